@@ -1,0 +1,73 @@
+//! Making image files, with all of their space set aside.
+
+use std::fs::File;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::statvfs::statvfs;
+
+use crate::{Device, DeviceError};
+
+/// Checks that `folder` can hold an image of `bytes`, and leaves nothing in it.
+pub fn check_image_folder(folder: &Path, bytes: u64) -> Result<(), DeviceError> {
+    let probe = folder.join(format!(".plait-probe-{}", std::process::id()));
+    let file = create_direct(&probe);
+    // A file system without O_DIRECT makes the file before it refuses the flag.
+    let _ = std::fs::remove_file(&probe);
+    Device::new(file.map_err(|cause| DeviceError::opening(folder, cause))?, folder)?;
+    check_room(folder, bytes)
+}
+
+/// Makes a new image that only its owner can read.
+pub fn create_image(path: &Path, bytes: u64) -> Result<Device, DeviceError> {
+    let file = create_direct(path).map_err(|cause| DeviceError::opening(path, cause))?;
+    file.lock().and_then(|()| file.set_len(bytes)).map_err(|cause| DeviceError::at(path, cause))?;
+    let device = Device::new(file, path)?;
+    device.reserve_space()?;
+    Ok(device)
+}
+
+fn create_direct(path: &Path) -> std::io::Result<File> {
+    File::options()
+        .read(true)
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .custom_flags(libc::O_DIRECT)
+        .open(path)
+}
+
+fn check_room(path: &Path, needed_bytes: u64) -> Result<(), DeviceError> {
+    let usage = statvfs(path).map_err(|errno| DeviceError::at(path, errno))?;
+    let available_bytes = usage.blocks_available().saturating_mul(usage.fragment_size());
+    if available_bytes < needed_bytes {
+        return Err(DeviceError::NoRoom { path: path.into(), needed_bytes, available_bytes });
+    }
+    Ok(())
+}
+
+impl Device {
+    /// Checks that the holes of an image can be filled.
+    pub fn check_room(&self) -> Result<(), DeviceError> {
+        let metadata = self.file.metadata().map_err(|cause| DeviceError::at(self.path(), cause))?;
+        if !metadata.is_file() {
+            return Ok(());
+        }
+        check_room(self.path(), metadata.len().saturating_sub(metadata.blocks() * 512))
+    }
+
+    /// Fills the holes of an image, so that no later write finds its file system full.
+    pub fn reserve_space(&self) -> Result<(), DeviceError> {
+        self.check_room()?;
+        let failed = |cause| DeviceError::at(self.path(), cause);
+        if !self.file.metadata().map_err(failed)?.is_file() {
+            return Ok(());
+        }
+        match fallocate(&self.file, FallocateFlags::empty(), 0, self.geometry().bytes.cast_signed())
+        {
+            Ok(()) | Err(nix::Error::EOPNOTSUPP) => self.file.sync_all().map_err(failed),
+            Err(errno) => Err(failed(errno.into())),
+        }
+    }
+}

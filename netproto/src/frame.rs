@@ -1,0 +1,226 @@
+//! A frame: a fixed header, a message in postcard encoding, and the message's bulk data.
+//!
+//! Bulk data stays out of the encoding so that it is sent from where it lies, and received into
+//! memory that a disk can write from.
+
+use std::marker::PhantomData;
+use std::{fmt, io};
+
+use bytes::Bytes;
+use plait_runtime::{Buffer, Checksum, Stream};
+use serde::de::{self, DeserializeOwned, SeqAccess};
+use serde::{Deserialize, Deserializer, Serialize};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+pub(crate) const VERSION: u16 = 1;
+pub(crate) const BODY_BYTES_MAX: usize = 2 << 20;
+pub const PAYLOAD_BYTES_MAX: usize = 4 << 20;
+
+const MAGIC: [u8; 4] = *b"PLTF";
+const HEADER_BYTES: usize = size_of::<Header>();
+/// Small frames are received many at a time, through a buffer of this size.
+const WINDOW_BYTES: usize = 64 << 10;
+
+/// A request or a reply. The encoding numbers variants, so new ones go last.
+pub trait Message: Serialize + DeserializeOwned + 'static {
+    /// The field, skipped by serde, that travels as the frame's payload.
+    fn payload(&mut self) -> Option<&mut Bytes> {
+        None
+    }
+}
+
+/// Pairs a reply with its request, within one connection.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct RequestId(pub u64);
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 4],
+    version: U16,
+    /// None is defined, and a frame that sets one is refused.
+    flags: U16,
+    request: U64,
+    body_bytes: U32,
+    payload_bytes: U32,
+    /// Covers the body and then the payload.
+    checksum: U32,
+    /// Covers the fields above.
+    header_checksum: U32,
+}
+
+impl Header {
+    fn own_checksum(&self) -> Checksum {
+        Checksum::of(&self.as_bytes()[..HEADER_BYTES - size_of::<U32>()])
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self, FrameError> {
+        let header = Self::read_from_bytes(bytes).map_err(|_| FrameError::Truncated)?;
+        if header.magic != MAGIC || header.header_checksum != header.own_checksum().0 {
+            Err(FrameError::Checksum)
+        } else if header.version != VERSION || header.flags != 0 {
+            Err(FrameError::Version { version: header.version.get(), flags: header.flags.get() })
+        } else if header.body_bytes.get() as usize > BODY_BYTES_MAX
+            || header.payload_bytes.get() as usize > PAYLOAD_BYTES_MAX
+        {
+            Err(FrameError::TooLarge)
+        } else {
+            Ok(header)
+        }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum FrameError {
+    #[error("the peer closed the connection")]
+    Closed,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error("the connection ended inside a frame")]
+    Truncated,
+    #[error("a frame failed its checksum")]
+    Checksum,
+    #[error("a frame has unknown version {version} or flags {flags:#x}")]
+    Version { version: u16, flags: u16 },
+    #[error("a frame is over the size limit")]
+    TooLarge,
+    #[error("a frame holds no valid message")]
+    Malformed,
+}
+
+/// Appends `message` to `head` as a frame, all but the payload, which is returned.
+pub(crate) fn encode(id: RequestId, mut message: impl Message, head: &mut Vec<u8>) -> Bytes {
+    let payload = message.payload().map(std::mem::take).unwrap_or_default();
+    let start = head.len();
+    head.resize(start + HEADER_BYTES, 0);
+    postcard::to_io(&message, &mut *head).expect("a vector takes any message");
+    let (slot, body) = head[start..].split_at_mut(HEADER_BYTES);
+    let mut header = Header {
+        magic: MAGIC,
+        version: VERSION.into(),
+        flags: 0.into(),
+        request: id.0.into(),
+        body_bytes: (body.len() as u32).into(),
+        payload_bytes: (payload.len() as u32).into(),
+        checksum: Checksum::of(body).and(&payload).0.into(),
+        header_checksum: 0.into(),
+    };
+    header.header_checksum = header.own_checksum().0.into();
+    slot.copy_from_slice(header.as_bytes());
+    payload
+}
+
+pub(crate) struct Frame<M> {
+    pub id: RequestId,
+    pub message: M,
+    pub bytes: usize,
+}
+
+pub(crate) struct FrameReader<'a> {
+    stream: &'a dyn Stream,
+    window: Buffer,
+    /// The part of the window that has been received and not yet used.
+    unread: std::ops::Range<usize>,
+}
+
+impl<'a> FrameReader<'a> {
+    pub(crate) fn new(stream: &'a dyn Stream) -> Self {
+        Self { stream, window: Buffer::recycled(WINDOW_BYTES), unread: 0..0 }
+    }
+
+    /// Reads one frame. After an error or a cancellation the reader is of no more use.
+    pub(crate) async fn next<M: Message>(&mut self) -> Result<Frame<M>, FrameError> {
+        let header = match self.take(HEADER_BYTES).await {
+            Err(FrameError::Truncated) if self.unread.is_empty() => return Err(FrameError::Closed),
+            bytes => Header::parse(&bytes?)?,
+        };
+        let body = self.take(header.body_bytes.get() as usize).await?;
+        let payload = self.take(header.payload_bytes.get() as usize).await?;
+        if header.checksum != Checksum::of(&body).and(&payload).0 {
+            return Err(FrameError::Checksum);
+        }
+        let bytes = HEADER_BYTES + body.len() + payload.len();
+        let Ok((mut message, [])) = postcard::take_from_bytes::<M>(&body) else {
+            return Err(FrameError::Malformed);
+        };
+        match message.payload() {
+            Some(field) => *field = payload,
+            None if payload.is_empty() => {}
+            None => return Err(FrameError::Malformed),
+        }
+        Ok(Frame { id: RequestId(header.request.get()), message, bytes })
+    }
+
+    async fn take(&mut self, count: usize) -> Result<Bytes, FrameError> {
+        if count > WINDOW_BYTES / 2 {
+            let mut buffer = Buffer::recycled(count);
+            let ready = self.unread.len().min(count);
+            buffer[..ready].copy_from_slice(&self.window[self.unread.start..][..ready]);
+            self.unread.start += ready;
+            return Ok(fill(self.stream, buffer, ready).await?.freeze());
+        }
+        while self.unread.len() < count {
+            self.window.copy_within(self.unread.clone(), 0);
+            self.unread = 0..self.unread.len();
+            let window = std::mem::take(&mut self.window);
+            let received;
+            (self.window, received) =
+                self.stream.receive(window, self.unread.end..WINDOW_BYTES).await?;
+            if received == 0 {
+                return Err(FrameError::Truncated);
+            }
+            self.unread.end += received;
+        }
+        self.unread.start += count;
+        Ok(Bytes::copy_from_slice(&self.window[self.unread.start - count..self.unread.start]))
+    }
+}
+
+/// Receives exactly the rest of `buffer`.
+pub(crate) async fn fill(
+    stream: &dyn Stream,
+    mut buffer: Buffer,
+    mut filled: usize,
+) -> io::Result<Buffer> {
+    while filled < buffer.len() {
+        let (rest, received);
+        rest = filled..buffer.len();
+        (buffer, received) = stream.receive(buffer, rest).await?;
+        if received == 0 {
+            return Err(io::ErrorKind::UnexpectedEof.into());
+        }
+        filled += received;
+    }
+    Ok(buffer)
+}
+
+/// Decodes a list of at most `MAX` items, so that a small frame cannot unfold into much memory.
+pub fn at_most<'de, const MAX: usize, D, T>(deserializer: D) -> Result<Vec<T>, D::Error>
+where
+    D: Deserializer<'de>,
+    T: Deserialize<'de>,
+{
+    struct Visitor<const MAX: usize, T>(PhantomData<T>);
+
+    impl<'de, const MAX: usize, T: Deserialize<'de>> de::Visitor<'de> for Visitor<MAX, T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+            write!(f, "at most {MAX} items")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut sequence: A) -> Result<Vec<T>, A::Error> {
+            let mut items = Vec::with_capacity(sequence.size_hint().unwrap_or(0).min(MAX));
+            while let Some(item) = sequence.next_element()? {
+                if items.len() == MAX {
+                    return Err(de::Error::invalid_length(MAX + 1, &self));
+                }
+                items.push(item);
+            }
+            Ok(items)
+        }
+    }
+
+    deserializer.deserialize_seq(Visitor::<MAX, T>(PhantomData))
+}

@@ -1,0 +1,27 @@
+//! How Plait's processes talk: checksummed frames over authenticated connections, with many
+//! requests in flight and replies in any order.
+//!
+//! The transport carries any [`Message`]. [`node`] holds the storage node's calls and their
+//! client. This crate knows nothing of files, directories or sites.
+#![forbid(unsafe_code)]
+
+mod connection;
+mod frame;
+mod gate;
+mod handshake;
+mod key;
+mod link;
+pub mod node;
+mod outbox;
+mod server;
+
+pub use connection::{Broken, Connection};
+pub use frame::{Message, PAYLOAD_BYTES_MAX, at_most};
+pub use gate::Gate;
+pub use handshake::{ClientId, Endpoint, HandshakeError, Hello};
+pub use key::{Key, KeyError};
+pub use link::{Link, LinkError, Patience, Route};
+pub use server::{Server, Service};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,132 @@
+//! A lasting way to one endpoint: it connects when needed and resends what a break cut short.
+
+use std::cell::RefCell;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+use plait_runtime::Host;
+
+use crate::handshake::introduce;
+use crate::{Broken, ClientId, Connection, Endpoint, HandshakeError, Hello, Key, Message};
+
+const REDIAL_PAUSE_MIN: Duration = Duration::from_millis(2);
+const REDIAL_PAUSE_MAX: Duration = Duration::from_millis(250);
+
+/// Where an endpoint listens.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Route {
+    pub address: SocketAddr,
+    pub endpoint: Endpoint,
+}
+
+/// How long one call may take, over all its attempts.
+#[derive(Clone, Copy, Debug)]
+pub enum Patience {
+    UpTo(Duration),
+    /// For a caller that cannot go on without knowing the outcome.
+    Endless,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LinkError {
+    #[error("no answer from {address} in {} s", waited.as_secs())]
+    Timeout { address: SocketAddr, waited: Duration },
+    #[error("cannot talk to {address}: {cause}")]
+    Refused { address: SocketAddr, cause: HandshakeError },
+}
+
+pub struct Link<Request, Reply> {
+    host: Host,
+    route: Route,
+    key: Key,
+    patience: Patience,
+    client: ClientId,
+    current: RefCell<Option<Rc<Connection<Request, Reply>>>>,
+    dialling: async_lock::Mutex<()>,
+}
+
+impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
+    pub fn new(host: &Host, route: Route, key: Key, patience: Patience) -> Self {
+        let client = ClientId(host.random_u64());
+        Self {
+            host: host.clone(),
+            route,
+            key,
+            patience,
+            client,
+            current: RefCell::default(),
+            dialling: Default::default(),
+        }
+    }
+
+    /// Sends `request` until it is answered. It may take effect more than once, but never after
+    /// a request that was sent once this call had returned.
+    pub async fn call(&self, request: Request) -> Result<Reply, LinkError> {
+        self.attempt(async |connection| connection.call(request.clone()).await).await
+    }
+
+    /// Runs `exchange` on one connection after another until it finishes.
+    pub async fn attempt<T>(
+        &self,
+        exchange: impl AsyncFn(&Rc<Connection<Request, Reply>>) -> Result<T, Broken>,
+    ) -> Result<T, LinkError> {
+        let attempts = async {
+            let mut pause = REDIAL_PAUSE_MIN;
+            loop {
+                match self.connection().await {
+                    Ok(connection) => {
+                        if let Ok(outcome) = exchange(&connection).await {
+                            return Ok(outcome);
+                        }
+                    }
+                    Err(HandshakeError::Io(_)) => {}
+                    Err(cause) => {
+                        return Err(LinkError::Refused { address: self.route.address, cause });
+                    }
+                }
+                self.host.sleep(pause).await;
+                pause = REDIAL_PAUSE_MAX.min(pause * 2);
+            }
+        };
+        let Patience::UpTo(waited) = self.patience else { return attempts.await };
+        self.host.within(waited, attempts).await.unwrap_or_else(|| {
+            // The server finishes a client's old connection before it serves the next, so the
+            // abandoned request cannot overtake a later one.
+            self.hang_up();
+            Err(LinkError::Timeout { address: self.route.address, waited })
+        })
+    }
+
+    async fn connection(&self) -> Result<Rc<Connection<Request, Reply>>, HandshakeError> {
+        let open = || self.current.borrow().clone().filter(|connection| !connection.is_closed());
+        if let Some(connection) = open() {
+            return Ok(connection);
+        }
+        let _turn = self.dialling.lock().await;
+        if let Some(connection) = open() {
+            return Ok(connection);
+        }
+        let stream = self.host.connect(self.route.address).await?;
+        let hello = Hello { client: self.client, endpoint: self.route.endpoint };
+        introduce(&self.host, &*stream, &self.key, hello).await?;
+        let connection = Connection::start(&self.host, stream);
+        self.current.replace(Some(Rc::clone(&connection)));
+        Ok(connection)
+    }
+}
+
+impl<Request, Reply> Link<Request, Reply> {
+    /// Closes the connection. The next call makes a new one.
+    pub fn hang_up(&self) {
+        if let Some(connection) = self.current.take() {
+            connection.close();
+        }
+    }
+}
+
+impl<Request, Reply> Drop for Link<Request, Reply> {
+    fn drop(&mut self) {
+        self.hang_up();
+    }
+}

@@ -1,0 +1,228 @@
+//! What can be asked of a shard, and what it answers.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::limits::ITEMS_MAX;
+use super::{Epoch, Generation, GroupId, IntentionId, ObjectId, Verifier};
+use crate::{Message, at_most};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub group: GroupId,
+    pub epoch: Epoch,
+    pub call: Call,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Call {
+    Get {
+        #[serde(deserialize_with = "at_most::<ITEMS_MAX, _, _>")]
+        keys: Vec<Bytes>,
+    },
+    /// The keys from `from` up to, not including, `to`. An empty `to` is no bound.
+    Scan {
+        from: Bytes,
+        to: Bytes,
+        limit: u32,
+    },
+    Batch(Batch),
+    Intentions {
+        after: Option<IntentionId>,
+        limit: u32,
+    },
+    BackPointers {
+        owner: ObjectId,
+        after: Option<BackPointer>,
+        limit: u32,
+    },
+    /// Makes the object if need be, and extends it to cover the data.
+    Write {
+        object: ObjectId,
+        offset: u64,
+        generation: Generation,
+        stability: Stability,
+        #[serde(skip)]
+        data: Bytes,
+    },
+    /// Makes every write that has been answered durable.
+    Commit,
+    Read {
+        object: ObjectId,
+        offset: u64,
+        length: u32,
+    },
+    Stat {
+        object: ObjectId,
+    },
+    Objects {
+        after: Option<ObjectId>,
+        limit: u32,
+    },
+    /// From now on the group refuses epochs before this request's.
+    Fence,
+    Usage,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stability {
+    /// Answered once it is durable.
+    #[default]
+    Stable,
+    /// Answered once it is visible. It is durable after a commit that returns the same verifier.
+    Unstable,
+}
+
+/// Operations that take effect in order, all or none, if every condition holds before them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Batch {
+    #[serde(deserialize_with = "at_most::<ITEMS_MAX, _, _>")]
+    pub conditions: Vec<Condition>,
+    #[serde(deserialize_with = "at_most::<ITEMS_MAX, _, _>")]
+    pub ops: Vec<Op>,
+    pub generation: Generation,
+    pub stability: Stability,
+    /// The batch is a step towards freeing space, so it may use what a full device holds back.
+    pub frees_space: bool,
+}
+
+/// Holds if `key` has just this value, or for `None` has none.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Condition {
+    pub key: Bytes,
+    pub value: Option<Bytes>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Op {
+    Put {
+        key: Bytes,
+        value: Bytes,
+    },
+    Delete {
+        key: Bytes,
+    },
+    OpenIntention(Intention),
+    CloseIntention(IntentionId),
+    AddBackPointer {
+        owner: ObjectId,
+        pointer: BackPointer,
+    },
+    RemoveBackPointer {
+        owner: ObjectId,
+        pointer: BackPointer,
+    },
+    /// As [`Call::Write`], with the data carried in the journal.
+    Write {
+        object: ObjectId,
+        offset: u64,
+        data: Bytes,
+    },
+    /// Sets the size, and makes the object if need be.
+    Truncate {
+        object: ObjectId,
+        size: u64,
+    },
+    /// Makes a range read as zeros. The size stays.
+    Punch {
+        object: ObjectId,
+        offset: u64,
+        length: u64,
+    },
+    /// Replaces `target` with a copy of `source` that shares its blocks.
+    Clone {
+        source: ObjectId,
+        target: ObjectId,
+    },
+    Remove {
+        object: ObjectId,
+    },
+}
+
+/// Work that somebody has begun, and `plan` says how to finish.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Intention {
+    pub id: IntentionId,
+    pub plan: Bytes,
+}
+
+/// One reference to an owner. An owner's back-pointers are a set, so adding or removing one twice
+/// is harmless, and a late removal cannot hit a newer reference of the same name.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct BackPointer {
+    pub parent: u64,
+    pub transaction: u64,
+    pub name: Bytes,
+}
+
+pub type Reply = Result<Answer, NodeError>;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Answer {
+    Values(Vec<Option<Bytes>>),
+    Scanned(Scanned),
+    Done(Verifier),
+    Intentions(Vec<Intention>),
+    BackPointers(Vec<BackPointer>),
+    /// Shorter than was asked only at the object's end.
+    Data(#[serde(skip)] Bytes),
+    Stat(Option<ObjectInfo>),
+    Objects(Vec<ObjectInfo>),
+    Usage(Usage),
+}
+
+/// Keys and their values, in order. Fewer than the limit means that the range has no more.
+pub type Scanned = Vec<(Bytes, Bytes)>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ObjectInfo {
+    pub id: ObjectId,
+    pub size: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Usage {
+    /// What the whole device can hold, less its journals and reserve.
+    pub capacity_bytes: u64,
+    pub free_bytes: u64,
+    /// Object data that this shard has read from the device since it started.
+    pub device_read_bytes: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum NodeError {
+    #[error("the request is too large: {0}")]
+    TooLarge(String),
+    #[error("the group has moved on to epoch {}", .0.0)]
+    StaleEpoch(Epoch),
+    #[error("condition {0} of the batch does not hold")]
+    ConditionFailed(u32),
+    #[error("no such object")]
+    NoSuchObject,
+    #[error("the device is full")]
+    NoSpace,
+    /// The call changed nothing.
+    #[error("{0}")]
+    Io(String),
+    /// The shard has stopped. Whether the call took effect shows once it has restarted.
+    #[error("the shard has stopped: {0}")]
+    Stopped(String),
+}
+
+impl Message for Request {
+    fn payload(&mut self) -> Option<&mut Bytes> {
+        match &mut self.call {
+            Call::Write { data, .. } => Some(data),
+            _ => None,
+        }
+    }
+}
+
+impl Message for Reply {
+    fn payload(&mut self) -> Option<&mut Bytes> {
+        match self {
+            Ok(Answer::Data(data)) => Some(data),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! The node's calls as methods.
+
+use std::rc::Rc;
+
+use bytes::Bytes;
+
+use super::{
+    Answer, BackPointer, Batch, Call, Epoch, Generation, GroupId, Intention, IntentionId,
+    NodeError, ObjectId, ObjectInfo, Reply, Request, Scanned, Stability, Usage, Verifier,
+};
+use crate::{Broken, Link, LinkError};
+
+/// A link to one shard.
+pub type NodeLink = Link<Request, Reply>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum CallError {
+    #[error(transparent)]
+    Node(#[from] NodeError),
+    /// The call may or may not have taken effect.
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    #[error("the node's answer does not fit the call")]
+    Mismatch,
+}
+
+/// One group on one shard.
+///
+/// A call that a broken connection cuts short is sent again. So a batch that changes a key which
+/// it also tests can report a failed condition after it has taken effect: read the key to tell.
+#[derive(Clone)]
+pub struct Group {
+    pub link: Rc<NodeLink>,
+    pub id: GroupId,
+    pub epoch: Epoch,
+}
+
+macro_rules! call {
+    ($group:ident, $call:expr, $answer:path) => {
+        match $group.call($call).await? {
+            $answer(value) => Ok(value),
+            _ => Err(CallError::Mismatch),
+        }
+    };
+}
+
+impl Group {
+    pub async fn get(&self, key: Bytes) -> Result<Option<Bytes>, CallError> {
+        self.get_many(vec![key]).await?.pop().ok_or(CallError::Mismatch)
+    }
+
+    pub async fn get_many(&self, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>, CallError> {
+        call!(self, Call::Get { keys }, Answer::Values)
+    }
+
+    pub async fn scan(&self, from: Bytes, to: Bytes, limit: u32) -> Result<Scanned, CallError> {
+        call!(self, Call::Scan { from, to, limit }, Answer::Scanned)
+    }
+
+    pub async fn batch(&self, batch: Batch) -> Result<Verifier, CallError> {
+        call!(self, Call::Batch(batch), Answer::Done)
+    }
+
+    pub async fn intentions(
+        &self,
+        after: Option<IntentionId>,
+        limit: u32,
+    ) -> Result<Vec<Intention>, CallError> {
+        call!(self, Call::Intentions { after, limit }, Answer::Intentions)
+    }
+
+    pub async fn back_pointers(
+        &self,
+        owner: ObjectId,
+        after: Option<BackPointer>,
+        limit: u32,
+    ) -> Result<Vec<BackPointer>, CallError> {
+        call!(self, Call::BackPointers { owner, after, limit }, Answer::BackPointers)
+    }
+
+    pub async fn write(
+        &self,
+        object: ObjectId,
+        offset: u64,
+        data: Bytes,
+        generation: Generation,
+        stability: Stability,
+    ) -> Result<Verifier, CallError> {
+        call!(self, Call::Write { object, offset, generation, stability, data }, Answer::Done)
+    }
+
+    pub async fn commit(&self) -> Result<Verifier, CallError> {
+        call!(self, Call::Commit, Answer::Done)
+    }
+
+    pub async fn read(
+        &self,
+        object: ObjectId,
+        offset: u64,
+        length: u32,
+    ) -> Result<Bytes, CallError> {
+        call!(self, Call::Read { object, offset, length }, Answer::Data)
+    }
+
+    pub async fn stat(&self, object: ObjectId) -> Result<Option<ObjectInfo>, CallError> {
+        call!(self, Call::Stat { object }, Answer::Stat)
+    }
+
+    pub async fn objects(
+        &self,
+        after: Option<ObjectId>,
+        limit: u32,
+    ) -> Result<Vec<ObjectInfo>, CallError> {
+        call!(self, Call::Objects { after, limit }, Answer::Objects)
+    }
+
+    pub async fn fence(&self) -> Result<Verifier, CallError> {
+        call!(self, Call::Fence, Answer::Done)
+    }
+
+    pub async fn usage(&self) -> Result<Usage, CallError> {
+        call!(self, Call::Usage, Answer::Usage)
+    }
+
+    async fn call(&self, call: Call) -> Result<Answer, CallError> {
+        call.check_limits()?;
+        let request = Request { group: self.id, epoch: self.epoch, call };
+        let exchange =
+            self.link.attempt(async |connection| match connection.call(request.clone()).await? {
+                // The node is about to restart, which to us is one more broken connection.
+                Err(NodeError::Stopped(_)) => Err(Broken),
+                reply => Ok(reply),
+            });
+        Ok(exchange.await??)
+    }
+}

@@ -1,0 +1,98 @@
+//! How large the parts of a call may be. Client and node both check.
+
+use super::{Call, NodeError, Op};
+use crate::PAYLOAD_BYTES_MAX;
+
+pub const KEY_BYTES_MAX: usize = 512;
+/// For a key's value and an intention's plan.
+pub const VALUE_BYTES_MAX: usize = 1500;
+pub const NAME_BYTES_MAX: usize = 255;
+/// Keys in a get, items in a listing, and each of conditions and operations in a batch.
+pub const ITEMS_MAX: usize = 1024;
+/// All keys, values and data in one batch.
+pub const BATCH_BYTES_MAX: usize = 1 << 20;
+pub const OBJECT_BYTES_MAX: u64 = 32 << 20;
+
+impl Call {
+    pub fn check_limits(&self) -> Result<(), NodeError> {
+        match self {
+            Self::Get { keys } => {
+                items(keys.len())?;
+                keys.iter().try_for_each(|bytes| key(bytes).map(drop))
+            }
+            Self::Scan { from, to, limit } => {
+                // One more byte makes the successor of the longest key.
+                within("a scan's bound", from.len().max(to.len()), KEY_BYTES_MAX + 1)?;
+                items(*limit as usize)
+            }
+            Self::Intentions { limit, .. } | Self::Objects { limit, .. } => items(*limit as usize),
+            Self::BackPointers { after, limit, .. } => {
+                after.iter().try_for_each(|pointer| name(&pointer.name).map(drop))?;
+                items(*limit as usize)
+            }
+            Self::Batch(batch) => {
+                items(batch.conditions.len().max(batch.ops.len()))?;
+                let mut total = 0;
+                for condition in &batch.conditions {
+                    total += key(&condition.key)?
+                        + value(condition.value.as_deref().unwrap_or_default())?;
+                }
+                for op in &batch.ops {
+                    total += op_bytes(op)?;
+                }
+                within("a batch", total, BATCH_BYTES_MAX).map(drop)
+            }
+            Self::Write { offset, data, .. } => transfer(*offset, data.len()).map(drop),
+            Self::Read { offset, length, .. } => transfer(*offset, *length as usize).map(drop),
+            Self::Stat { .. } | Self::Commit | Self::Fence | Self::Usage => Ok(()),
+        }
+    }
+}
+
+fn op_bytes(op: &Op) -> Result<usize, NodeError> {
+    match op {
+        Op::Put { key: put, value: bytes } => Ok(key(put)? + value(bytes)?),
+        Op::Delete { key: deleted } => key(deleted),
+        Op::OpenIntention(intention) => value(&intention.plan),
+        Op::AddBackPointer { pointer, .. } | Op::RemoveBackPointer { pointer, .. } => {
+            name(&pointer.name)
+        }
+        Op::Write { offset, data, .. } => transfer(*offset, data.len()),
+        Op::Truncate { size, .. } => object_end(*size, 0).map(|()| 0),
+        Op::Punch { offset, length, .. } => object_end(*offset, *length).map(|()| 0),
+        Op::CloseIntention(_) | Op::Clone { .. } | Op::Remove { .. } => Ok(0),
+    }
+}
+
+fn key(bytes: &[u8]) -> Result<usize, NodeError> {
+    within("a key", bytes.len(), KEY_BYTES_MAX)
+}
+
+fn value(bytes: &[u8]) -> Result<usize, NodeError> {
+    within("a value", bytes.len(), VALUE_BYTES_MAX)
+}
+
+fn name(bytes: &[u8]) -> Result<usize, NodeError> {
+    within("a name", bytes.len(), NAME_BYTES_MAX)
+}
+
+fn items(count: usize) -> Result<(), NodeError> {
+    within("the number of items", count, ITEMS_MAX).map(drop)
+}
+
+fn transfer(offset: u64, length: usize) -> Result<usize, NodeError> {
+    object_end(offset, length as u64)?;
+    within("one read or write", length, PAYLOAD_BYTES_MAX)
+}
+
+fn object_end(offset: u64, length: u64) -> Result<(), NodeError> {
+    let end = usize::try_from(offset.saturating_add(length)).unwrap_or(usize::MAX);
+    within("an object", end, OBJECT_BYTES_MAX as usize).map(drop)
+}
+
+fn within(what: &str, size: usize, max: usize) -> Result<usize, NodeError> {
+    if size > max {
+        return Err(NodeError::TooLarge(format!("{what} is limited to {max}, not {size}")));
+    }
+    Ok(size)
+}

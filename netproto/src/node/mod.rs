@@ -1,0 +1,16 @@
+//! The storage node's calls, and a client that makes them.
+//!
+//! A shard holds any number of *groups*. Each group has an ordered set of keys, a set of objects,
+//! its open intentions and its back-pointers, all opaque to the node.
+
+mod calls;
+mod client;
+mod ids;
+pub mod limits;
+
+pub use calls::{
+    Answer, BackPointer, Batch, Call, Condition, Intention, NodeError, ObjectInfo, Op, Reply,
+    Request, Scanned, Stability, Usage,
+};
+pub use client::{CallError, Group, NodeLink};
+pub use ids::{Epoch, Generation, GroupId, IntentionId, ObjectId, Verifier};

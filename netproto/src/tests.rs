@@ -1,0 +1,217 @@
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_lite::future::zip;
+use plait_runtime::sim::Simulation;
+use plait_runtime::{Buffer, Host, Stream};
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::frame::{self, RequestId};
+use crate::handshake::introduce;
+use crate::*;
+
+const ENDPOINT: Endpoint = Endpoint { owner: Uuid::nil(), index: 3 };
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+struct Echo {
+    delay_millis: u64,
+    #[serde(deserialize_with = "at_most::<4, _, _>")]
+    items: Vec<u8>,
+    #[serde(skip)]
+    data: Bytes,
+}
+
+impl Message for Echo {
+    fn payload(&mut self) -> Option<&mut Bytes> {
+        Some(&mut self.data)
+    }
+}
+
+/// Answers each request with itself, and remembers the delays in the order it finished them.
+struct Mirror(Host, RefCell<Vec<u64>>);
+
+impl Service for Mirror {
+    type Request = Echo;
+    type Reply = Echo;
+
+    fn reply_bytes(request: &Echo) -> usize {
+        request.data.len()
+    }
+
+    async fn handle(&self, _: ClientId, request: Echo) -> Echo {
+        self.0.sleep(Duration::from_millis(request.delay_millis)).await;
+        self.1.borrow_mut().push(request.delay_millis);
+        request
+    }
+}
+
+struct Rig {
+    simulation: Simulation,
+    host: Host,
+    route: Route,
+    mirror: Rc<Mirror>,
+}
+
+impl Rig {
+    fn new(seed: u64) -> Self {
+        let simulation = Simulation::new(seed);
+        let route = Route { address: ([127, 0, 0, 1], 1).into(), endpoint: ENDPOINT };
+        let process = simulation.process();
+        let (host, listener) = (process.host(), process.listen(route.address));
+        let mirror = Rc::new(Mirror(host.clone(), RefCell::default()));
+        let server = Server::new(&host, Rc::clone(&mirror));
+        let gate = Gate { host: host.clone(), key: Key::new([1; 32]), endpoints: vec![ENDPOINT] };
+        host.spawn(gate.guard(
+            async move || listener.accept().await,
+            move |stream, hello| server.adopt(stream, hello.client),
+        ));
+        Self { simulation, host, route, mirror }
+    }
+
+    fn link(&self, key: u8) -> Link<Echo, Echo> {
+        Link::new(
+            &self.host,
+            self.route,
+            Key::new([key; 32]),
+            Patience::UpTo(Duration::from_secs(1)),
+        )
+    }
+
+    async fn raw_stream(&self) -> Rc<dyn Stream> {
+        let stream = self.host.connect(self.route.address).await.unwrap();
+        let hello = Hello { client: ClientId(self.host.random_u64()), endpoint: ENDPOINT };
+        introduce(&self.host, &*stream, &Key::new([1; 32]), hello).await.unwrap();
+        stream
+    }
+
+    /// Whether the server closes the connection, unanswered, when it is sent `bytes`.
+    fn rejects(&self, bytes: Vec<u8>) -> bool {
+        self.simulation.run(async {
+            let stream = self.raw_stream().await;
+            stream.send(vec![bytes.into()]).await.unwrap();
+            stream.receive(Buffer::recycled(1), 0..1).await.unwrap().1 == 0
+        })
+    }
+}
+
+fn delayed(delay_millis: u64) -> Echo {
+    Echo { delay_millis, ..Echo::default() }
+}
+
+fn encoded(message: Echo) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let payload = frame::encode(RequestId(1), message, &mut bytes);
+    bytes.extend(payload);
+    bytes
+}
+
+#[test]
+fn payloads_of_every_size_come_back_whole() {
+    let rig = Rig::new(1);
+    let link = rig.link(1);
+    for length in [0, 1, 4096, 32 << 10, (32 << 10) + 1, 70_000, PAYLOAD_BYTES_MAX] {
+        let request =
+            Echo { data: (0..length).map(|n| (n % 251) as u8).collect(), ..Echo::default() };
+        let replies =
+            rig.simulation.run(zip(link.call(request.clone()), link.call(request.clone())));
+        assert!(replies.0.unwrap() == request && replies.1.unwrap() == request, "{length} bytes");
+    }
+}
+
+#[test]
+fn a_quick_reply_overtakes_a_slow_one() {
+    let rig = Rig::new(1);
+    let link = rig.link(1);
+    let start = rig.host.now();
+    let quick = async { (link.call(delayed(1)).await.unwrap(), rig.host.now() - start) };
+    let (slow, (quick, took)) = rig.simulation.run(zip(link.call(delayed(500)), quick));
+    assert_eq!((slow.unwrap(), quick), (delayed(500), delayed(1)));
+    assert!(took < Duration::from_millis(500));
+}
+
+#[test]
+fn a_wrong_key_or_endpoint_is_refused() {
+    let mut rig = Rig::new(1);
+    let outcome = rig.simulation.run(rig.link(2).call(delayed(0)));
+    assert!(matches!(outcome, Err(LinkError::Refused { cause: HandshakeError::WrongKey, .. })));
+    rig.route.endpoint.index += 1;
+    let outcome = rig.simulation.run(rig.link(1).call(delayed(0)));
+    assert!(matches!(
+        outcome,
+        Err(LinkError::Refused { cause: HandshakeError::NoSuchEndpoint, .. })
+    ));
+    assert!(rig.mirror.1.borrow().is_empty());
+}
+
+#[test]
+fn a_client_that_ignores_a_refusal_is_not_served() {
+    let rig = Rig::new(1);
+    rig.simulation.run(async {
+        let stream = rig.host.connect(rig.route.address).await.unwrap();
+        let hello = Hello { client: ClientId(1), endpoint: ENDPOINT };
+        introduce(&rig.host, &*stream, &Key::new([2; 32]), hello).await.unwrap_err();
+        assert!(stream.send(vec![encoded(delayed(0)).into()]).await.is_err());
+    });
+}
+
+#[test]
+fn any_flipped_bit_closes_the_connection() {
+    let rig = Rig::new(1);
+    let frame = encoded(Echo { delay_millis: 1, items: vec![1, 2], data: "data".into() });
+    assert!(!rig.rejects(frame.clone()));
+    for bit in 0..frame.len() * 8 {
+        let mut damaged = frame.clone();
+        damaged[bit / 8] ^= 1 << (bit % 8);
+        assert!(rig.rejects(damaged), "bit {bit}");
+    }
+}
+
+#[test]
+fn a_frame_or_list_over_its_limit_closes_the_connection() {
+    let rig = Rig::new(1);
+    assert!(rig.rejects(encoded(Echo { items: vec![0; 5], ..Echo::default() })));
+    let mut oversized =
+        encoded(Echo { data: vec![0; PAYLOAD_BYTES_MAX + 1].into(), ..Echo::default() });
+    oversized.truncate(32);
+    assert!(rig.rejects(oversized));
+}
+
+#[test]
+fn an_abandoned_request_cannot_land_after_a_later_one() {
+    let rig = Rig::new(1);
+    let link = rig.link(1);
+    assert!(matches!(rig.simulation.run(link.call(delayed(1500))), Err(LinkError::Timeout { .. })));
+    rig.simulation.run(link.call(delayed(1))).unwrap();
+    assert_eq!(*rig.mirror.1.borrow(), [1500, 1]);
+}
+
+#[test]
+fn a_call_outlives_a_broken_connection() {
+    let rig = Rig::new(1);
+    let cut = async {
+        rig.host.sleep(Duration::from_millis(50)).await;
+        rig.simulation.cut_connections();
+    };
+    assert_eq!(
+        rig.simulation.run(zip(rig.link(1).call(delayed(100)), cut)).0.unwrap(),
+        delayed(100)
+    );
+    assert_eq!(*rig.mirror.1.borrow(), [100, 100]);
+}
+
+#[test]
+fn a_client_that_never_reads_is_held_back_alone() {
+    let rig = Rig::new(1);
+    rig.simulation.run(async {
+        let stream = rig.raw_stream().await;
+        let frame = Bytes::from(encoded(Echo { data: vec![0; 1 << 20].into(), ..Echo::default() }));
+        assert!(
+            rig.host.within(Duration::from_secs(10), stream.send(vec![frame; 100])).await.is_none()
+        );
+        assert!(rig.mirror.1.borrow().len() <= 10);
+        rig.link(1).call(delayed(0)).await.unwrap();
+    });
+}

@@ -1,0 +1,81 @@
+//! Plans a conditional batch.
+
+use plait_journal::Record;
+use plait_netproto::node::{BackPointer, Batch, Generation, NodeError, ObjectId, Op};
+
+use crate::draft::{Draft, Setback};
+use crate::keys::Table;
+use crate::objects::Edit;
+use crate::space::Purpose;
+
+pub(crate) fn plan(draft: &mut Draft<'_>, batch: &Batch) -> Result<(), Setback> {
+    for (number, condition) in (0..).zip(&batch.conditions) {
+        if draft.get(&Table::Values.key(draft.group, &[&condition.key]))?
+            != condition.value.as_deref()
+        {
+            return Err(NodeError::ConditionFailed(number).into());
+        }
+    }
+    if batch.frees_space || batch.ops.iter().all(only_removes) {
+        draft.purpose = Purpose::Freeing;
+    }
+    for op in &batch.ops {
+        plan_op(draft, op, batch.generation)?;
+        draft.check_size()?;
+    }
+    Ok(())
+}
+
+fn only_removes(op: &Op) -> bool {
+    matches!(
+        op,
+        Op::Delete { .. }
+            | Op::CloseIntention(_)
+            | Op::RemoveBackPointer { .. }
+            | Op::Punch { .. }
+            | Op::Remove { .. }
+    )
+}
+
+fn plan_op(draft: &mut Draft<'_>, op: &Op, generation: Generation) -> Result<(), Setback> {
+    let group = draft.group;
+    let stored = |owner: &ObjectId, pointer: &BackPointer| plait_journal::BackPointer {
+        group: group.0,
+        owner: owner.0,
+        parent: pointer.parent,
+        transaction: pointer.transaction,
+        name: pointer.name.clone(),
+    };
+    match *op {
+        Op::Put { ref key, ref value } => {
+            draft.put(Table::Values.key(group, &[key]), value.clone())
+        }
+        Op::Delete { ref key } => draft.delete(Table::Values.key(group, &[key])),
+        Op::OpenIntention(ref intention) => {
+            draft.record(Record::OpenIntention {
+                group: group.0,
+                id: intention.id.0,
+                plan: intention.plan.clone(),
+            });
+        }
+        Op::CloseIntention(id) => draft.record(Record::CloseIntention { group: group.0, id: id.0 }),
+        Op::AddBackPointer { ref owner, ref pointer } => {
+            draft.record(Record::AddBackPointer(stored(owner, pointer)))
+        }
+        Op::RemoveBackPointer { ref owner, ref pointer } => {
+            draft.record(Record::RemoveBackPointer(stored(owner, pointer)))
+        }
+        Op::Write { object, offset, ref data } => {
+            Edit { draft, object, generation }.write(offset, data)?
+        }
+        Op::Truncate { object, size } => Edit { draft, object, generation }.truncate(size)?,
+        Op::Punch { object, offset, length } => {
+            Edit { draft, object, generation }.punch(offset..offset + length)?
+        }
+        Op::Clone { source, target } => {
+            Edit { draft, object: target, generation }.clone_from(source)?
+        }
+        Op::Remove { object } => Edit { draft, object, generation }.remove()?,
+    }
+    Ok(())
+}

@@ -1,0 +1,232 @@
+//! Lazy checkpoints: writing out what the journal holds, so that its tail can be freed.
+//!
+//! 1. In one step, cut the journal and freeze the index and space map as they are at the cut.
+//! 2. Trickle out their pages and the journalled data blocks, while calls go on.
+//! 3. Flush, then write the two superblocks one after the other.
+//! 4. Free the journal before the cut, and the pages that were superseded.
+//!
+//! A crash before step 3 ends finds the previous checkpoint and its whole journal untouched. Open
+//! intentions are index entries, so every checkpoint carries them forward.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use plait_blockdev::{
+    BLOCK_BYTES, BlockAddr, BlockPtr, Disk, DiskError, Durability, Run, block_checksum,
+};
+use plait_journal::Journal;
+use plait_runtime::{Buffer, Host, Signal};
+
+use crate::index::Held;
+use crate::space::Space;
+use crate::store::Store;
+use crate::superblock::Superblock;
+use crate::{Layout, ShardError};
+
+/// A change is in a checkpoint within this time, however little else happens.
+const INTERVAL_MAX: Duration = Duration::from_secs(10);
+/// How many blocks a checkpoint has in flight.
+const TRICKLE_BLOCKS: usize = 64;
+
+/// Collects the pages of a checkpoint, and finds each a block.
+pub(crate) struct PageSink<'a> {
+    space: &'a Space,
+    pages: Vec<(BlockAddr, Bytes)>,
+    /// Pages that the previous checkpoint needs and this one does not.
+    pub superseded: Vec<BlockAddr>,
+}
+
+impl PageSink<'_> {
+    pub(crate) fn add(&mut self, prefix: Bytes) -> Result<BlockPtr, ShardError> {
+        let ptr = BlockPtr { addr: self.space.take_page()?, checksum: block_checksum(&prefix) };
+        self.pages.push((ptr.addr, prefix));
+        Ok(ptr)
+    }
+}
+
+pub(crate) struct Checkpoints {
+    disk: Rc<dyn Disk>,
+    layout: Layout,
+    store: Rc<Store>,
+    space: Rc<Space>,
+    journal: Rc<Journal>,
+    /// Writes wait at this many dirty pages. A checkpoint starts at half as many.
+    dirty_pages_max: usize,
+    last: Cell<Superblock>,
+    started: Cell<u64>,
+    finished: Cell<u64>,
+    changed: Cell<bool>,
+    wanted: Cell<bool>,
+    signal: Signal,
+}
+
+impl Checkpoints {
+    pub(crate) fn new(
+        disk: Rc<dyn Disk>,
+        layout: Layout,
+        store: Rc<Store>,
+        space: Rc<Space>,
+        journal: Rc<Journal>,
+        dirty_pages_max: usize,
+        last: Superblock,
+    ) -> Self {
+        let (started, finished, changed, wanted, signal) = Default::default();
+        Self {
+            disk,
+            layout,
+            store,
+            space,
+            journal,
+            dirty_pages_max,
+            last: Cell::new(last),
+            started,
+            finished,
+            changed,
+            wanted,
+            signal,
+        }
+    }
+
+    /// Takes checkpoints as they fall due, until the shard fails.
+    pub(crate) async fn run(self: Rc<Self>, host: Host) {
+        while self.journal.failure().is_none() {
+            self.signal.until(|| self.changed.get() || self.wanted.get()).await;
+            host.within(INTERVAL_MAX, self.signal.until(|| self.wanted.get())).await;
+            match self.take().await {
+                Ok(()) => {}
+                Err(ShardError::Disk(error)) => self.journal.fail(error),
+                Err(error) => panic!("a checkpoint contradicts the shard's bookkeeping: {error}"),
+            }
+            self.signal.notify();
+        }
+    }
+
+    fn dirty_pages(&self) -> usize {
+        self.store.index.tree.borrow().dirty_pages()
+    }
+
+    fn is_running(&self) -> bool {
+        self.started.get() > self.finished.get()
+    }
+
+    pub(crate) fn is_behind(&self) -> bool {
+        self.dirty_pages() >= self.dirty_pages_max
+    }
+
+    pub(crate) fn could_free_space(&self) -> bool {
+        self.changed.get() || self.is_running() || self.space.has_releases()
+    }
+
+    pub(crate) fn note_change(&self) {
+        if !self.changed.replace(true) {
+            self.signal.notify();
+        }
+        // A running checkpoint is about to trim the journal.
+        if self.dirty_pages() * 2 >= self.dirty_pages_max
+            || self.journal.is_half_full() && !self.is_running()
+        {
+            self.want();
+        }
+    }
+
+    fn want(&self) {
+        if !self.wanted.replace(true) {
+            self.signal.notify();
+        }
+    }
+
+    /// Waits for a checkpoint to start or finish, or for the shard to fail.
+    pub(crate) async fn make_progress(&self) {
+        if !self.is_running() {
+            self.want();
+        }
+        let stage = || (self.started.get(), self.finished.get());
+        let before = stage();
+        self.signal.until(|| stage() != before || self.journal.failure().is_some()).await;
+    }
+
+    /// Waits for a whole checkpoint that starts from now on.
+    pub(crate) async fn take_one(&self) -> Result<(), ShardError> {
+        let number = self.started.get() + 1;
+        self.want();
+        self.signal
+            .until(|| self.finished.get() >= number || self.journal.failure().is_some())
+            .await;
+        self.journal.failure().map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    pub(crate) async fn take(&self) -> Result<(), ShardError> {
+        self.changed.set(false);
+        self.wanted.set(false);
+        self.started.update(|count| count + 1);
+        self.signal.notify();
+
+        let mut sink = PageSink { space: &self.space, pages: Vec::new(), superseded: Vec::new() };
+        let (superblock, held) = self.freeze(&mut sink)?;
+        let unplaced: Vec<_> = self.store.unplaced.borrow().keys().copied().collect();
+        for pages in std::mem::take(&mut sink.pages).chunks(TRICKLE_BLOCKS) {
+            self.write_blocks(pages).await?;
+        }
+        drop(held);
+        self.store.index.tree.borrow_mut().trim();
+        for addrs in unplaced.chunks(TRICKLE_BLOCKS) {
+            self.place(addrs).await?;
+        }
+
+        // Blocks released since the cut were not placed, so those releases must not be lost.
+        self.journal.sync(self.journal.last_appended()).await?;
+        self.disk.flush().await?;
+        superblock.write(&*self.disk, &self.layout).await?;
+
+        self.last.set(superblock);
+        self.journal.trim(superblock.tail);
+        sink.superseded.into_iter().for_each(|addr| self.space.free_page(addr));
+        self.space.reap(self.journal.last_durable());
+        self.finished.update(|count| count + 1);
+        Ok(())
+    }
+
+    fn freeze(&self, sink: &mut PageSink<'_>) -> Result<(Superblock, Vec<Held>), ShardError> {
+        let frozen = self.store.index.tree.borrow_mut().freeze(&mut |page| sink.add(page))?;
+        let mut map = self.store.map.borrow_mut();
+        sink.pages.iter().try_for_each(|(addr, _)| map.mark(Run::single(*addr), true))?;
+        frozen.superseded.iter().try_for_each(|addr| map.mark(Run::single(*addr), false))?;
+        sink.superseded = frozen.superseded;
+        let last = self.last.get();
+        let superblock = Superblock {
+            sequence: last.sequence + 1,
+            index: Some(frozen.root),
+            space_map: map.freeze(sink)?,
+            incarnation: self.journal.incarnation(),
+            tail: self.journal.cut(),
+            ..last
+        };
+        Ok((superblock, frozen.held))
+    }
+
+    /// Writes those of these journalled blocks that are still in use to their places.
+    async fn place(&self, addrs: &[BlockAddr]) -> Result<(), DiskError> {
+        let _pin = self.space.pin(self.journal.last_appended());
+        let contents = |&addr| Some((addr, self.store.unplaced.borrow().get(&addr)?.clone()));
+        let blocks: Vec<_> = addrs.iter().filter_map(contents).collect();
+        self.write_blocks(&blocks).await?;
+        let mut unplaced = self.store.unplaced.borrow_mut();
+        blocks.iter().for_each(|(addr, _)| drop(unplaced.remove(addr)));
+        Ok(())
+    }
+
+    async fn write_blocks(&self, blocks: &[(BlockAddr, Bytes)]) -> Result<(), DiskError> {
+        let writes = blocks.chunk_by(|(a, _), (b, _)| a.plus(1) == *b).map(|run| {
+            let mut buffer = Buffer::recycled(run.len() * BLOCK_BYTES);
+            for (target, (_, prefix)) in buffer.chunks_mut(BLOCK_BYTES).zip(run) {
+                target[..prefix.len()].copy_from_slice(prefix);
+                target[prefix.len()..].fill(0);
+            }
+            self.disk.write(run[0].0, buffer.freeze(), Durability::Cached)
+        });
+        join_all(writes).await.into_iter().collect()
+    }
+}

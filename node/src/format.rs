@@ -1,0 +1,38 @@
+//! Making a disk into an empty device.
+
+use plait_blockdev::{BLOCK_BYTES, Disk, DiskError, Durability};
+use plait_journal::{Incarnation, Position};
+use plait_runtime::Buffer;
+
+use crate::Label;
+use crate::superblock::Superblock;
+
+const CHUNK_BLOCKS: u64 = 1024;
+
+/// Erases `disk`. The label goes last, so a disk that has one was formatted in full.
+pub async fn format(disk: &dyn Disk, label: &Label) -> Result<(), DiskError> {
+    assert!(label.layout.is_sound() && label.layout.blocks == disk.blocks());
+    // Besides removing old signatures, this writes an image's journals once, so that later flushes
+    // need not also commit the extents of the file system underneath.
+    let zeros = Buffer::zeroed(CHUNK_BLOCKS as usize * BLOCK_BYTES).freeze();
+    for run in label.layout.fixed() {
+        for done in (0..run.blocks).step_by(CHUNK_BLOCKS as usize) {
+            let bytes = CHUNK_BLOCKS.min(run.blocks - done) as usize * BLOCK_BYTES;
+            disk.write(run.start.plus(done), zeros.slice(..bytes), Durability::Cached).await?;
+        }
+    }
+    disk.flush().await?;
+    for shard in 0..label.layout.shards {
+        let superblock = Superblock {
+            device: label.device,
+            shard,
+            sequence: 0,
+            index: None,
+            space_map: None,
+            incarnation: Incarnation(0),
+            tail: Position(0),
+        };
+        superblock.write(disk, &label.layout).await?;
+    }
+    label.write(disk).await
+}

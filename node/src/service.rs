@@ -1,0 +1,159 @@
+//! Answers each of the node's calls.
+
+use bytes::Bytes;
+use plait_journal::{Lsn, Ordering};
+use plait_netproto::node::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
+use plait_netproto::node::{
+    Answer, Batch, Call, Intention, ObjectId, ObjectInfo, Reply, Request, Stability, Usage,
+};
+use plait_netproto::{ClientId, PAYLOAD_BYTES_MAX, Service};
+
+use crate::draft::{Draft, Setback, number_of};
+use crate::keys::{self, PREFIX_BYTES, Table};
+use crate::objects::{self, BLOCK};
+use crate::shard::Caller;
+use crate::space::Purpose;
+use crate::{Shard, batch, transfer};
+
+impl Service for Shard {
+    type Request = Request;
+    type Reply = Reply;
+
+    fn reply_bytes(request: &Request) -> usize {
+        let bytes = match &request.call {
+            Call::Read { length, .. } => *length as usize,
+            Call::Get { keys } => keys.len() * VALUE_BYTES_MAX,
+            Call::Scan { limit, .. }
+            | Call::Intentions { limit, .. }
+            | Call::BackPointers { limit, .. }
+            | Call::Objects { limit, .. } => *limit as usize * (KEY_BYTES_MAX + VALUE_BYTES_MAX),
+            _ => 0,
+        };
+        bytes.min(PAYLOAD_BYTES_MAX)
+    }
+
+    async fn handle(&self, _: ClientId, Request { group, epoch, call }: Request) -> Reply {
+        call.check_limits()?;
+        let caller = Caller { group, epoch };
+        match call {
+            Call::Read { object, offset, length } => {
+                transfer::read(self, caller, object, offset, length).await.map(Answer::Data)
+            }
+            Call::Write { object, offset, generation, stability, data } => {
+                let lsn = transfer::write(self, caller, object, generation, offset, data).await?;
+                done(self, lsn, stability).await
+            }
+            Call::Commit => {
+                let lsn = self.plan(caller, |_| Ok(self.journal.last_appended())).await?;
+                done(self, lsn, Stability::Stable).await
+            }
+            Call::Batch(batch) => apply_batch(self, caller, &batch).await,
+            Call::Fence => fence(self, caller).await,
+            Call::Usage => Ok(Answer::Usage(usage(self))),
+            query => {
+                let answer = self.plan(caller, |draft| look_up(&draft, &query)).await;
+                self.sync(self.last_stable_batch.get()).await.and(answer)
+            }
+        }
+    }
+}
+
+async fn done(shard: &Shard, lsn: Lsn, stability: Stability) -> Reply {
+    if stability == Stability::Stable {
+        shard.sync(lsn).await?;
+    }
+    Ok(Answer::Done(shard.verifier()))
+}
+
+async fn apply_batch(shard: &Shard, caller: Caller, batch: &Batch) -> Reply {
+    let applied = shard.plan(caller, |mut draft| {
+        batch::plan(&mut draft, batch)?;
+        shard.commit(draft, Ordering::SelfContained)
+    });
+    match applied.await {
+        Ok(lsn) => {
+            if batch.stability == Stability::Stable {
+                shard.last_stable_batch.set(lsn);
+            }
+            done(shard, lsn, batch.stability).await
+        }
+        // A failed condition tells of an earlier batch, which has to be durable by then.
+        Err(error) => shard.sync(shard.last_stable_batch.get()).await.and(Err(error)),
+    }
+}
+
+async fn fence(shard: &Shard, caller: Caller) -> Reply {
+    let raised = shard.plan(caller, |mut draft| {
+        draft.purpose = Purpose::Freeing;
+        draft.put_number(Table::Epochs.key(caller.group, &[]), caller.epoch.0);
+        shard.commit(draft, Ordering::SelfContained)
+    });
+    done(shard, raised.await?, Stability::Stable).await
+}
+
+fn usage(shard: &Shard) -> Usage {
+    shard.reap();
+    Usage {
+        capacity_bytes: (shard.layout.data().blocks - shard.layout.reserve_blocks()) * BLOCK,
+        free_bytes: shard.space.available_blocks(Purpose::Growth) * BLOCK,
+        device_read_bytes: shard.device_read_bytes.get(),
+    }
+}
+
+fn look_up(draft: &Draft<'_>, query: &Call) -> Result<Answer, Setback> {
+    let group = draft.group;
+    let copy = Bytes::copy_from_slice;
+    // The rest of a table, or of one owner's part of it.
+    let rest = |table: Table, within: &[&[u8]], last: Option<Vec<u8>>| {
+        (last.map_or_else(|| table.key(group, within), keys::after), table.end(group, within))
+    };
+    Ok(match query {
+        Call::Get { keys } => {
+            let values =
+                keys.iter().map(|key| Ok(draft.get(&Table::Values.key(group, &[key]))?.map(copy)));
+            Answer::Values(values.collect::<Result<_, Setback>>()?)
+        }
+        Call::Scan { from, to, limit } => {
+            let to = if to.is_empty() {
+                Table::Values.end(group, &[])
+            } else {
+                Table::Values.key(group, &[to])
+            };
+            let entry = |key: &[u8], value: &[u8]| Some((copy(&key[PREFIX_BYTES..]), copy(value)));
+            Answer::Scanned(draft.list(&Table::Values.key(group, &[from]), &to, *limit, entry)?)
+        }
+        Call::Intentions { after, limit } => {
+            let (from, to) =
+                rest(Table::Intentions, &[], after.map(|id| keys::intention(group, id)));
+            let intention = |key: &[u8], plan: &[u8]| {
+                Some(Intention { id: keys::intention_of(key)?, plan: copy(plan) })
+            };
+            Answer::Intentions(draft.list(&from, &to, *limit, intention)?)
+        }
+        Call::BackPointers { owner, after, limit } => {
+            let last = after.as_ref().map(|pointer| keys::back_pointer(group, *owner, pointer));
+            let (from, to) = rest(Table::BackPointers, &[&owner.0], last);
+            Answer::BackPointers(
+                draft.list(&from, &to, *limit, |key, _| keys::back_pointer_of(key))?,
+            )
+        }
+        Call::Objects { after, limit } => {
+            let (from, to) = rest(Table::Objects, &[], after.map(|id| keys::object(group, id)));
+            let info = |key: &[u8], size: &[u8]| {
+                Some(ObjectInfo { id: ObjectId(*key.last_chunk()?), size: number_of(size)? })
+            };
+            Answer::Objects(draft.list(&from, &to, *limit, info)?)
+        }
+        Call::Stat { object } => Answer::Stat(
+            objects::size_of(draft, *object)?.map(|size| ObjectInfo { id: *object, size }),
+        ),
+        Call::Read { .. }
+        | Call::Write { .. }
+        | Call::Commit
+        | Call::Batch(_)
+        | Call::Fence
+        | Call::Usage => {
+            unreachable!("`handle` answers these itself")
+        }
+    })
+}

@@ -1,0 +1,151 @@
+//! A running shard: drives each call's plan to its end, and commits it.
+
+use std::cell::Cell;
+use std::rc::Rc;
+
+use plait_blockdev::{Disk, DiskError};
+use plait_journal::{Entry, Journal, Lsn, Ordering, Record, Room};
+use plait_netproto::node::{Epoch, GroupId, NodeError, Verifier};
+use rustc_hash::FxHashMap;
+
+use crate::checkpoint::Checkpoints;
+use crate::draft::{Draft, Setback};
+use crate::keys::Table;
+use crate::space::{Claim, Pin, Space};
+use crate::store::Store;
+use crate::transfer::read_block;
+use crate::{Layout, ShardError};
+
+/// Serves [`plait_netproto::node`] calls. [`Recovered::start`](crate::Recovered::start) makes one.
+pub struct Shard {
+    pub(crate) disk: Rc<dyn Disk>,
+    pub(crate) layout: Layout,
+    pub(crate) store: Rc<Store>,
+    pub(crate) space: Rc<Space>,
+    pub(crate) journal: Rc<Journal>,
+    pub(crate) checkpoints: Rc<Checkpoints>,
+    /// The last entry of a stable batch. No answer may reveal one before it is durable.
+    pub(crate) last_stable_batch: Cell<Lsn>,
+    pub(crate) device_read_bytes: Cell<u64>,
+}
+
+/// On whose behalf a plan runs.
+#[derive(Clone, Copy)]
+pub(crate) struct Caller {
+    pub group: GroupId,
+    pub epoch: Epoch,
+}
+
+impl Shard {
+    /// Takes a checkpoint of all that has been applied, so that the next start replays nothing.
+    pub async fn checkpoint(&self) -> Result<(), ShardError> {
+        self.checkpoints.take_one().await
+    }
+
+    /// Waits for a failure after which the shard serves nothing until it is recovered.
+    pub async fn failed(&self) -> DiskError {
+        self.journal.failed().await
+    }
+
+    pub(crate) fn verifier(&self) -> Verifier {
+        Verifier(self.journal.incarnation().0)
+    }
+
+    /// Runs `attempt` until nothing that waiting can mend stands in its way. No other task runs
+    /// between the successful attempt and the caller's next line.
+    pub(crate) async fn plan<T>(
+        &self,
+        caller: Caller,
+        mut attempt: impl FnMut(Draft<'_>) -> Result<T, Setback>,
+    ) -> Result<T, NodeError> {
+        let (mut held, mut fetched, mut made_room) = (Vec::new(), FxHashMap::default(), false);
+        loop {
+            if let Some(error) = self.journal.failure() {
+                return Err(stopped(error));
+            }
+            self.reap();
+            let outcome = {
+                let draft = Draft::new(caller.group, &self.store, &self.space, &fetched);
+                check_epoch(&draft, caller).and_then(|()| attempt(draft))
+            };
+            match outcome {
+                Ok(value) => return Ok(value),
+                Err(Setback::Failed(error)) => return Err(error),
+                Err(Setback::Pages(missing)) => self.store.index.load(missing, &mut held).await?,
+                Err(Setback::Block(ptr)) => {
+                    let _pin = self.pin();
+                    fetched.insert(ptr, read_block(&*self.disk, ptr).await?.freeze());
+                }
+                Err(Setback::Backlog) => self.checkpoints.make_progress().await,
+                // A checkpoint frees superseded pages, and makes every release durable.
+                Err(Setback::Full) if !made_room && self.checkpoints.could_free_space() => {
+                    made_room = true;
+                    self.checkpoint().await.map_err(stopped)?;
+                }
+                Err(Setback::Full) => return Err(NodeError::NoSpace),
+            }
+        }
+    }
+
+    /// Journals a draft and applies it, or changes nothing.
+    pub(crate) fn commit(&self, draft: Draft<'_>, ordering: Ordering) -> Result<Lsn, Setback> {
+        let plan = draft.finish();
+        if plan.records.is_empty() {
+            return Ok(self.journal.last_appended());
+        }
+        let pages = self.store.index.tree.borrow().prepare(&plan.changes)?;
+        if pages as u64 >= self.space.available_blocks(plan.purpose) {
+            return Err(Setback::Full);
+        }
+        let entry = Entry::new(&plan.records);
+        match self.journal.room_for(&entry) {
+            Room::Now if !self.checkpoints.is_behind() => {}
+            Room::Now | Room::AfterTrim => return Err(Setback::Backlog),
+            Room::Never => {
+                return Err(NodeError::TooLarge(
+                    "the change does not fit one frame of the journal".into(),
+                )
+                .into());
+            }
+        }
+        // Applied first: if our own bookkeeping is at odds with it, it must not reach the disk.
+        self.store
+            .apply(&plan.records, &plan.changes)
+            .expect("a plan agrees with the state it was made from");
+        let lsn = self.journal.append(entry, ordering);
+        plan.claims.into_iter().for_each(Claim::keep);
+        for record in &plan.records {
+            if let Record::Release(run) = record {
+                self.space.release(lsn, *run);
+            }
+        }
+        self.space.pay_for_pages(self.store.index.tree.borrow().dirty_pages() as u64);
+        self.checkpoints.note_change();
+        Ok(lsn)
+    }
+
+    pub(crate) async fn sync(&self, lsn: Lsn) -> Result<(), NodeError> {
+        self.journal.sync(lsn).await.map_err(stopped)?;
+        self.reap();
+        Ok(())
+    }
+
+    pub(crate) fn reap(&self) {
+        self.space.reap(self.journal.last_durable());
+    }
+
+    pub(crate) fn pin(&self) -> Pin<'_> {
+        self.space.pin(self.journal.last_appended())
+    }
+}
+
+fn check_epoch(draft: &Draft<'_>, caller: Caller) -> Result<(), Setback> {
+    match draft.get_number(&Table::Epochs.key(caller.group, &[]))?.map(Epoch) {
+        Some(fence) if caller.epoch < fence => Err(NodeError::StaleEpoch(fence).into()),
+        _ => Ok(()),
+    }
+}
+
+fn stopped(error: impl ToString) -> NodeError {
+    NodeError::Stopped(error.to_string())
+}

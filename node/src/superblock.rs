@@ -1,0 +1,168 @@
+//! The blocks at fixed places, from which all else is found. Each exists twice.
+
+use bytes::Bytes;
+use plait_blockdev::{BLOCK_BYTES, BlockAddr, BlockPtr, Disk, DiskError, Durability, Run};
+use plait_journal::{Incarnation, Position};
+use plait_netproto::Endpoint;
+use plait_runtime::{Buffer, Checksum};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::{Layout, ShardError};
+
+const FORMAT_VERSION: u32 = 1;
+const LABEL_MAGIC: [u8; 8] = *b"PLAITDEV";
+const SUPERBLOCK_MAGIC: [u8; 8] = *b"PLAITSUP";
+
+/// What a device is. Written once, when it is formatted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Label {
+    pub device: Uuid,
+    pub cluster: Uuid,
+    pub layout: Layout,
+}
+
+/// A shard's latest checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Superblock {
+    pub device: Uuid,
+    pub shard: u32,
+    pub sequence: u64,
+    pub index: Option<BlockPtr>,
+    pub space_map: Option<BlockPtr>,
+    /// The journal's frames of this incarnation, from this position on, are not in the checkpoint.
+    pub incarnation: Incarnation,
+    pub tail: Position,
+}
+
+/// Starts each of these blocks. The contents follow in postcard encoding, and then zeros.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 8],
+    /// Covers the rest of the block.
+    checksum: U32,
+    version: U32,
+    /// None is defined, and a device that sets one is refused.
+    features: U64,
+}
+
+const CHECKED_FROM: usize = std::mem::offset_of!(Header, version);
+
+impl Label {
+    pub async fn read(disk: &dyn Disk) -> Result<Self, ShardError> {
+        if disk.blocks() == 0 {
+            return Err(ShardError::NoLabel);
+        }
+        let copies: Vec<Self> =
+            read_copies(disk, Layout::labels(disk.blocks()), LABEL_MAGIC).await?;
+        match copies.into_iter().find(|label| label.layout.is_sound()) {
+            Some(label) if label.layout.blocks > disk.blocks() => Err(ShardError::Shrunk),
+            label => label.ok_or(ShardError::NoLabel),
+        }
+    }
+
+    pub(crate) async fn write(&self, disk: &dyn Disk) -> Result<(), DiskError> {
+        write_copies(disk, Layout::labels(self.layout.blocks), LABEL_MAGIC, self).await
+    }
+
+    /// What a client asks for to reach `shard`.
+    pub fn endpoint(&self, shard: u32) -> Endpoint {
+        Endpoint { owner: self.device, index: shard }
+    }
+}
+
+impl Superblock {
+    pub(crate) async fn read(
+        disk: &dyn Disk,
+        label: &Label,
+        shard: u32,
+    ) -> Result<Self, ShardError> {
+        let copies: Vec<Self> =
+            read_copies(disk, label.layout.superblocks(shard), SUPERBLOCK_MAGIC).await?;
+        let ours =
+            copies.into_iter().filter(|copy| (copy.device, copy.shard) == (label.device, shard));
+        ours.max_by_key(|copy| copy.sequence).ok_or(ShardError::NoSuperblock(shard))
+    }
+
+    /// What the previous checkpoint needs may be reused only once this has returned.
+    pub(crate) async fn write(&self, disk: &dyn Disk, layout: &Layout) -> Result<(), DiskError> {
+        write_copies(disk, layout.superblocks(self.shard), SUPERBLOCK_MAGIC, self).await
+    }
+
+    /// Makes both copies equal to this one without ever touching a copy that is, so that the next
+    /// [`write`](Self::write) can tear either and leave the other.
+    pub(crate) async fn repair(&self, disk: &dyn Disk, layout: &Layout) -> Result<(), DiskError> {
+        let block = encode(SUPERBLOCK_MAGIC, self);
+        for addr in layout.superblocks(self.shard) {
+            if !disk.read(Run::single(addr)).await.is_ok_and(|found| found[..] == block) {
+                disk.write(addr, block.clone(), Durability::Flushed).await?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn encode(magic: [u8; 8], contents: &impl Serialize) -> Bytes {
+    let mut block = Buffer::zeroed(BLOCK_BYTES);
+    postcard::to_slice(contents, &mut block[size_of::<Header>()..])
+        .expect("the contents are far smaller than a block");
+    let mut header =
+        Header { magic, checksum: 0.into(), version: FORMAT_VERSION.into(), features: 0.into() };
+    header.checksum = Checksum::of(&header.as_bytes()[CHECKED_FROM..])
+        .and(&block[size_of::<Header>()..])
+        .0
+        .into();
+    block[..size_of::<Header>()].copy_from_slice(header.as_bytes());
+    block.freeze()
+}
+
+fn decode<T: DeserializeOwned>(block: &[u8], magic: [u8; 8]) -> Result<Option<T>, ShardError> {
+    let Ok((header, contents)) = Header::read_from_prefix(block) else { return Ok(None) };
+    if header.magic != magic || header.checksum != Checksum::of(&block[CHECKED_FROM..]).0 {
+        return Ok(None);
+    }
+    if header.version != FORMAT_VERSION || header.features != 0 {
+        return Err(ShardError::Version {
+            version: header.version.get(),
+            features: header.features.get(),
+        });
+    }
+    Ok(postcard::from_bytes(contents).ok())
+}
+
+/// One after the other, so that a power cut can tear only one.
+async fn write_copies(
+    disk: &dyn Disk,
+    places: [BlockAddr; 2],
+    magic: [u8; 8],
+    contents: &impl Serialize,
+) -> Result<(), DiskError> {
+    let block = encode(magic, contents);
+    for addr in places {
+        disk.write(addr, block.clone(), Durability::Flushed).await?;
+    }
+    Ok(())
+}
+
+/// The copies that are sound. A read error counts only if there is none.
+async fn read_copies<T: DeserializeOwned>(
+    disk: &dyn Disk,
+    places: [BlockAddr; 2],
+    magic: [u8; 8],
+) -> Result<Vec<T>, ShardError> {
+    let (mut copies, mut failure) = (Vec::new(), None);
+    for addr in places {
+        match disk.read(Run::single(addr)).await {
+            Ok(block) => copies.extend(decode(&block, magic)?),
+            Err(error) => failure = Some(error),
+        }
+    }
+    match failure {
+        Some(error) if copies.is_empty() => Err(error.into()),
+        _ => Ok(copies),
+    }
+}

@@ -1,0 +1,244 @@
+//! The node as a process: a pinned thread for each core, and the shards dealt out among them.
+//!
+//! The first thread accepts connections. Each names the shard that it wants, and moves once, to
+//! that shard's thread. From then on no request crosses a thread.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::TcpListener;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Barrier, mpsc};
+
+use futures_lite::future::or;
+use futures_util::future::{select_all, try_join_all};
+use plait_blockdev::{Device, DeviceError};
+use plait_netproto::{Endpoint, Gate, Hello, Key, Server};
+use plait_runtime::{Bell, Host, Placement, Ring, Socket, SocketListener, StartError};
+
+use crate::{Label, Shard, ShardError, Volume};
+
+/// Connections on their way to one thread. One more is closed, and its client tries again.
+const HANDOVERS_MAX: usize = 1024;
+
+pub struct Node {
+    /// At least one.
+    pub devices: Vec<(Device, Label)>,
+    pub listener: TcpListener,
+    pub key: Key,
+    /// For index pages, divided among the shards.
+    pub cache_bytes: usize,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ServeError {
+    #[error(transparent)]
+    Start(#[from] StartError),
+    #[error(transparent)]
+    Device(#[from] DeviceError),
+    #[error("cannot serve {path:?}: {cause}")]
+    Shard { path: PathBuf, cause: ShardError },
+    #[error("cannot run the node: {0}")]
+    Io(#[from] io::Error),
+}
+
+/// One shard of one device.
+struct Assignment<'a> {
+    device: &'a Device,
+    volume: Volume,
+    shard: u32,
+}
+
+impl Assignment<'_> {
+    fn endpoint(&self) -> Endpoint {
+        self.volume.label().endpoint(self.shard)
+    }
+
+    fn blame(&self, cause: impl Into<ShardError>) -> ServeError {
+        ServeError::Shard { path: self.device.path().into(), cause: cause.into() }
+    }
+}
+
+/// How a connection reaches a thread.
+#[derive(Clone)]
+struct Door {
+    queue: mpsc::SyncSender<(OwnedFd, Hello)>,
+    bell: Arc<Bell>,
+}
+
+struct Worker<'a> {
+    assignments: Vec<Assignment<'a>>,
+    cache_bytes: usize,
+    arrivals: mpsc::Receiver<(OwnedFd, Hello)>,
+    bell: Arc<Bell>,
+    reception: Option<Reception>,
+}
+
+struct Reception {
+    listener: TcpListener,
+    key: Key,
+    doors: BTreeMap<Endpoint, Door>,
+}
+
+/// Holds every thread back until all have recovered their shards.
+struct StartingLine {
+    barrier: Barrier,
+    someone_failed: AtomicBool,
+}
+
+impl StartingLine {
+    /// Waits for the others, and says whether all of them are ready.
+    fn arrive(&self, ready: bool) -> bool {
+        self.someone_failed.fetch_or(!ready, Ordering::AcqRel);
+        self.barrier.wait();
+        !self.someone_failed.load(Ordering::Acquire)
+    }
+}
+
+impl Node {
+    /// Serves until `stop` rings or a shard fails.
+    pub fn serve(self, stop: &Bell) -> Result<(), ServeError> {
+        let mut assignments = Vec::new();
+        for (device, label) in &self.devices {
+            let volume = Volume::new(*label);
+            assignments.extend((0..label.layout.shards).map(|shard| Assignment {
+                device,
+                volume: volume.clone(),
+                shard,
+            }));
+        }
+        let mut cores = plait_runtime::usable_cores()?;
+        cores.truncate(assignments.len());
+        let cache_bytes = self.cache_bytes / assignments.len();
+
+        let (mut workers, mut doors) = (Vec::new(), BTreeMap::new());
+        for threads_left in (1..=cores.len()).rev() {
+            let share: Vec<_> = assignments.drain(..assignments.len() / threads_left).collect();
+            let ((queue, arrivals), bell) =
+                (mpsc::sync_channel(HANDOVERS_MAX), Arc::new(Bell::new()?));
+            let door = Door { queue, bell: Arc::clone(&bell) };
+            doors.extend(share.iter().map(|assignment| (assignment.endpoint(), door.clone())));
+            workers.push(Worker {
+                assignments: share,
+                cache_bytes,
+                arrivals,
+                bell,
+                reception: None,
+            });
+        }
+        workers[0].reception = Some(Reception { listener: self.listener, key: self.key, doors });
+
+        let line = &StartingLine {
+            barrier: Barrier::new(workers.len()),
+            someone_failed: AtomicBool::new(false),
+        };
+        std::thread::scope(|scope| {
+            let threads: Vec<_> = workers
+                .into_iter()
+                .zip(cores)
+                .map(|(worker, core)| scope.spawn(move || worker.run(core, line, stop)))
+                .collect();
+            threads
+                .into_iter()
+                .try_for_each(|thread| thread.join().expect("a panic ends the process"))
+        })
+    }
+}
+
+impl Worker<'_> {
+    fn run(self, core: usize, line: &StartingLine, stop: &Bell) -> Result<(), ServeError> {
+        let outcome = plait_runtime::run(Placement::Core(core), async |host, ring| {
+            self.work(&host, &ring, line, stop).await
+        });
+        if outcome.is_err() {
+            line.arrive(false);
+        }
+        stop.ring();
+        outcome?
+    }
+
+    async fn work(
+        mut self,
+        host: &Host,
+        ring: &Ring,
+        line: &StartingLine,
+        stop: &Bell,
+    ) -> Result<(), ServeError> {
+        let recovered = try_join_all(self.assignments.iter().map(async |assignment| {
+            let recovery = assignment.volume.recover(
+                assignment.device.attach(ring)?,
+                assignment.shard,
+                self.cache_bytes,
+            );
+            recovery.await.map_err(|cause| assignment.blame(cause))
+        }))
+        .await;
+        if !line.arrive(recovered.is_ok()) {
+            return recovered.map(drop);
+        }
+        let mut shards = Vec::new();
+        for (assignment, recovered) in self.assignments.iter().zip(recovered?) {
+            shards.push(recovered.start(host).await.map_err(|cause| assignment.blame(cause))?);
+            tracing::info!(device = ?assignment.device.path(), shard = assignment.shard, "serving");
+        }
+        if let Some(reception) = self.reception.take() {
+            reception.open(host, ring)?;
+        }
+
+        let failure = async {
+            let (cause, index, _) =
+                select_all(shards.iter().map(|shard| Box::pin(shard.failed()))).await;
+            Err(self.assignments[index].blame(cause))
+        };
+        or(
+            failure,
+            or(self.receive(host, ring, &shards), async { Ok(stop.listen(ring)?.rung().await?) }),
+        )
+        .await?;
+        for (assignment, shard) in self.assignments.iter().zip(&shards) {
+            shard.checkpoint().await.map_err(|cause| assignment.blame(cause))?;
+        }
+        Ok(())
+    }
+
+    /// Serves the connections that are handed to this thread.
+    async fn receive(
+        &self,
+        host: &Host,
+        ring: &Ring,
+        shards: &[Rc<Shard>],
+    ) -> Result<(), ServeError> {
+        let servers = shards.iter().map(|shard| Server::new(host, Rc::clone(shard)));
+        let servers: BTreeMap<_, _> =
+            self.assignments.iter().map(Assignment::endpoint).zip(servers).collect();
+        let bell = self.bell.listen(ring)?;
+        loop {
+            bell.rung().await?;
+            self.bell.silence();
+            for (fd, hello) in self.arrivals.try_iter() {
+                match Socket::adopt(ring, fd) {
+                    Ok(socket) => servers[&hello.endpoint].adopt(Rc::new(socket), hello.client),
+                    Err(error) => tracing::warn!(%error, "cannot take over a connection"),
+                }
+            }
+        }
+    }
+}
+
+impl Reception {
+    fn open(self, host: &Host, ring: &Ring) -> io::Result<()> {
+        let Self { listener, key, doors } = self;
+        let listener = SocketListener::adopt(ring, listener)?;
+        let gate = Gate { host: host.clone(), key, endpoints: doors.keys().copied().collect() };
+        let hand_over = move |socket: Socket, hello: Hello| {
+            let door = &doors[&hello.endpoint];
+            if socket.duplicate().is_ok_and(|fd| door.queue.try_send((fd, hello)).is_ok()) {
+                door.bell.ring();
+            }
+        };
+        host.spawn(gate.guard(async move || listener.accept_socket().await, hand_over));
+        Ok(())
+    }
+}

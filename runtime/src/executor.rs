@@ -1,0 +1,219 @@
+//! The real machine: a glommio executor whose tasks all wait on one io_uring.
+//!
+//! glommio pins the thread and schedules its tasks. Disks, sockets and timers share our own ring,
+//! so one system call submits everything that a turn produced and sleeps until there is more to
+//! do. It follows that a waker must not be used from another thread: write to a socket instead.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::{Duration, Instant, SystemTime};
+
+use nix::sched::{CpuSet, sched_getaffinity};
+use nix::unistd::Pid;
+
+use crate::host::Platform;
+use crate::timers::Timers;
+use crate::{Host, Pending, Ring, Socket, Stream};
+
+/// How often the runnable tasks may go round before their I/O is submitted anyway.
+const TURNS_MAX: usize = 8;
+/// How long a thread polls for completions before it sleeps. A wake-up costs more than this.
+const POLL_TIME: Duration = Duration::from_micros(50);
+
+/// Where a thread may run.
+#[derive(Clone, Copy, Debug)]
+pub enum Placement {
+    Anywhere,
+    Core(usize),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error(
+        "io_uring is disabled on this host ({0}); run `sysctl kernel.io_uring_disabled=0`, or \
+         allow the io_uring calls in the container's seccomp profile"
+    )]
+    Disabled(io::Error),
+    #[error("cannot set up io_uring ({0}); use Linux 6.1 or later and raise `ulimit -l` to 8192")]
+    Setup(io::Error),
+}
+
+impl From<io::Error> for StartError {
+    fn from(error: io::Error) -> Self {
+        match error.raw_os_error() {
+            Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => Self::Disabled(error),
+            _ => Self::Setup(error),
+        }
+    }
+}
+
+/// Finds out whether this process may use io_uring.
+pub fn check_io_uring() -> Result<(), StartError> {
+    Ok(Ring::new().map(drop)?)
+}
+
+/// The cores that this thread is allowed to run on.
+pub fn usable_cores() -> io::Result<Vec<usize>> {
+    let allowed = sched_getaffinity(Pid::from_raw(0))?;
+    Ok((0..CpuSet::count()).filter(|&core| allowed.is_set(core) == Ok(true)).collect())
+}
+
+/// Runs `main` on the calling thread. Tasks that it spawned do not run after it returns.
+pub fn run<T>(
+    placement: Placement,
+    main: impl AsyncFnOnce(Host, Ring) -> T,
+) -> Result<T, StartError> {
+    let ring = Ring::new()?;
+    let placement = match placement {
+        Placement::Anywhere => glommio::Placement::Unbound,
+        Placement::Core(core) => glommio::Placement::Fixed(core),
+    };
+    // glommio's own rings and buffers go unused, so they are as small as it allows.
+    let executor = glommio::LocalExecutorBuilder::new(placement)
+        .io_memory(0)
+        .ring_depth(16)
+        .make()
+        .map_err(|error| StartError::Setup(error.into()))?;
+    let machine = Rc::new(Machine {
+        ring: ring.clone(),
+        timers: Timers::default(),
+        polls: Rc::default(),
+        finished: Cell::new(false),
+    });
+    Ok(executor.run(async {
+        let driver = glommio::spawn_local(Rc::clone(&machine).drive());
+        let output = counted(&machine.polls, main(Host(machine.clone()), ring)).await;
+        machine.finished.set(true);
+        driver.await;
+        output
+    }))
+}
+
+struct Machine {
+    ring: Ring,
+    timers: Timers,
+    /// How many times any task but the driver has run.
+    polls: Rc<Cell<u64>>,
+    finished: Cell<bool>,
+}
+
+impl Machine {
+    /// Lets the other tasks run, hands their I/O to the kernel, and wakes them as it completes.
+    async fn drive(self: Rc<Self>) {
+        loop {
+            let idle = self.run_other_tasks().await;
+            if self.finished.get() {
+                return;
+            }
+            if idle {
+                self.wait();
+            } else {
+                self.ring.turn(Some(Duration::ZERO));
+            }
+            self.timers.wake_due(Instant::now());
+        }
+    }
+
+    /// The run queue is first in, first out: if nothing ran during a yield, nothing is runnable.
+    async fn run_other_tasks(&self) -> bool {
+        for _ in 0..TURNS_MAX {
+            let before = self.polls.get();
+            futures_lite::future::yield_now().await;
+            if self.polls.get() == before {
+                return true;
+            }
+        }
+        false
+    }
+
+    fn wait(&self) {
+        let start = Instant::now();
+        while start.elapsed() < POLL_TIME {
+            if self.ring.turn(Some(Duration::ZERO)) > 0 {
+                return;
+            }
+            // The process that we wait for may need this very core.
+            std::thread::yield_now();
+        }
+        let deadline = self.timers.next_deadline();
+        self.ring.turn(deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));
+    }
+}
+
+async fn counted<T>(polls: &Cell<u64>, task: impl Future<Output = T>) -> T {
+    let mut task = pin!(task);
+    poll_fn(|context| {
+        polls.set(polls.get() + 1);
+        task.as_mut().poll(context)
+    })
+    .await
+}
+
+impl Platform for Machine {
+    fn spawn(&self, task: Pending<'static, ()>) {
+        let polls = Rc::clone(&self.polls);
+        // `spawn_local` would run the task at once, inside its caller.
+        let queue = glommio::executor().current_task_queue();
+        glommio::spawn_local_into(async move { counted(&polls, task).await }, queue)
+            .expect("the running task's queue exists")
+            .detach();
+    }
+
+    fn now(&self) -> Instant {
+        Instant::now()
+    }
+
+    fn wall_clock(&self) -> SystemTime {
+        SystemTime::now()
+    }
+
+    fn timers(&self) -> &Timers {
+        &self.timers
+    }
+
+    fn fill_random(&self, bytes: &mut [u8]) {
+        getrandom::fill(bytes).expect("every kernel with io_uring has getrandom");
+    }
+
+    fn connect(&self, address: SocketAddr) -> Pending<'_, io::Result<Rc<dyn Stream>>> {
+        Box::pin(async move { Ok(Rc::new(Socket::connect(&self.ring, address).await?) as _) })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Signal;
+
+    #[test]
+    fn a_long_chain_of_wakeups_never_puts_the_thread_to_sleep() {
+        let chain = run(Placement::Anywhere, async |host, _| {
+            let shared = Rc::new((Cell::new(0), Signal::default()));
+            for link in (0..100).rev() {
+                let shared = Rc::clone(&shared);
+                host.spawn(async move {
+                    shared.1.until(|| shared.0.get() == link).await;
+                    shared.0.set(link + 1);
+                    shared.1.notify();
+                });
+            }
+            let start = host.now();
+            let limit = Duration::from_secs(60);
+            host.within(limit, shared.1.until(|| shared.0.get() == 100)).await;
+            (shared.0.get(), host.now() - start < limit)
+        });
+        assert_eq!(chain.unwrap(), (100, true));
+    }
+
+    #[test]
+    fn a_deadline_ends_a_wait() {
+        let outcome = run(Placement::Anywhere, async |host, _| {
+            host.within(Duration::from_millis(5), std::future::pending::<()>()).await
+        });
+        assert_eq!(outcome.unwrap(), None);
+    }
+}

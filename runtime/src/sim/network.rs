@@ -1,0 +1,141 @@
+//! Streams in memory that delay, split and, when cut, lose what they carry.
+
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+use std::net::SocketAddr;
+use std::ops::Range;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+
+use bytes::{Buf, Bytes};
+
+use super::Life;
+use crate::{Buffer, Host, Listener, Pending, Signal, Stream};
+
+/// A sender waits while this much is unread, as it would on a full socket.
+const WINDOW_BYTES: usize = 256 << 10;
+const DELAY_MICROS_MAX: u64 = 100;
+
+#[derive(Default)]
+pub(super) struct Network {
+    ports: RefCell<BTreeMap<SocketAddr, Weak<Port>>>,
+    wires: RefCell<Vec<Weak<Wire>>>,
+}
+
+impl Network {
+    pub(super) fn listen(
+        &self,
+        address: SocketAddr,
+        host: Host,
+        owner: Rc<Life>,
+    ) -> Rc<dyn Listener> {
+        let port =
+            Rc::new(Port { host, owner, backlog: RefCell::default(), arrived: Signal::default() });
+        self.ports.borrow_mut().insert(address, Rc::downgrade(&port));
+        port
+    }
+
+    pub(super) fn connect(&self, address: SocketAddr) -> io::Result<Rc<dyn Stream>> {
+        let port = self.ports.borrow().get(&address).and_then(Weak::upgrade);
+        let port =
+            port.filter(|port| !port.owner.killed.get()).ok_or(io::ErrorKind::ConnectionRefused)?;
+        let wire = Rc::new(Wire::default());
+        self.wires.borrow_mut().push(Rc::downgrade(&wire));
+        let end = |side| Rc::new(End { host: port.host.clone(), wire: Rc::clone(&wire), side });
+        port.backlog.borrow_mut().push_back(port.owner.own(end(1)));
+        port.arrived.notify();
+        Ok(end(0))
+    }
+
+    pub(super) fn cut_all(&self) {
+        for wire in self.wires.take().iter().filter_map(Weak::upgrade) {
+            wire.unread.iter().for_each(|queue| queue.borrow_mut().clear());
+            wire.close();
+        }
+    }
+}
+
+struct Port {
+    host: Host,
+    owner: Rc<Life>,
+    backlog: RefCell<VecDeque<Rc<dyn Stream>>>,
+    arrived: Signal,
+}
+
+impl Listener for Port {
+    fn accept(&self) -> Pending<'_, io::Result<Rc<dyn Stream>>> {
+        Box::pin(self.arrived.wait_for(|| self.backlog.borrow_mut().pop_front().map(Ok)))
+    }
+}
+
+#[derive(Default)]
+struct Wire {
+    /// What each side has yet to receive.
+    unread: [RefCell<VecDeque<Bytes>>; 2],
+    closed: Cell<bool>,
+    changed: Signal,
+}
+
+impl Wire {
+    fn close(&self) {
+        self.closed.set(true);
+        self.changed.notify();
+    }
+}
+
+struct End {
+    host: Host,
+    wire: Rc<Wire>,
+    side: usize,
+}
+
+impl Stream for End {
+    fn receive(
+        &self,
+        mut buffer: Buffer,
+        range: Range<usize>,
+    ) -> Pending<'_, io::Result<(Buffer, usize)>> {
+        Box::pin(async move {
+            let (wire, unread) = (&self.wire, &self.wire.unread[self.side]);
+            wire.changed.until(|| wire.closed.get() || !unread.borrow().is_empty()).await;
+            let mut unread = unread.borrow_mut();
+            let Some(first) = unread.front_mut() else { return Ok((buffer, 0)) };
+            let mut count = first.len().min(range.len());
+            if self.host.random_u64().is_multiple_of(4) {
+                count = 1 + self.host.random_u64() as usize % count;
+            }
+            first.copy_to_slice(&mut buffer[range][..count]);
+            unread.pop_front_if(|first| first.is_empty());
+            wire.changed.notify();
+            Ok((buffer, count))
+        })
+    }
+
+    fn send(&self, parts: Vec<Bytes>) -> Pending<'_, io::Result<()>> {
+        Box::pin(async move {
+            let (wire, unread) = (&self.wire, &self.wire.unread[1 - self.side]);
+            self.host.sleep(Duration::from_micros(self.host.random_u64() % DELAY_MICROS_MAX)).await;
+            let has_room = || unread.borrow().iter().map(Bytes::len).sum::<usize>() < WINDOW_BYTES;
+            for part in parts.into_iter().filter(|part| !part.is_empty()) {
+                wire.changed.until(|| wire.closed.get() || has_room()).await;
+                if wire.closed.get() {
+                    return Err(io::ErrorKind::BrokenPipe.into());
+                }
+                unread.borrow_mut().push_back(part);
+                wire.changed.notify();
+            }
+            Ok(())
+        })
+    }
+
+    fn shut_down(&self) {
+        self.wire.close();
+    }
+}
+
+impl Drop for End {
+    fn drop(&mut self) {
+        self.wire.close();
+    }
+}
