@@ -1,0 +1,176 @@
+//! The calls on the tree.
+
+use std::cell::RefCell;
+use std::rc::{Rc, Weak};
+
+use bytes::Bytes;
+use plait_cluster::{Cluster, Groups};
+use plait_model::{
+    AttributeChanges, Attributes, Change, Cookie, FsError, InodeId, Kind, Listing, Mode, Name,
+    NewKind, NewNode, Owner, PartitionId, Place, RenameMode, Request, Usage, View, keys,
+};
+use plait_netproto::node::{CallError, NodeError};
+use plait_runtime::Host;
+
+use crate::File;
+use crate::contents::{Contents, Shared};
+use crate::session::{PATIENCE, Session, expect_answer};
+
+/// One session with a cluster, for the tasks of one thread. Clones share it.
+#[derive(Clone)]
+pub struct Client {
+    host: Host,
+    shared: Rc<Shared>,
+}
+
+impl Client {
+    pub async fn connect(host: &Host, cluster: &Cluster) -> Result<Self, FsError> {
+        let partition = PartitionId::default();
+        let shared = Shared {
+            session: Session::begin(
+                host,
+                cluster.map.partition_route(partition),
+                cluster.key.clone(),
+            )
+            .await?,
+            groups: Groups::new(host, cluster, PATIENCE),
+            home: cluster.map.partition(partition).group,
+            view: View::MAIN,
+            in_use: RefCell::default(),
+            unpublished: RefCell::default(),
+        };
+        Ok(Self { host: host.clone(), shared: Rc::new(shared) })
+    }
+
+    /// Ends the session and closes its files. Without this the server waits a while for the client
+    /// to come back.
+    pub async fn disconnect(self) -> Result<(), FsError> {
+        self.shared.session.end().await
+    }
+
+    pub async fn lookup(&self, place: Place) -> Result<Attributes, FsError> {
+        self.attributes_from(Request::Lookup(place)).await
+    }
+
+    /// Looks up a path from the root. It follows no symbolic link, and takes no `..`.
+    pub async fn resolve(&self, path: &[u8]) -> Result<Attributes, FsError> {
+        let mut found = self.attributes(InodeId::ROOT).await?;
+        for name in path.split(|&byte| byte == b'/').filter(|&name| !matches!(name, b"" | b".")) {
+            found = self.lookup(Place { parent: found.id, name: Name::new(name)? }).await?;
+        }
+        Ok(found)
+    }
+
+    pub async fn attributes(&self, id: InodeId) -> Result<Attributes, FsError> {
+        self.attributes_from(Request::Attributes(id)).await
+    }
+
+    pub async fn set_attributes(
+        &self,
+        id: InodeId,
+        changes: AttributeChanges,
+    ) -> Result<Attributes, FsError> {
+        if changes.size.is_some() {
+            return Contents::of(&self.shared, id).resize(changes).await;
+        }
+        expect_answer!(
+            self.shared.session.change(Change::SetAttributes(id, changes)).await?,
+            Attributes
+        )
+    }
+
+    /// About `limit` entries that come after `after`. An entry that exists throughout a listing
+    /// shows in it once.
+    pub async fn list(
+        &self,
+        directory: InodeId,
+        after: Cookie,
+        limit: u32,
+    ) -> Result<Listing, FsError> {
+        expect_answer!(
+            self.shared.session.call(Request::List { directory, after, limit }).await?,
+            Listing
+        )
+    }
+
+    pub async fn read_link(&self, id: InodeId) -> Result<Bytes, FsError> {
+        let link = self.attributes(id).await?;
+        if link.kind != Kind::Symlink {
+            return Err(FsError::Invalid);
+        }
+        let Shared { groups, home, view, .. } = &*self.shared;
+        match groups.get(*home)?.read(keys::object(id, None, *view), 0, link.size as u32).await {
+            Err(CallError::Node(NodeError::NoSuchObject)) => Err(FsError::Stale),
+            target => Ok(target?),
+        }
+    }
+
+    pub async fn create(&self, place: Place, node: NewNode) -> Result<Attributes, FsError> {
+        expect_answer!(
+            self.shared.session.change(Change::Create(place, node, None)).await?,
+            Attributes
+        )
+    }
+
+    /// Creates a file and opens it.
+    pub async fn create_file(
+        &self,
+        place: Place,
+        mode: Mode,
+        owner: Owner,
+    ) -> Result<(File, Attributes), FsError> {
+        let handle = self.shared.session.new_handle()?;
+        let create =
+            Change::Create(place, NewNode { kind: NewKind::File, mode, owner }, Some(handle));
+        let attributes = expect_answer!(self.shared.session.change(create).await?, Attributes)?;
+        Ok((File::new(&self.host, Contents::of(&self.shared, attributes.id), handle), attributes))
+    }
+
+    pub async fn open(&self, id: InodeId) -> Result<File, FsError> {
+        let handle = self.shared.session.new_handle()?;
+        self.attributes_from(Request::Open(id, handle)).await?;
+        Ok(File::new(&self.host, Contents::of(&self.shared, id), handle))
+    }
+
+    pub async fn link(&self, id: InodeId, place: Place) -> Result<Attributes, FsError> {
+        expect_answer!(self.shared.session.change(Change::Link(place, id)).await?, Attributes)
+    }
+
+    pub async fn unlink(&self, place: Place) -> Result<(), FsError> {
+        self.shared.session.change(Change::Unlink(place)).await.map(drop)
+    }
+
+    pub async fn remove_directory(&self, place: Place) -> Result<(), FsError> {
+        self.shared.session.change(Change::RemoveDirectory(place)).await.map(drop)
+    }
+
+    pub async fn rename(&self, from: Place, to: Place, mode: RenameMode) -> Result<(), FsError> {
+        self.shared.session.change(Change::Rename { from, to, mode }).await.map(drop)
+    }
+
+    pub async fn usage(&self) -> Result<Usage, FsError> {
+        expect_answer!(self.shared.session.call(Request::Usage).await?, Usage)
+    }
+
+    /// Checks the file system's invariants. After each stretch, `report` is told how many records
+    /// and objects it had, and what is wrong with them.
+    pub async fn check(&self, mut report: impl FnMut(u64, Vec<String>)) -> Result<(), FsError> {
+        let mut cursor = None;
+        loop {
+            let checked =
+                expect_answer!(self.shared.session.call(Request::Check(cursor)).await?, Checked)?;
+            report(checked.examined, checked.problems);
+            cursor = checked.next;
+            if cursor.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn attributes_from(&self, request: Request) -> Result<Attributes, FsError> {
+        let attributes = expect_answer!(self.shared.session.call(request).await?, Attributes)?;
+        let in_use = self.shared.in_use.borrow().get(&attributes.id).and_then(Weak::upgrade);
+        in_use.inspect(|contents| contents.note_size(attributes.size));
+        Ok(attributes)
+    }
+}

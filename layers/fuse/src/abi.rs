@@ -1,0 +1,105 @@
+//! The parts of the kernel's FUSE protocol, version 7.31, that we speak. Fields are in the
+//! machine's byte order. A request's structure stops after the last field that we read, unless a
+//! name or data follows it.
+
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+pub(crate) const MAJOR: u32 = 7;
+pub(crate) const MINOR: u32 = 31;
+
+pub(crate) mod opcode {
+    pub(crate) const LOOKUP: u32 = 1;
+    pub(crate) const FORGET: u32 = 2;
+    pub(crate) const GETATTR: u32 = 3;
+    pub(crate) const SETATTR: u32 = 4;
+    pub(crate) const READLINK: u32 = 5;
+    pub(crate) const SYMLINK: u32 = 6;
+    pub(crate) const MKNOD: u32 = 8;
+    pub(crate) const MKDIR: u32 = 9;
+    pub(crate) const UNLINK: u32 = 10;
+    pub(crate) const RMDIR: u32 = 11;
+    pub(crate) const RENAME: u32 = 12;
+    pub(crate) const LINK: u32 = 13;
+    pub(crate) const OPEN: u32 = 14;
+    pub(crate) const READ: u32 = 15;
+    pub(crate) const WRITE: u32 = 16;
+    pub(crate) const STATFS: u32 = 17;
+    pub(crate) const RELEASE: u32 = 18;
+    pub(crate) const FSYNC: u32 = 20;
+    pub(crate) const INIT: u32 = 26;
+    pub(crate) const OPENDIR: u32 = 27;
+    pub(crate) const READDIR: u32 = 28;
+    pub(crate) const RELEASEDIR: u32 = 29;
+    pub(crate) const FSYNCDIR: u32 = 30;
+    pub(crate) const CREATE: u32 = 35;
+    pub(crate) const INTERRUPT: u32 = 36;
+    pub(crate) const DESTROY: u32 = 38;
+    pub(crate) const BATCH_FORGET: u32 = 42;
+    pub(crate) const RENAME2: u32 = 45;
+}
+
+/// Bits of `Init::flags`.
+pub(crate) mod feature {
+    pub(crate) const ASYNC_READ: u32 = 1 << 0;
+    pub(crate) const BIG_WRITES: u32 = 1 << 5;
+    pub(crate) const AUTO_INVAL_DATA: u32 = 1 << 12;
+    pub(crate) const PARALLEL_DIROPS: u32 = 1 << 18;
+    pub(crate) const MAX_PAGES: u32 = 1 << 22;
+    pub(crate) const CACHE_SYMLINKS: u32 = 1 << 23;
+}
+
+/// Bits of `SetattrIn::valid`.
+pub(crate) mod set {
+    pub(crate) const MODE: u32 = 1 << 0;
+    pub(crate) const UID: u32 = 1 << 1;
+    pub(crate) const GID: u32 = 1 << 2;
+    pub(crate) const SIZE: u32 = 1 << 3;
+    pub(crate) const ATIME: u32 = 1 << 4;
+    pub(crate) const MTIME: u32 = 1 << 5;
+    pub(crate) const ATIME_NOW: u32 = 1 << 7;
+    pub(crate) const MTIME_NOW: u32 = 1 << 8;
+}
+
+macro_rules! structures {
+    ($($name:ident { $($field:ident: $type:ty),* $(,)? })*) => {$(
+        #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable)]
+        #[repr(C)]
+        pub(crate) struct $name { $(pub(crate) $field: $type),* }
+    )*};
+}
+
+structures! {
+    InHeader { len: u32, opcode: u32, unique: u64, node: u64, uid: u32, gid: u32, pid: u32, padding: u32 }
+    InitIn { major: u32, minor: u32, max_readahead: u32, flags: u32 }
+    SetattrIn {
+        valid: u32, padding: u32, handle: u64, size: u64, lock_owner: u64,
+        atime: i64, mtime: i64, ctime: i64, atime_nanos: u32, mtime_nanos: u32, ctime_nanos: u32,
+        mode: u32, unused: u32, uid: u32, gid: u32, unused_too: u32,
+    }
+    MknodIn { mode: u32, device: u32, umask: u32, padding: u32 }
+    MkdirIn { mode: u32, umask: u32 }
+    Rename2In { new_parent: u64, flags: u32, padding: u32 }
+    CreateIn { flags: i32, mode: u32, umask: u32, open_flags: u32 }
+    TransferIn { handle: u64, offset: u64, size: u32, transfer_flags: u32, lock_owner: u64, flags: u32, padding: u32 }
+
+    OutHeader { len: u32, error: i32, unique: u64 }
+    InitOut {
+        major: u32, minor: u32, max_readahead: u32, flags: u32,
+        max_background: u16, congestion_threshold: u16, max_write: u32, time_granularity: u32,
+        max_pages: u16, map_alignment: u16, unused: [u32; 8],
+    }
+    Attr {
+        ino: u64, size: u64, blocks: u64,
+        atime: i64, mtime: i64, ctime: i64, atime_nanos: u32, mtime_nanos: u32, ctime_nanos: u32,
+        mode: u32, links: u32, uid: u32, gid: u32, device: u32, block_size: u32, flags: u32,
+    }
+    EntryOut { node: u64, generation: u64, entry_seconds: u64, attr_seconds: u64, entry_nanos: u32, attr_nanos: u32, attr: Attr }
+    AttrOut { attr_seconds: u64, attr_nanos: u32, padding: u32, attr: Attr }
+    OpenOut { handle: u64, open_flags: u32, padding: u32 }
+    WriteOut { size: u32, padding: u32 }
+    StatfsOut {
+        blocks: u64, free_blocks: u64, available_blocks: u64, files: u64, free_files: u64,
+        block_size: u32, name_max: u32, fragment_size: u32, padding: u32, spare: [u32; 6],
+    }
+    Dirent { ino: u64, offset: u64, name_len: u32, kind: u32 }
+}

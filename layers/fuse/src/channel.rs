@@ -1,0 +1,72 @@
+//! Reads requests from `/dev/fuse`, gives each a task, and writes the replies.
+
+use std::io::{self, IoSlice};
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use async_lock::Semaphore;
+use bytes::Bytes;
+use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use plait_client::Client;
+use plait_runtime::{Buffer, Host, Ring};
+use zerocopy::IntoBytes;
+
+use crate::abi::{self, opcode};
+use crate::dispatch::{Dispatcher, WRITE_BYTES_MAX};
+use crate::translate::{Arguments, Errno};
+
+/// Further requests wait in the kernel.
+const REQUESTS_MAX: usize = 256;
+/// The largest write and its headers.
+const REQUEST_BYTES_MAX: usize = WRITE_BYTES_MAX + 4096;
+/// A request up to this size is copied out of the read buffer. A larger one takes the buffer.
+const COPIED_BYTES_MAX: usize = 256 << 10;
+
+/// Serves the descriptor that [`mount`](crate::mount) returned, until it is unmounted.
+pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) -> io::Result<()> {
+    fcntl(&device, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
+    let (device, dispatcher) = (Rc::new(device), Rc::new(Dispatcher::new(client)));
+    let places = Arc::new(Semaphore::new(REQUESTS_MAX));
+    let mut buffer = Buffer::recycled(REQUEST_BYTES_MAX);
+    loop {
+        let place = places.acquire_arc().await;
+        let request = match nix::unistd::read(&device, &mut buffer) {
+            Ok(length) if length <= COPIED_BYTES_MAX => Bytes::copy_from_slice(&buffer[..length]),
+            Ok(length) => std::mem::replace(&mut buffer, Buffer::recycled(REQUEST_BYTES_MAX))
+                .freeze()
+                .slice(..length),
+            Err(nix::Error::EAGAIN) => {
+                ring.readable(&device).await?;
+                continue;
+            }
+            Err(nix::Error::EINTR | nix::Error::ENOENT) => continue,
+            Err(nix::Error::ENODEV | nix::Error::ECONNABORTED) => return Ok(()),
+            Err(errno) => return Err(errno.into()),
+        };
+        let mut arguments = Arguments(request);
+        let header: abi::InHeader =
+            arguments.next().map_err(|_| io::Error::other("a FUSE request has no header"))?;
+        // These take no reply. An interrupted call runs on to its end, as one on a local disk does.
+        if matches!(header.opcode, opcode::FORGET | opcode::BATCH_FORGET | opcode::INTERRUPT) {
+            continue;
+        }
+        let (device, dispatcher) = (Rc::clone(&device), Rc::clone(&dispatcher));
+        host.spawn(async move {
+            reply(&device, header.unique, dispatcher.answer(&header, arguments).await);
+            drop(place);
+        });
+    }
+}
+
+fn reply(device: &OwnedFd, unique: u64, outcome: Result<Bytes, Errno>) {
+    let (error, body) =
+        outcome.map_or_else(|Errno(errno)| (-errno, Bytes::new()), |body| (0, body));
+    let header =
+        abi::OutHeader { len: (size_of::<abi::OutHeader>() + body.len()) as u32, error, unique };
+    match nix::sys::uio::writev(device, &[IoSlice::new(header.as_bytes()), IoSlice::new(&body)]) {
+        // The request is gone, with its mount.
+        Ok(_) | Err(nix::Error::ENOENT | nix::Error::ENODEV) => {}
+        Err(errno) => tracing::error!(%errno, "the kernel refused a reply"),
+    }
+}

@@ -1,0 +1,134 @@
+//! Mounting and unmounting: by system call as root, and through `fusermount3` otherwise.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
+use std::os::unix::ffi::OsStrExt;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use nix::mount::{MntFlags, MsFlags};
+use nix::sys::socket::{ControlMessageOwned, MsgFlags, recvmsg};
+use nix::unistd::{getegid, geteuid};
+
+const DEVICE: &str = "/dev/fuse";
+const HELPER: &str = "fusermount3";
+const TYPE: &str = "fuse.plait";
+
+#[derive(Debug, thiserror::Error)]
+pub enum MountError {
+    #[error(
+        "cannot open {DEVICE} ({0}); load the fuse module and allow access to it, or pass --no-mount"
+    )]
+    NoDevice(io::Error),
+    #[error(
+        "{HELPER} is not installed, and only root can mount without it; install the fuse3 package, or pass --no-mount"
+    )]
+    NoHelper,
+    #[error(
+        "cannot mount at {path:?} ({cause}); choose another folder with --mount, or pass --no-mount"
+    )]
+    Mount { path: PathBuf, cause: io::Error },
+    #[error("cannot unmount {path:?} ({cause}); try `{HELPER} -uz` on it")]
+    Unmount { path: PathBuf, cause: io::Error },
+}
+
+/// Finds out whether this process could mount, without doing so.
+pub fn check_fuse() -> Result<(), MountError> {
+    open_device()?;
+    let runs = || Command::new(HELPER).arg("--version").output().is_ok();
+    if geteuid().is_root() || runs() { Ok(()) } else { Err(MountError::NoHelper) }
+}
+
+fn open_device() -> Result<OwnedFd, MountError> {
+    File::options()
+        .read(true)
+        .write(true)
+        .open(DEVICE)
+        .map(OwnedFd::from)
+        .map_err(MountError::NoDevice)
+}
+
+/// Mounts at `path`, and returns the descriptor to [`serve`](crate::serve). Other users can use a
+/// mount that root has made.
+pub fn mount(path: &Path) -> Result<OwnedFd, MountError> {
+    let failed = |cause| MountError::Mount { path: path.into(), cause };
+    if !geteuid().is_root() {
+        return mount_through_helper(path).map_err(failed);
+    }
+    let device = open_device()?;
+    let options = format!(
+        "fd={},rootmode=40000,user_id=0,group_id={},default_permissions,allow_other",
+        device.as_raw_fd(),
+        getegid()
+    );
+    let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
+    nix::mount::mount(Some("plait"), path, Some(TYPE), flags, Some(options.as_str()))
+        .map_err(|errno| failed(errno.into()))?;
+    Ok(device)
+}
+
+/// The helper opens the device and sends it back over a socket, which we give it as its input.
+fn mount_through_helper(path: &Path) -> io::Result<OwnedFd> {
+    let (ours, theirs) = UnixStream::pair()?;
+    let options = "fsname=plait,subtype=plait,default_permissions,noatime";
+    run_helper(
+        Command::new(HELPER)
+            .env("_FUSE_COMMFD", "0")
+            .stdin(OwnedFd::from(theirs))
+            .args(["-o", options, "--"])
+            .arg(path),
+    )?;
+
+    let (mut byte, mut control) = ([0], nix::cmsg_space!(RawFd));
+    let mut parts = [IoSliceMut::new(&mut byte)];
+    let flags = MsgFlags::MSG_CMSG_CLOEXEC | MsgFlags::MSG_DONTWAIT;
+    match recvmsg::<()>(ours.as_raw_fd(), &mut parts, Some(&mut control), flags)?.cmsgs()?.next() {
+        // SAFETY: the kernel has just made this descriptor for us, so nothing else owns it.
+        Some(ControlMessageOwned::ScmRights(fds)) if fds.len() == 1 => {
+            Ok(unsafe { OwnedFd::from_raw_fd(fds[0]) })
+        }
+        _ => Err(io::Error::other(format!("{HELPER} sent no descriptor"))),
+    }
+}
+
+/// Takes the mount at `path` out of the tree. Files that are open on it keep it alive, unseen,
+/// until they are closed or its process ends.
+pub fn unmount(path: &Path) -> Result<(), MountError> {
+    let outcome = if geteuid().is_root() {
+        nix::mount::umount2(path, MntFlags::MNT_DETACH | MntFlags::UMOUNT_NOFOLLOW)
+            .map_err(io::Error::from)
+    } else {
+        run_helper(Command::new(HELPER).stdin(Stdio::null()).args(["-u", "-z", "--"]).arg(path))
+    };
+    outcome.map_err(|cause| MountError::Unmount { path: path.into(), cause })
+}
+
+fn run_helper(command: &mut Command) -> io::Result<()> {
+    let output = command.output()?;
+    if output.status.success() {
+        return Ok(());
+    }
+    Err(io::Error::other(plait_client::Printable(output.stderr.trim_ascii()).to_string()))
+}
+
+/// Whether Plait is mounted at the canonical `path`, alive or not. This never waits for the mount.
+pub fn is_mounted(path: &Path) -> io::Result<bool> {
+    let table = std::fs::read("/proc/self/mounts")?;
+    let wanted = escaped(path.as_os_str());
+    let on_top = table.rsplit(|&byte| byte == b'\n').find_map(|line| {
+        let mut fields = line.split(|&byte| byte == b' ').skip(1);
+        (fields.next()? == wanted).then(|| fields.next())?
+    });
+    Ok(on_top == Some(TYPE.as_bytes()))
+}
+
+/// A path as the mount table spells it.
+fn escaped(path: &OsStr) -> Vec<u8> {
+    let escape = |&byte: &u8| {
+        if b" \t\n\\".contains(&byte) { format!("\\{byte:03o}").into_bytes() } else { vec![byte] }
+    };
+    path.as_bytes().iter().flat_map(escape).collect()
+}

@@ -1,0 +1,187 @@
+//! Between the kernel's structures and the client's types.
+
+use bytes::Bytes;
+use plait_client::{
+    AttributeChanges, Attributes, DeviceNumber, FsError, InodeId, Kind, Name, NewKind, Place,
+    SetTime, Timestamp, Usage,
+};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::abi::{self, set};
+
+/// How long the kernel may keep a name or attributes without asking again.
+const CACHE_SECONDS: u64 = 1;
+const BLOCK_BYTES: u32 = 4096;
+/// What programs are told to read and write at a time: a file's whole head.
+const PREFERRED_IO_BYTES: u32 = 64 << 10;
+
+pub(crate) struct Errno(pub i32);
+
+impl From<FsError> for Errno {
+    fn from(error: FsError) -> Self {
+        Self(match error {
+            FsError::NotFound => libc::ENOENT,
+            FsError::Exists => libc::EEXIST,
+            FsError::NotDirectory => libc::ENOTDIR,
+            FsError::IsDirectory => libc::EISDIR,
+            FsError::NotEmpty => libc::ENOTEMPTY,
+            FsError::NameTooLong => libc::ENAMETOOLONG,
+            FsError::Invalid => libc::EINVAL,
+            FsError::NotPermitted => libc::EPERM,
+            FsError::TooManyLinks => libc::EMLINK,
+            FsError::TooDeep => libc::ELOOP,
+            FsError::TooLarge => libc::EFBIG,
+            FsError::TooManyOpen => libc::ENFILE,
+            FsError::NoSpace => libc::ENOSPC,
+            // The kernel then looks the path up afresh.
+            FsError::Stale => libc::ESTALE,
+            FsError::Busy => libc::EBUSY,
+            FsError::NotWriter | FsError::Io(_) => {
+                tracing::error!(%error, "a call failed with EIO");
+                libc::EIO
+            }
+        })
+    }
+}
+
+/// The part of a request that has yet to be read.
+pub(crate) struct Arguments(pub Bytes);
+
+impl Arguments {
+    pub(crate) fn next<T: FromBytes>(&mut self) -> Result<T, Errno> {
+        let (value, rest) = T::read_from_prefix(&self.0).map_err(|_| Errno(libc::EINVAL))?;
+        self.0 = self.0.slice_ref(rest);
+        Ok(value)
+    }
+
+    pub(crate) fn string(&mut self) -> Result<Bytes, Errno> {
+        let length = self.0.iter().position(|&byte| byte == 0).ok_or(Errno(libc::EINVAL))?;
+        Ok(self.0.split_to(length + 1).slice(..length))
+    }
+
+    pub(crate) fn place(&mut self, parent: InodeId) -> Result<Place, Errno> {
+        Ok(Place { parent, name: Name::try_from(self.string()?)? })
+    }
+}
+
+pub(crate) fn bytes_of(reply: impl IntoBytes + Immutable) -> Bytes {
+    Bytes::copy_from_slice(reply.as_bytes())
+}
+
+fn type_bits(kind: Kind) -> u32 {
+    match kind {
+        Kind::File => libc::S_IFREG,
+        Kind::Directory => libc::S_IFDIR,
+        Kind::Symlink => libc::S_IFLNK,
+        Kind::Fifo => libc::S_IFIFO,
+        Kind::Socket => libc::S_IFSOCK,
+        Kind::CharDevice => libc::S_IFCHR,
+        Kind::BlockDevice => libc::S_IFBLK,
+    }
+}
+
+pub(crate) fn new_kind(mknod: &abi::MknodIn) -> Result<NewKind, Errno> {
+    match mknod.mode & libc::S_IFMT {
+        libc::S_IFREG => Ok(NewKind::File),
+        libc::S_IFIFO => Ok(NewKind::Fifo),
+        libc::S_IFSOCK => Ok(NewKind::Socket),
+        libc::S_IFCHR => Ok(NewKind::CharDevice(DeviceNumber(mknod.device))),
+        libc::S_IFBLK => Ok(NewKind::BlockDevice(DeviceNumber(mknod.device))),
+        _ => Err(Errno(libc::EINVAL)),
+    }
+}
+
+pub(crate) fn changes(request: &abi::SetattrIn) -> AttributeChanges {
+    let has = |bit| request.valid & bit != 0;
+    let time = |given, now, seconds, nanos| {
+        has(given).then(|| {
+            if has(now) { SetTime::Now } else { SetTime::To(Timestamp { seconds, nanos }) }
+        })
+    };
+    AttributeChanges {
+        mode: has(set::MODE).then(|| request.mode.into()),
+        user: has(set::UID).then_some(request.uid),
+        group: has(set::GID).then_some(request.gid),
+        size: has(set::SIZE).then_some(request.size),
+        accessed: time(set::ATIME, set::ATIME_NOW, request.atime, request.atime_nanos),
+        modified: time(set::MTIME, set::MTIME_NOW, request.mtime, request.mtime_nanos),
+    }
+}
+
+fn attr(attributes: &Attributes) -> abi::Attr {
+    abi::Attr {
+        ino: attributes.id.0,
+        size: attributes.size,
+        blocks: attributes.allocated_bytes / 512,
+        atime: attributes.accessed.seconds,
+        mtime: attributes.modified.seconds,
+        ctime: attributes.changed.seconds,
+        atime_nanos: attributes.accessed.nanos,
+        mtime_nanos: attributes.modified.nanos,
+        ctime_nanos: attributes.changed.nanos,
+        mode: type_bits(attributes.kind) | attributes.mode.bits(),
+        links: attributes.links,
+        uid: attributes.owner.user,
+        gid: attributes.owner.group,
+        device: attributes.device.0,
+        block_size: PREFERRED_IO_BYTES,
+        flags: 0,
+    }
+}
+
+pub(crate) fn attr_reply(attributes: Attributes) -> Bytes {
+    bytes_of(abi::AttrOut {
+        attr_seconds: CACHE_SECONDS,
+        attr: attr(&attributes),
+        ..Default::default()
+    })
+}
+
+pub(crate) fn entry_reply(attributes: Attributes) -> Bytes {
+    let (node, attr) = (attributes.id.0, attr(&attributes));
+    bytes_of(abi::EntryOut {
+        node,
+        entry_seconds: CACHE_SECONDS,
+        attr_seconds: CACHE_SECONDS,
+        attr,
+        ..Default::default()
+    })
+}
+
+pub(crate) fn statfs_reply(usage: Usage) -> Bytes {
+    let free_blocks = usage.free_bytes / u64::from(BLOCK_BYTES);
+    bytes_of(abi::StatfsOut {
+        blocks: usage.capacity_bytes / u64::from(BLOCK_BYTES),
+        free_blocks,
+        available_blocks: free_blocks,
+        // Inodes are limited by space alone, and each free block has room for a small file.
+        files: usage.inodes + free_blocks,
+        free_files: free_blocks,
+        block_size: BLOCK_BYTES,
+        name_max: Name::BYTES_MAX as u32,
+        fragment_size: BLOCK_BYTES,
+        ..Default::default()
+    })
+}
+
+/// Adds an entry to a listing, unless that would make it longer than `bytes_max`.
+pub(crate) fn push_dirent(
+    listing: &mut Vec<u8>,
+    bytes_max: usize,
+    (name, inode, kind, offset): (&[u8], InodeId, Kind, u64),
+) -> bool {
+    let end = (listing.len() + size_of::<abi::Dirent>() + name.len()).next_multiple_of(8);
+    if end > bytes_max {
+        return false;
+    }
+    let dirent = abi::Dirent {
+        ino: inode.0,
+        offset,
+        name_len: name.len() as u32,
+        kind: type_bits(kind) >> 12,
+    };
+    listing.extend_from_slice(dirent.as_bytes());
+    listing.extend_from_slice(name);
+    listing.resize(end, 0);
+    true
+}
