@@ -86,8 +86,8 @@ fn mount_through_helper(path: &Path) -> io::Result<OwnedFd> {
     let mut parts = [IoSliceMut::new(&mut byte)];
     let flags = MsgFlags::MSG_CMSG_CLOEXEC | MsgFlags::MSG_DONTWAIT;
     match recvmsg::<()>(ours.as_raw_fd(), &mut parts, Some(&mut control), flags)?.cmsgs()?.next() {
-        // SAFETY: the kernel has just made this descriptor for us, so nothing else owns it.
         Some(ControlMessageOwned::ScmRights(fds)) if fds.len() == 1 => {
+            // SAFETY: the kernel has just made this descriptor for us, so nothing else owns it.
             Ok(unsafe { OwnedFd::from_raw_fd(fds[0]) })
         }
         _ => Err(io::Error::other(format!("{HELPER} sent no descriptor"))),

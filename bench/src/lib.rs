@@ -1,0 +1,52 @@
+//! Load generators: one for a node over TCP, and one for any mounted directory.
+//!
+//! Both check every byte that they read, and remove what they wrote. This crate knows nothing of
+//! Plait's file system.
+#![forbid(unsafe_code)]
+
+pub mod fs;
+pub mod node;
+mod pattern;
+mod row;
+
+pub use row::Row;
+
+#[derive(Debug, thiserror::Error)]
+pub enum BenchError {
+    #[error(transparent)]
+    Node(#[from] plait_netproto::node::CallError),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error("{0} did not read back as it was written")]
+    WrongData(String),
+    #[error("the node answered reads without going to its device")]
+    Cached,
+    #[error("there is no row {0:?}; the rows are {1}")]
+    NoSuchRow(String, String),
+    #[error("interrupted")]
+    Interrupted,
+}
+
+/// What to run, and for how long.
+pub struct Plan {
+    /// Empty for all.
+    pub rows: Vec<String>,
+    pub row_time: std::time::Duration,
+    /// How much data the reads and writes range over. At least [`Plan::DATA_BYTES_MIN`].
+    pub data_bytes: u64,
+}
+
+impl Plan {
+    pub const DATA_BYTES_MIN: u64 = 8 << 20;
+
+    fn check_rows(&self, known: &[&str]) -> Result<(), BenchError> {
+        match self.rows.iter().find(|row| !known.contains(&row.as_str())) {
+            Some(row) => Err(BenchError::NoSuchRow(row.clone(), known.join(", "))),
+            None => Ok(()),
+        }
+    }
+
+    fn wants(&self, row: &str) -> bool {
+        self.rows.is_empty() || self.rows.iter().any(|wanted| wanted == row)
+    }
+}

@@ -1,0 +1,69 @@
+//! One workload's rate and latencies.
+
+use std::fmt;
+use std::time::{Duration, Instant};
+
+use hdrhistogram::Histogram;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Unit {
+    Operations,
+    /// Each operation moves one.
+    Mebibytes,
+}
+
+/// Prints as `name value unit` lines: the rate, then three latencies.
+pub struct Row {
+    name: &'static str,
+    unit: Unit,
+    started: Instant,
+    elapsed: Duration,
+    nanos: Histogram<u64>,
+}
+
+impl Row {
+    pub(crate) fn start(name: &'static str, unit: Unit) -> Self {
+        let nanos =
+            Histogram::new_with_max(3600 * 1_000_000_000, 3).expect("these are valid bounds");
+        Self { name, unit, started: Instant::now(), elapsed: Duration::ZERO, nanos }
+    }
+
+    /// Counts an operation that ends now.
+    pub(crate) fn record(&mut self, began: Instant) {
+        let now = Instant::now();
+        self.nanos.saturating_record((now - began).as_nanos() as u64);
+        self.elapsed = now - self.started;
+    }
+
+    pub(crate) fn elapsed(&self) -> Duration {
+        self.elapsed
+    }
+
+    pub(crate) fn operations(&self) -> u64 {
+        self.nanos.len()
+    }
+}
+
+impl fmt::Display for Row {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let unit = match self.unit {
+            Unit::Operations => "ops/s",
+            Unit::Mebibytes => "MiB/s",
+        };
+        write!(
+            f,
+            "{} {:.0} {unit}",
+            self.name,
+            self.operations() as f64 / self.elapsed.as_secs_f64()
+        )?;
+        for percent in [50.0, 99.0, 99.9] {
+            write!(
+                f,
+                "\n{}_p{percent} {:.1} us",
+                self.name,
+                self.nanos.value_at_percentile(percent) as f64 / 1000.0
+            )?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,154 @@
+//! The command line.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand};
+
+use crate::roles::Role;
+use crate::size::Size;
+
+/// A distributed POSIX file system on raw disks.
+#[derive(Parser)]
+#[command(name = "plait", version)]
+pub(crate) struct Arguments {
+    /// The folder with the cluster's settings, key, logs and image files
+    #[arg(
+        long,
+        value_name = "DIR",
+        env = "PLAIT_CLUSTER",
+        default_value = "./plait-data",
+        global = true
+    )]
+    pub cluster: PathBuf,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Create the cluster or reopen it, and mount it
+    #[command(after_help = "Example: plait up --size 20G --mount ~/plait --detach")]
+    Up(Up),
+    /// Sync, unmount and stop the cluster
+    #[command(after_help = "Example: plait --cluster /srv/plait down")]
+    Down,
+    /// Show the cluster's health, processes, devices and space
+    #[command(after_help = "Example: plait status --json")]
+    Status {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Copy local files into the cluster, with no mount
+    #[command(after_help = "Example: plait put -r photos /")]
+    Put(Copy),
+    /// Copy files out of the cluster, with no mount
+    #[command(after_help = "Example: plait get -r /photos restored")]
+    Get(Copy),
+    /// List a directory of the cluster, with no mount
+    #[command(after_help = "Example: plait ls -l /photos")]
+    Ls(Ls),
+    /// Check the running cluster's invariants
+    #[command(after_help = "Example: plait fsck")]
+    Fsck {
+        /// Print one JSON object
+        #[arg(long)]
+        json: bool,
+    },
+    /// Measure a node or a mounted directory
+    #[command(subcommand)]
+    Bench(Bench),
+    /// One of the processes that `up` supervises
+    #[command(hide = true)]
+    Role {
+        role: Role,
+        #[arg(long)]
+        supervisor: i32,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Up {
+    /// Where to mount, now and from now on [default: DIR/mnt]
+    #[arg(long, value_name = "PATH")]
+    pub mount: Option<PathBuf>,
+    /// Run without a mount this time, as on a host without FUSE
+    #[arg(long, conflicts_with = "mount")]
+    pub no_mount: bool,
+    /// The size of a new cluster's image file, such as 512m or 20GiB [default: 8G]
+    #[arg(long)]
+    pub size: Option<Size>,
+    /// A blank block device or image file to use in place of a new image; may be repeated
+    #[arg(long = "device", value_name = "PATH")]
+    pub devices: Vec<PathBuf>,
+    /// Erase the devices of a new cluster even if they hold something
+    #[arg(long, requires = "devices")]
+    pub force: bool,
+    /// Return once the cluster is usable, and leave it running
+    #[arg(long)]
+    pub detach: bool,
+    /// This is the process that `--detach` left running
+    #[arg(long, hide = true)]
+    pub detached: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Copy {
+    /// Copy directories and all that they hold
+    #[arg(short, long, short_alias = 'R')]
+    pub recursive: bool,
+    /// What to copy; for put, - is standard input
+    #[arg(required = true)]
+    pub sources: Vec<PathBuf>,
+    /// The new name, or a directory to copy into; for get, - is standard output
+    pub destination: PathBuf,
+}
+
+#[derive(Args)]
+pub(crate) struct Ls {
+    /// A path from the cluster's root
+    #[arg(default_value = "/")]
+    pub path: PathBuf,
+    /// Show mode, links, owner, size and time too
+    #[arg(short, long)]
+    pub long: bool,
+    /// List subdirectories too
+    #[arg(short, long, short_alias = 'R')]
+    pub recursive: bool,
+    /// Print one JSON array
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum Bench {
+    /// Load the running cluster's node over TCP
+    #[command(after_help = "Example: plait bench node --seconds 10 rand_read_4k_d32")]
+    Node(Load),
+    /// Load any mounted directory
+    #[command(after_help = "Example: plait bench fs plait-data/mnt")]
+    Fs {
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        #[command(flatten)]
+        load: Load,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Load {
+    /// How long each row runs
+    #[arg(long, default_value = "3", value_parser = seconds)]
+    pub seconds: Duration,
+    /// How much data to write and read [default: 1G, or a third of the free space]
+    #[arg(long)]
+    pub size: Option<Size>,
+    /// The rows to run [default: all]
+    pub rows: Vec<String>,
+}
+
+fn seconds(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.01..=86_400.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("give a number from 0.01 to 86400")
+}

@@ -1,0 +1,88 @@
+//! `plait bench`.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::path::Path;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use plait_bench::node::Target;
+use plait_bench::{Plan, Row};
+use plait_cluster::Groups;
+use plait_netproto::Patience;
+use plait_runtime::Placement;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::args::{Bench, Load};
+use crate::home::Home;
+use crate::size::Size;
+use crate::{online, terminal};
+
+const DATA_BYTES: u64 = 1 << 30;
+const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(60));
+
+pub(crate) fn run(home: &Home, target: Bench) -> anyhow::Result<()> {
+    let progress = terminal::progress("Measuring, for {elapsed} so far");
+    let report = |row: &Row| progress.suspend(|| writeln!(io::stdout(), "{row}"));
+    match target {
+        Bench::Node(load) => node(home, load, report),
+        Bench::Fs { directory, load } => {
+            fs(&directory, load, report).with_context(|| format!("cannot measure {directory:?}"))
+        }
+    }
+}
+
+fn plan(load: Load, free_bytes: u64) -> anyhow::Result<Plan> {
+    let data_bytes = load.size.map_or(DATA_BYTES.min(free_bytes / 3), |size| size.0);
+    ensure!(
+        (Plan::DATA_BYTES_MIN..=free_bytes / 2).contains(&data_bytes),
+        "the data must be from {} to half of the {} that is free; choose another --size, or free some space",
+        Size(Plan::DATA_BYTES_MIN),
+        Size(free_bytes)
+    );
+    Ok(Plan { rows: load.rows, row_time: load.seconds, data_bytes })
+}
+
+fn node(home: &Home, load: Load, report: impl FnMut(&Row) -> io::Result<()>) -> anyhow::Result<()> {
+    let (cluster, stop) = (online::cluster(home)?, terminal::stop_bell()?);
+    let lock = File::create(home.run_folder().join("bench.lock"))?;
+    ensure!(
+        lock.try_lock().is_ok(),
+        "another `plait bench node` is running on this cluster; wait for it"
+    );
+    plait_runtime::run(Placement::Anywhere, async |host, ring| {
+        let groups = Groups::new(&host, &cluster, PATIENCE);
+        let target = Target::new(groups.all().iter().map(|group| Rc::clone(&group.link)));
+        target.clean().await?;
+        let plan = plan(load, groups.usage().await?.free_bytes)?;
+        let outcome =
+            online::until_stopped(&ring, &stop, async { Ok(target.run(&plan, report).await?) })
+                .await;
+        outcome.and(
+            target
+                .clean()
+                .await
+                .context("cannot remove the benchmark's data; run it again to do so"),
+        )
+    })?
+}
+
+fn fs(
+    directory: &Path,
+    load: Load,
+    report: impl FnMut(&Row) -> io::Result<()>,
+) -> anyhow::Result<()> {
+    let usage = nix::sys::statvfs::statvfs(directory).map_err(io::Error::from)?;
+    let stop = Arc::default();
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, Arc::clone(&stop))?;
+    }
+    Ok(plait_bench::fs::run(
+        directory,
+        &plan(load, usage.blocks_available().saturating_mul(usage.fragment_size()))?,
+        &stop,
+        report,
+    )?)
+}

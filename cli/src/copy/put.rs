@@ -1,0 +1,261 @@
+//! Copying into the cluster.
+
+use std::cell::RefCell;
+use std::fs::{self, Metadata};
+use std::io::Read;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+
+use anyhow::{Context, bail, ensure};
+use futures_util::{StreamExt, stream};
+use nix::unistd::{getegid, geteuid};
+use plait_client::{
+    AttributeChanges, Client, File, FsError, InodeId, Kind, Name, NewKind, NewNode, Owner, Place,
+    RenameMode, SetTime, Timestamp,
+};
+
+use super::{
+    CHUNK_BYTES, FILES_IN_FLIGHT, KEPT_MODE_BITS, Tally, ends_in_slash, is_hole,
+    is_standard_stream, name_within,
+};
+use crate::args::Copy;
+use crate::home::Home;
+use crate::online;
+
+pub(crate) fn put(home: &Home, copy: &Copy) -> anyhow::Result<()> {
+    let (tally, temporaries) = (Tally::new(), RefCell::default());
+    let own_folder = fs::metadata(home.path()).ok().map(|folder| (folder.dev(), folder.ino()));
+    let owner = Owner { user: geteuid().as_raw(), group: getegid().as_raw() };
+    let work = async |client: &Client| {
+        Put { client, tally: &tally, temporaries: &temporaries, own_folder, owner }.all(copy).await
+    };
+    online::with_client_then(home, work, async |client| {
+        for place in temporaries.take() {
+            // It may never have been made.
+            let _ = client.unlink(place).await;
+        }
+    })?;
+    tally.finish()
+}
+
+struct Put<'a> {
+    client: &'a Client,
+    tally: &'a Tally,
+    /// The unfinished files, to be removed if the copy is interrupted.
+    temporaries: &'a RefCell<Vec<Place>>,
+    own_folder: Option<(u64, u64)>,
+    owner: Owner,
+}
+
+/// Where a source goes.
+enum Target {
+    At(Place),
+    /// Its contents go into this directory.
+    Into(InodeId),
+}
+
+impl Put<'_> {
+    async fn all(&self, copy: &Copy) -> anyhow::Result<()> {
+        let destination = &copy.destination;
+        let failed = || format!("cannot copy to {destination:?}");
+        let directory = match self.client.resolve(destination.as_os_str().as_bytes()).await {
+            Ok(found) => Some(found.id).filter(|_| found.kind == Kind::Directory),
+            Err(FsError::NotFound) => None,
+            Err(error) => return Err(error).with_context(failed),
+        };
+        for source in &copy.sources {
+            let target =
+                match (directory, name_within(source).filter(|_| !is_standard_stream(source))) {
+                    (Some(parent), Some(name)) => {
+                        Target::At(Place { parent, name: Name::new(name.as_bytes())? })
+                    }
+                    (Some(directory), None) => Target::Into(directory),
+                    (None, _)
+                        if copy.sources.len() > 1
+                            || ends_in_slash(destination) && !source.is_dir() =>
+                    {
+                        bail!("{destination:?} is not a directory in the cluster; name one that is")
+                    }
+                    (None, _) => Target::At(self.place_of(destination).await.with_context(failed)?),
+                };
+            self.tally.note(source, self.top(source, target, copy.recursive).await);
+        }
+        Ok(())
+    }
+
+    async fn place_of(&self, path: &Path) -> Result<Place, FsError> {
+        let parent = self
+            .client
+            .resolve(path.parent().ok_or(FsError::Invalid)?.as_os_str().as_bytes())
+            .await?
+            .id;
+        Ok(Place { parent, name: Name::new(path.file_name().ok_or(FsError::Invalid)?.as_bytes())? })
+    }
+
+    /// What the user names is followed if it is a link, and read whatever it is.
+    async fn top(&self, source: &Path, target: Target, recursive: bool) -> anyhow::Result<()> {
+        let metadata = (!is_standard_stream(source)).then(|| fs::metadata(source)).transpose()?;
+        match (metadata, target) {
+            (Some(metadata), target) if metadata.is_dir() => {
+                ensure!(recursive, "it is a directory; pass -r to copy it");
+                self.directory(source, &metadata, target).await
+            }
+            (_, Target::Into(_)) => bail!("it has no name; give one in the destination"),
+            (Some(metadata), Target::At(place)) => {
+                self.file(
+                    fs::File::open(source)?,
+                    Some(&metadata).filter(|found| found.is_file()),
+                    place,
+                )
+                .await
+            }
+            (None, Target::At(place)) => self.file(std::io::stdin(), None, place).await,
+        }
+    }
+
+    async fn directory(
+        &self,
+        source: &Path,
+        metadata: &Metadata,
+        target: Target,
+    ) -> anyhow::Result<()> {
+        ensure!(
+            self.own_folder != Some((metadata.dev(), metadata.ino())),
+            "it is this cluster's own folder"
+        );
+        let (mut folders, mut others) = (Vec::new(), Vec::new());
+        for entry in fs::read_dir(source)? {
+            let path = entry?.path();
+            if let Some(metadata) =
+                self.tally.note(&path, path.symlink_metadata().map_err(Into::into))
+            {
+                if metadata.is_dir() { &mut folders } else { &mut others }.push((path, metadata));
+            }
+        }
+        let (parent, is_new) = match target {
+            Target::Into(directory) => (directory, false),
+            Target::At(place) => self.make_directory(place).await?,
+        };
+        let copy = async |(path, metadata): (std::path::PathBuf, Metadata)| {
+            self.tally.note(&path, Box::pin(self.entry(&path, &metadata, parent)).await);
+        };
+        stream::iter(others).for_each_concurrent(FILES_IN_FLIGHT, &copy).await;
+        stream::iter(folders).for_each(&copy).await;
+        if is_new {
+            self.client.set_attributes(parent, kept(metadata)).await?;
+        }
+        Ok(())
+    }
+
+    async fn make_directory(&self, place: Place) -> Result<(InodeId, bool), FsError> {
+        match self
+            .client
+            .create(
+                place.clone(),
+                NewNode { kind: NewKind::Directory, mode: 0o700.into(), owner: self.owner },
+            )
+            .await
+        {
+            Err(FsError::Exists) => {
+                let found = self.client.lookup(place).await?;
+                if found.kind == Kind::Directory {
+                    Ok((found.id, false))
+                } else {
+                    Err(FsError::NotDirectory)
+                }
+            }
+            made => Ok((made?.id, true)),
+        }
+    }
+
+    async fn entry(&self, path: &Path, metadata: &Metadata, parent: InodeId) -> anyhow::Result<()> {
+        let place =
+            Place { parent, name: Name::new(path.file_name().unwrap_or_default().as_bytes())? };
+        if metadata.is_dir() {
+            self.directory(path, metadata, Target::At(place)).await
+        } else if metadata.is_file() {
+            self.file(fs::File::open(path)?, Some(metadata), place).await
+        } else if metadata.is_symlink() {
+            let kind = NewKind::Symlink(path.read_link()?.into_os_string().into_vec().into());
+            let link = NewNode { kind, mode: 0o777.into(), owner: self.owner };
+            self.replace(place, async |temporary| {
+                Ok(self.client.create(temporary, link).await.map(drop)?)
+            })
+            .await
+        } else {
+            bail!("it is a device, pipe or socket; copy it through the mount")
+        }
+    }
+
+    async fn file(
+        &self,
+        source: impl Read,
+        metadata: Option<&Metadata>,
+        place: Place,
+    ) -> anyhow::Result<()> {
+        self.replace(place, async |temporary| {
+            let (file, _) = self.client.create_file(temporary, 0o600.into(), self.owner).await?;
+            let size = self.fill(&file, source).await?;
+            let changes = metadata
+                .map_or(AttributeChanges { mode: Some(0o644.into()), ..Default::default() }, kept);
+            self.client
+                .set_attributes(file.id(), AttributeChanges { size: Some(size), ..changes })
+                .await?;
+            Ok(file.close().await?)
+        })
+        .await
+    }
+
+    async fn fill(&self, file: &File, mut source: impl Read) -> anyhow::Result<u64> {
+        let mut offset = 0;
+        loop {
+            let mut chunk = Vec::new();
+            let length = source.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut chunk)? as u64;
+            if length == 0 {
+                return Ok(offset);
+            }
+            if is_hole(&chunk) {
+                // Nothing else in this loop would let an interruption in.
+                futures_lite::future::yield_now().await;
+            } else {
+                file.write_at(offset, chunk.into()).await?;
+            }
+            offset += length;
+            self.tally.progress.inc(length);
+        }
+    }
+
+    /// Has `make` create something under a temporary name, and then gives it its real one.
+    async fn replace(
+        &self,
+        place: Place,
+        make: impl AsyncFnOnce(Place) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let temporary = Place {
+            parent: place.parent,
+            name: Name::new(format!(".plait-put-{}", uuid::Uuid::new_v4().simple()))?,
+        };
+        self.temporaries.borrow_mut().push(temporary.clone());
+        let outcome = async {
+            make(temporary.clone()).await?;
+            Ok(self.client.rename(temporary.clone(), place, RenameMode::Replace).await?)
+        };
+        let outcome: anyhow::Result<()> = outcome.await;
+        if outcome.is_err() {
+            // It may never have been made.
+            let _ = self.client.unlink(temporary.clone()).await;
+        }
+        self.temporaries.borrow_mut().retain(|other| *other != temporary);
+        outcome
+    }
+}
+
+fn kept(metadata: &Metadata) -> AttributeChanges {
+    let modified = Timestamp { seconds: metadata.mtime(), nanos: metadata.mtime_nsec() as u32 };
+    AttributeChanges {
+        mode: Some((metadata.mode() & KEPT_MODE_BITS).into()),
+        modified: Some(SetTime::To(modified)),
+        ..Default::default()
+    }
+}

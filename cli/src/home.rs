@@ -1,0 +1,146 @@
+//! A cluster's folder on this host, and what the command line keeps in it.
+
+use std::io;
+use std::path::{Component, Path, PathBuf};
+
+use anyhow::{Context, bail};
+use plait_cluster::Folder;
+use serde::{Deserialize, Serialize};
+
+use crate::roles::Role;
+
+pub(crate) const SETTINGS_FILE: &str = "settings.toml";
+/// Like Linux's own limit on the symbolic links in one path.
+const LINKS_MAX: usize = 40;
+
+pub(crate) struct Home {
+    pub folder: Folder,
+}
+
+/// What `up` was told. Relative paths start from the cluster's folder, so that it can be moved.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Settings {
+    pub mount: PathBuf,
+    pub devices: Vec<PathBuf>,
+}
+
+/// What the supervisor says of itself. It is true only while its lock is held.
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct RunState {
+    pub supervisor: u32,
+    pub phase: Phase,
+    pub mount: Option<PathBuf>,
+    /// Each role that should be running, and its process if it is.
+    pub roles: Vec<(Role, Option<u32>)>,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+pub(crate) enum Phase {
+    #[default]
+    Starting,
+    Running,
+    Stopping,
+    /// With what went wrong on the way, if anything.
+    Stopped(Option<String>),
+}
+
+impl Home {
+    pub(crate) fn at(path: &Path) -> anyhow::Result<Self> {
+        Ok(Self { folder: Folder::new(resolve(path)?) })
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub(crate) fn run_folder(&self) -> PathBuf {
+        self.path().join("run")
+    }
+
+    pub(crate) fn log_folder(&self) -> PathBuf {
+        self.path().join("logs")
+    }
+
+    pub(crate) fn open_log(&self, name: &str) -> anyhow::Result<std::fs::File> {
+        let path = self.log_path(name);
+        std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(&path)
+            .with_context(|| format!("cannot open {path:?}"))
+    }
+
+    pub(crate) fn log_path(&self, name: &str) -> PathBuf {
+        self.log_folder().join(format!("{name}.log"))
+    }
+
+    pub(crate) fn settings(&self) -> anyhow::Result<Settings> {
+        Ok(self.folder.read(SETTINGS_FILE)?)
+    }
+
+    pub(crate) fn mount_point(&self, settings: &Settings) -> anyhow::Result<PathBuf> {
+        resolve(&self.path().join(&settings.mount))
+    }
+
+    pub(crate) fn device_paths(&self, settings: &Settings) -> Vec<PathBuf> {
+        settings.devices.iter().map(|device| self.path().join(device)).collect()
+    }
+
+    /// How the settings spell a path that the user gave.
+    pub(crate) fn stored_form(&self, path: &Path) -> anyhow::Result<PathBuf> {
+        // The last link is kept: a name in /dev/disk/by-id outlasts the one that it points to.
+        let absolute =
+            std::path::absolute(path).with_context(|| format!("{path:?} is no usable path"))?;
+        let absolute = match (absolute.parent(), absolute.file_name()) {
+            (Some(parent), Some(name)) => resolve(parent)?.join(name),
+            _ => resolve(&absolute)?,
+        };
+        require_text(&absolute)?;
+        Ok(absolute.strip_prefix(self.path()).map_or_else(|_| absolute.clone(), Path::to_owned))
+    }
+
+    pub(crate) fn run_state(&self) -> Option<RunState> {
+        serde_json::from_slice(&std::fs::read(self.run_folder().join("state.json")).ok()?).ok()
+    }
+
+    pub(crate) fn publish(&self, state: &RunState) -> io::Result<()> {
+        let (draft, path) =
+            (self.run_folder().join("state.json.new"), self.run_folder().join("state.json"));
+        std::fs::write(&draft, serde_json::to_vec(state)?)?;
+        std::fs::rename(draft, path)
+    }
+}
+
+/// The canonical form of a path, which need not exist and may end at a dead mount.
+fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
+    fn walk(resolved: &mut PathBuf, path: &Path, links_left: &mut usize) -> Option<()> {
+        for component in path.components() {
+            match component {
+                Component::ParentDir => drop(resolved.pop()),
+                Component::CurDir => {}
+                component => resolved.push(component),
+            }
+            if let Ok(target) = resolved.read_link() {
+                *links_left = links_left.checked_sub(1)?;
+                resolved.pop();
+                walk(resolved, &target, links_left)?;
+            }
+        }
+        Some(())
+    }
+    let absolute =
+        std::path::absolute(path).with_context(|| format!("{path:?} is no usable path"))?;
+    let mut resolved = PathBuf::new();
+    walk(&mut resolved, &absolute, &mut { LINKS_MAX })
+        .with_context(|| format!("{path:?} has a loop of symbolic links; choose another path"))?;
+    require_text(&resolved)?;
+    Ok(resolved)
+}
+
+fn require_text(path: &Path) -> anyhow::Result<()> {
+    if path.to_str().is_none() {
+        bail!("{path:?} is not UTF-8, which the settings need; choose another path");
+    }
+    Ok(())
+}

@@ -1,0 +1,64 @@
+//! The lock that a cluster's supervisor holds for as long as it lives.
+//!
+//! It is a POSIX record lock, because one can ask who holds that without taking it. So its holder
+//! must not ask: closing any descriptor of the file would release it.
+
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::unistd::Pid;
+
+use crate::home::Home;
+
+pub(crate) struct SupervisorLock {
+    _file: File,
+}
+
+pub(crate) fn path(home: &Home) -> PathBuf {
+    home.run_folder().join("supervisor.lock")
+}
+
+fn whole_file() -> libc::flock {
+    libc::flock {
+        l_type: libc::F_WRLCK as _,
+        l_whence: libc::SEEK_SET as _,
+        l_start: 0,
+        l_len: 0,
+        l_pid: 0,
+    }
+}
+
+/// `None` if another process has it.
+pub(crate) fn acquire(home: &Home) -> anyhow::Result<Option<SupervisorLock>> {
+    let path = path(home);
+    let file =
+        File::options().create(true).append(true).open(&path).with_context(|| refusal(home))?;
+    match fcntl(&file, FcntlArg::F_SETLK(&whole_file())) {
+        Ok(_) => Ok(Some(SupervisorLock { _file: file })),
+        Err(nix::Error::EAGAIN | nix::Error::EACCES) => Ok(None),
+        Err(errno) => Err(errno).with_context(|| format!("cannot lock {path:?}")),
+    }
+}
+
+/// The supervisor, if the cluster is up.
+pub(crate) fn holder(home: &Home) -> anyhow::Result<Option<Pid>> {
+    let file = match File::open(path(home)) {
+        Err(error)
+            if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
+        {
+            return Ok(None);
+        }
+        file => file.with_context(|| refusal(home))?,
+    };
+    let mut lock = whole_file();
+    fcntl(&file, FcntlArg::F_GETLK(&mut lock))
+        .with_context(|| format!("cannot test the lock {:?}", path(home)))?;
+    Ok((i32::from(lock.l_type) != libc::F_UNLCK).then(|| Pid::from_raw(lock.l_pid)))
+}
+
+fn refusal(home: &Home) -> String {
+    format!("cannot use the cluster in {:?}; run this as its owner", home.path())
+}

@@ -1,0 +1,60 @@
+//! The `plait` command: every role of a cluster, the supervisor that runs them on one host, and
+//! the tools for using them.
+#![forbid(unsafe_code)]
+
+mod args;
+mod bench;
+mod copy;
+mod down;
+mod fsck;
+mod home;
+mod lock;
+mod ls;
+mod online;
+mod roles;
+mod size;
+mod status;
+mod supervisor;
+mod terminal;
+mod up;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+
+use args::{Arguments, Command};
+use home::Home;
+
+fn main() -> ExitCode {
+    // A panic is a broken invariant. No other thread or task may go on acknowledging after it.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
+    // Whoever closed the pipe has seen all that they want.
+    if error
+        .downcast_ref::<io::Error>()
+        .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
+    {
+        let _ = writeln!(io::stderr(), "{}{error:#}", terminal::ERROR_PREFIX);
+    }
+    ExitCode::FAILURE
+}
+
+fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let home = Home::at(&arguments.cluster)?;
+    match arguments.command {
+        Command::Up(options) => up::run(&home, &options),
+        Command::Down => down::run(&home),
+        Command::Status { json } => status::run(&home, json),
+        Command::Put(copy) => copy::put(&home, &copy),
+        Command::Get(copy) => copy::get(&home, &copy),
+        Command::Ls(options) => ls::run(&home, &options),
+        Command::Fsck { json } => fsck::run(&home, json),
+        Command::Bench(target) => bench::run(&home, target),
+        Command::Role { role, supervisor } => roles::run(&home, role, supervisor),
+    }
+}

@@ -1,0 +1,83 @@
+//! Reaching the running cluster from a command.
+
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use futures_lite::future::or;
+use plait_client::{Client, Cluster};
+use plait_model::{Answer, PartitionId, Reply, Request, Usage};
+use plait_netproto::{Link, Patience};
+use plait_runtime::{Bell, Host, Placement, Ring};
+
+use crate::home::Home;
+use crate::{lock, terminal};
+
+/// The cluster, which has to be up.
+pub(crate) fn cluster(home: &Home) -> anyhow::Result<Cluster> {
+    let cluster = home.folder.load()?;
+    if lock::holder(home)?.is_none() {
+        bail!("the cluster in {:?} is not up; start it with `plait up`", home.path());
+    }
+    Ok(cluster)
+}
+
+/// Runs `work` in a session of its own, which ends in good order even after Ctrl-C.
+pub(crate) fn with_client<T>(
+    home: &Home,
+    work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
+) -> anyhow::Result<T> {
+    with_client_then(home, work, async |_| ())
+}
+
+/// As [`with_client`], with something to do after `work` however that ended.
+pub(crate) fn with_client_then<T>(
+    home: &Home,
+    work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
+    tidy: impl AsyncFnOnce(&Client),
+) -> anyhow::Result<T> {
+    let (cluster, stop) = (cluster(home)?, terminal::stop_bell()?);
+    plait_runtime::run(Placement::Anywhere, async |host, ring| {
+        let connect = async {
+            Client::connect(&host, &cluster)
+                .await
+                .context("cannot reach the cluster; see `plait status`")
+        };
+        let client = until_stopped(&ring, &stop, connect).await?;
+        let outcome = until_stopped(&ring, &stop, work(&client)).await;
+        tidy(&client).await;
+        say_goodbye(&host, client).await;
+        outcome
+    })?
+}
+
+pub(crate) async fn until_stopped<T>(
+    ring: &Ring,
+    stop: &Bell,
+    work: impl Future<Output = anyhow::Result<T>>,
+) -> anyhow::Result<T> {
+    let stopped = async {
+        stop.listen(ring)?.rung().await?;
+        bail!("interrupted")
+    };
+    or(work, stopped).await
+}
+
+/// A server that misses this forgets the session by itself, a little later.
+pub(crate) async fn say_goodbye(host: &Host, client: Client) {
+    host.within(Duration::from_secs(2), client.disconnect()).await;
+}
+
+/// Asks the namespace server for the usage, which it can tell only if every device answers it.
+pub(crate) fn probe(cluster: &Cluster, patience: Patience) -> anyhow::Result<Usage> {
+    plait_runtime::run(Placement::Anywhere, async |host, _| {
+        let route = cluster.map.partition_route(PartitionId::default());
+        match Link::<Request, Reply>::new(&host, route, cluster.key.clone(), patience)
+            .call(Request::Usage)
+            .await?
+            .0?
+        {
+            Answer::Usage(usage) => Ok(usage),
+            _ => bail!("the namespace server's answer does not fit the call"),
+        }
+    })?
+}

@@ -1,0 +1,129 @@
+//! `plait status`.
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use plait_netproto::Patience;
+use serde::Serialize;
+
+use crate::home::{Home, Phase, RunState};
+use crate::roles::Role;
+use crate::size::Size;
+use crate::terminal::shown;
+use crate::{lock, online};
+
+const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(3));
+
+#[derive(Serialize)]
+struct Status {
+    healthy: bool,
+    /// Why it is not healthy, in words.
+    problems: Vec<String>,
+    mount: Option<PathBuf>,
+    processes: Vec<Process>,
+    devices: Vec<Device>,
+    capacity_bytes: Option<u64>,
+    free_bytes: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct Process {
+    role: &'static str,
+    name: String,
+    pid: u32,
+}
+
+#[derive(Serialize)]
+struct Device {
+    path: PathBuf,
+}
+
+pub(crate) fn run(home: &Home, json: bool) -> anyhow::Result<()> {
+    let status = examine(home)?;
+    let mut out = std::io::stdout().lock();
+    if json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+    }
+    writeln!(out, "cluster  {}", shown(home.path()))?;
+    writeln!(out, "health   {}", if status.healthy { "healthy" } else { "not healthy" })?;
+    status.problems.iter().try_for_each(|problem| writeln!(out, "problem  {problem}"))?;
+    status.mount.iter().try_for_each(|path| writeln!(out, "mount    {}", shown(path)))?;
+    if let Some((capacity, free)) = status.capacity_bytes.zip(status.free_bytes) {
+        writeln!(out, "space    {} free of {}", Size(free), Size(capacity))?;
+    }
+    status
+        .devices
+        .iter()
+        .try_for_each(|device| writeln!(out, "device   {}", shown(&device.path)))?;
+    Ok(status.processes.iter().try_for_each(|process| {
+        writeln!(out, "process  {:<12} pid {}", process.name, process.pid)
+    })?)
+}
+
+fn examine(home: &Home) -> anyhow::Result<Status> {
+    let cluster = home.folder.load()?;
+    let devices =
+        home.device_paths(&home.settings()?).into_iter().map(|path| Device { path }).collect();
+    let mut status = Status {
+        healthy: false,
+        problems: Vec::new(),
+        mount: None,
+        processes: Vec::new(),
+        devices,
+        capacity_bytes: None,
+        free_bytes: None,
+    };
+    let Some(supervisor) = lock::holder(home)? else {
+        status.problems.push("the cluster is not up; start it with `plait up`".into());
+        return Ok(status);
+    };
+    // The probe waits out a restart, so the processes are looked at after it.
+    match online::probe(&cluster, PATIENCE) {
+        Ok(usage) => {
+            (status.capacity_bytes, status.free_bytes) =
+                (Some(usage.capacity_bytes), Some(usage.free_bytes))
+        }
+        Err(error) => status.problems.push(format!(
+            "the servers do not answer ({error}); see the logs in {:?}",
+            home.log_folder()
+        )),
+    }
+    let pid = supervisor.as_raw().cast_unsigned();
+    let state = home.run_state().filter(|state| state.supervisor == pid).unwrap_or_default();
+    status.processes.push(Process { role: "supervisor", name: "supervisor".into(), pid });
+    examine_processes(home, state, &mut status)?;
+    status.healthy = status.problems.is_empty();
+    Ok(status)
+}
+
+fn examine_processes(home: &Home, state: RunState, status: &mut Status) -> anyhow::Result<()> {
+    match state.phase {
+        Phase::Starting => status.problems.push("the cluster is starting".into()),
+        Phase::Running => {}
+        Phase::Stopping | Phase::Stopped(_) => {
+            status.problems.push("the cluster is stopping".into())
+        }
+    }
+    for (role, pid) in state.roles {
+        match pid {
+            Some(pid) => {
+                status.processes.push(Process { role: role.word(), name: role.to_string(), pid })
+            }
+            None => status
+                .problems
+                .push(format!("{role} is not running; see {:?}", home.log_path(&role.to_string()))),
+        }
+    }
+    let Some(path) = state.mount else { return Ok(()) };
+    if status.processes.iter().any(|process| process.role == Role::Mount.word())
+        && plait_fuse::is_mounted(&path)?
+    {
+        status.mount = Some(path);
+    } else {
+        status.problems.push(format!(
+            "nothing is mounted at {path:?}; if that lasts, run `plait down` and `plait up`"
+        ));
+    }
+    Ok(())
+}

@@ -1,0 +1,130 @@
+//! One role's process: starting it, noticing its end, and starting it again.
+
+use std::io::{Read, Seek, SeekFrom};
+use std::net::TcpListener;
+use std::os::fd::OwnedFd;
+use std::os::unix::process::CommandExt;
+use std::process::{Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use anyhow::Context;
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use crate::home::Home;
+use crate::roles::Role;
+use crate::terminal::ERROR_PREFIX;
+
+const RESTART_PAUSE_MIN: Duration = Duration::from_millis(10);
+const RESTART_PAUSE_MAX: Duration = Duration::from_secs(5);
+/// A process that dies younger than this is started again after a longer pause each time.
+const SETTLING_TIME: Duration = Duration::from_secs(1);
+
+pub(super) struct Child {
+    pub role: Role,
+    /// Kept open here, so that the port stays ours and clients queue during a restart.
+    listener: Option<TcpListener>,
+    process: Option<std::process::Child>,
+    started: Instant,
+    pause: Duration,
+    /// When to start it, if it is not running and should be.
+    pub due: Option<Instant>,
+}
+
+impl Child {
+    pub(super) fn new(role: Role, listener: Option<TcpListener>) -> Self {
+        Self {
+            role,
+            listener,
+            process: None,
+            started: Instant::now(),
+            pause: RESTART_PAUSE_MIN,
+            due: Some(Instant::now()),
+        }
+    }
+
+    pub(super) fn pid(&self) -> Option<u32> {
+        self.process.as_ref().map(std::process::Child::id)
+    }
+
+    pub(super) fn start(&mut self, home: &Home) -> anyhow::Result<()> {
+        (self.started, self.due) = (Instant::now(), None);
+        let input = self.listener.as_ref().map(TcpListener::try_clone).transpose()?;
+        let mut command = own_command()?;
+        command.arg("--cluster").arg(home.path()).args([
+            "role",
+            self.role.word(),
+            "--supervisor",
+            &std::process::id().to_string(),
+        ]);
+        command.stdin(input.map_or_else(Stdio::null, |listener| OwnedFd::from(listener).into()));
+        command
+            .stdout(Stdio::null())
+            .stderr(home.open_log(&self.role.to_string())?)
+            .current_dir("/");
+        // In a group of its own, so that Ctrl-C reaches only the supervisor.
+        self.process = Some(
+            command
+                .process_group(0)
+                .spawn()
+                .with_context(|| format!("cannot start {}", self.role))?,
+        );
+        Ok(())
+    }
+
+    /// How the process ended, once.
+    pub(super) fn reap(&mut self) -> Option<ExitStatus> {
+        let status = self.process.as_mut()?.try_wait().ok()??;
+        self.process = None;
+        Some(status)
+    }
+
+    pub(super) fn schedule_restart(&mut self) {
+        let settled = self.started.elapsed() > SETTLING_TIME;
+        self.pause =
+            if settled { RESTART_PAUSE_MIN } else { RESTART_PAUSE_MAX.min(self.pause * 2) };
+        self.due = Some(Instant::now() + self.pause);
+    }
+
+    /// Asks the process to end, and kills it if it has not within `patience`.
+    pub(super) fn stop(&mut self, patience: Duration) {
+        self.due = None;
+        let Some(mut process) = self.process.take() else { return };
+        // It is not reaped yet, so the pid is still its own. Any failure means that it has ended.
+        let _ = kill(Pid::from_raw(process.id().cast_signed()), Signal::SIGTERM);
+        let deadline = Instant::now() + patience;
+        while matches!(process.try_wait(), Ok(None)) && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(2));
+        }
+        let _ = process.kill();
+        let _ = process.wait();
+    }
+
+    /// Why the process ended: its own last words, if they were an error.
+    pub(super) fn cause_of_death(&self, home: &Home, status: ExitStatus) -> String {
+        let path = home.log_path(&self.role.to_string());
+        let last_words = || {
+            let (mut log, mut tail) = (std::fs::File::open(&path).ok()?, Vec::new());
+            log.seek(SeekFrom::Start(log.metadata().ok()?.len().saturating_sub(4096))).ok()?;
+            log.read_to_end(&mut tail).ok()?;
+            Some(
+                String::from_utf8_lossy(&tail)
+                    .lines()
+                    .last()?
+                    .strip_prefix(ERROR_PREFIX)?
+                    .to_owned(),
+            )
+        };
+        let said = status.code().and_then(|_| last_words());
+        said.unwrap_or_else(|| format!("{} ended with {status}; see {path:?}", self.role))
+    }
+}
+
+/// Runs this very program, even if its file has been rebuilt or upgraded since it started.
+pub(crate) fn own_command() -> std::io::Result<Command> {
+    let path = std::env::current_exe()?;
+    // By its path while that holds, so that process listings show its name.
+    let mut command = Command::new(if path.exists() { path } else { "/proc/self/exe".into() });
+    command.arg0("plait");
+    Ok(command)
+}

@@ -1,0 +1,215 @@
+//! Runs a cluster's processes on this host: starts them in order, restarts those that die, and
+//! stops them in reverse.
+
+mod child;
+
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow, bail};
+use plait_client::Cluster;
+use plait_netproto::Patience;
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use child::Child;
+pub(crate) use child::own_command;
+
+use crate::home::{Home, Phase, RunState};
+use crate::online;
+use crate::roles::Role;
+
+const SYNC_PATIENCE: Duration = Duration::from_secs(60);
+const EXIT_PATIENCE: Duration = Duration::from_secs(15);
+const MOUNT_POLL: Duration = Duration::from_millis(2);
+
+/// A cluster that is ready to be started.
+pub(crate) struct Launch {
+    pub cluster: Cluster,
+    pub node_listener: TcpListener,
+    pub namespace_listener: TcpListener,
+    pub mount: Option<PathBuf>,
+}
+
+enum Event {
+    StopRequested,
+    ChildEnded,
+    /// Work that may wait for the cluster, and so has a thread of its own, is done.
+    Finished(Phase, anyhow::Result<()>),
+}
+
+pub(crate) struct Supervisor<'a> {
+    home: &'a Home,
+    mount: Option<PathBuf>,
+    children: Vec<Child>,
+    phase: Phase,
+    events: Receiver<Event>,
+    sender: Sender<Event>,
+}
+
+impl<'a> Supervisor<'a> {
+    /// From here on a signal to stop is kept for [`run`](Self::run).
+    pub(crate) fn new(home: &'a Home) -> anyhow::Result<Self> {
+        let (sender, events) = mpsc::channel();
+        let (mut signals, relay) =
+            (Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD])?, sender.clone());
+        std::thread::spawn(move || {
+            signals.forever().try_for_each(|signal| {
+                relay.send(if signal == SIGCHLD { Event::ChildEnded } else { Event::StopRequested })
+            })
+        });
+        Ok(Self { home, mount: None, children: Vec::new(), phase: Phase::Starting, events, sender })
+    }
+
+    /// Calls `ready` once the cluster is usable, and returns once it has been stopped.
+    pub(crate) fn run(
+        mut self,
+        launch: Launch,
+        ready: impl FnOnce() -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let served = self.start(launch).and_then(|()| ready()).and_then(|()| self.watch());
+        let stopped = self.stop();
+        self.enter(Phase::Stopped(stopped.as_ref().err().map(|error| format!("{error:#}"))));
+        served.and(stopped)
+    }
+
+    fn start(&mut self, launch: Launch) -> anyhow::Result<()> {
+        let Launch { cluster, node_listener, namespace_listener, mount } = launch;
+        self.children = vec![
+            Child::new(Role::Node, Some(node_listener)),
+            Child::new(Role::Namespace, Some(namespace_listener)),
+        ];
+        self.await_work(None, move || online::probe(&cluster, Patience::Endless).map(drop))?;
+        if let Some(path) = mount {
+            self.mount = Some(path.clone());
+            self.children.push(Child::new(Role::Mount, None));
+            self.await_work(None, move || {
+                while !plait_fuse::is_mounted(&path)? {
+                    std::thread::sleep(MOUNT_POLL);
+                }
+                path.metadata()
+                    .map(drop)
+                    .with_context(|| format!("the mount at {path:?} does not answer"))
+            })?;
+        }
+        self.enter(Phase::Running);
+        Ok(())
+    }
+
+    fn watch(&mut self) -> anyhow::Result<()> {
+        while !matches!(self.next_event(None)?, Some(Event::StopRequested)) {}
+        Ok(())
+    }
+
+    fn stop(&mut self) -> anyhow::Result<()> {
+        let was_running = self.phase == Phase::Running;
+        self.enter(Phase::Stopping);
+        let mut outcome = Ok(());
+        if let Some(path) = self.mount.clone().filter(|path| was_running && is_mounted(path)) {
+            // Pages that programs have changed through mmap are all that is not durable already.
+            let sync = move || Ok(nix::unistd::syncfs(std::fs::File::open(path)?)?);
+            outcome = self
+                .await_work(Some(SYNC_PATIENCE), sync)
+                .context("the mount was not synced, so changes made through mmap may be lost");
+        }
+        outcome = outcome.and(self.clear_mount());
+        for child in self.children.iter_mut().rev() {
+            child.stop(EXIT_PATIENCE);
+        }
+        // A mount process that was just starting may have got there after all.
+        outcome.and(self.clear_mount())
+    }
+
+    /// Keeps the processes running while `work` runs.
+    fn await_work(
+        &mut self,
+        patience: Option<Duration>,
+        work: impl FnOnce() -> anyhow::Result<()> + Send + 'static,
+    ) -> anyhow::Result<()> {
+        let (sender, phase) = (self.sender.clone(), self.phase.clone());
+        std::thread::spawn(move || sender.send(Event::Finished(phase, work())));
+        let deadline = patience.map(|patience| Instant::now() + patience);
+        while deadline.is_none_or(|deadline| Instant::now() < deadline) {
+            match self.next_event(deadline)? {
+                Some(Event::Finished(phase, outcome)) if phase == self.phase => return outcome,
+                Some(Event::StopRequested) if self.phase == Phase::Starting => bail!("interrupted"),
+                _ => {}
+            }
+        }
+        bail!("it did not answer in time")
+    }
+
+    fn next_event(&mut self, deadline: Option<Instant>) -> anyhow::Result<Option<Event>> {
+        for index in 0..self.children.len() {
+            self.tend(index)?;
+        }
+        Ok(match self.children.iter().filter_map(|child| child.due).chain(deadline).min() {
+            Some(wake) => {
+                self.events.recv_timeout(wake.saturating_duration_since(Instant::now())).ok()
+            }
+            None => self.events.recv().ok(),
+        })
+    }
+
+    fn tend(&mut self, index: usize) -> anyhow::Result<()> {
+        let (home, child) = (self.home, &mut self.children[index]);
+        let failure = if let Some(status) = child.reap() {
+            if child.role == Role::Mount
+                && status.success()
+                && !self.mount.as_deref().is_some_and(is_mounted)
+            {
+                tracing::warn!("somebody has unmounted the file system");
+                self.publish();
+                return Ok(());
+            }
+            Some(anyhow!(child.cause_of_death(home, status)))
+        } else if child.due.is_some_and(|due| due <= Instant::now()) {
+            // Until now the dead mount has kept programs from writing to the folder beneath it.
+            let cleared = if child.role == Role::Mount { self.clear_mount() } else { Ok(()) };
+            cleared.and_then(|()| self.children[index].start(home)).err()
+        } else {
+            return Ok(());
+        };
+        self.publish();
+        match failure {
+            Some(failure) if self.phase == Phase::Starting => return Err(failure),
+            Some(failure) => {
+                tracing::warn!("restarting {}: {failure:#}", self.children[index].role);
+                self.children[index].schedule_restart();
+            }
+            None => {}
+        }
+        Ok(())
+    }
+
+    fn clear_mount(&self) -> anyhow::Result<()> {
+        self.mount
+            .iter()
+            .filter(|path| is_mounted(path))
+            .try_for_each(|path| Ok(plait_fuse::unmount(path)?))
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        self.phase = phase;
+        self.publish();
+    }
+
+    fn publish(&self) {
+        let roles = self.children.iter().map(|child| (child.role, child.pid())).collect();
+        let state = RunState {
+            supervisor: std::process::id(),
+            phase: self.phase.clone(),
+            mount: self.mount.clone(),
+            roles,
+        };
+        if let Err(error) = self.home.publish(&state) {
+            tracing::warn!(%error, "cannot record the processes, so `plait status` will be out of date");
+        }
+    }
+}
+
+fn is_mounted(path: &Path) -> bool {
+    plait_fuse::is_mounted(path).unwrap_or(false)
+}

@@ -1,0 +1,43 @@
+//! Talking to a person: progress, messages, and Ctrl-C.
+
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
+use plait_model::Printable;
+use plait_runtime::Bell;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+pub(crate) const ERROR_PREFIX: &str = "plait: ";
+
+/// A message for standard error. There is nobody to tell if that fails.
+pub(crate) fn say(message: impl std::fmt::Display) {
+    let _ = writeln!(io::stderr(), "{message}");
+}
+
+pub(crate) fn shown(path: &Path) -> Printable<'_> {
+    Printable(path.as_os_str().as_bytes())
+}
+
+/// A line that shows only on a terminal, and goes when it is dropped.
+pub(crate) fn progress(template: &str) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{spinner}} {template}"))
+        .expect("the templates are ours");
+    let bar = ProgressBar::new_spinner().with_style(style).with_finish(ProgressFinish::AndClear);
+    bar.enable_steady_tick(Duration::from_millis(200));
+    bar
+}
+
+/// A bell that SIGINT and SIGTERM ring, in place of ending the process. The second one ends it.
+pub(crate) fn stop_bell() -> io::Result<Bell> {
+    let (bell, rung) = (Bell::new()?, Arc::default());
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_default(signal, Arc::clone(&rung))?;
+        signal_hook::flag::register(signal, Arc::clone(&rung))?;
+        signal_hook::low_level::pipe::register(signal, bell.ringer()?)?;
+    }
+    Ok(bell)
+}

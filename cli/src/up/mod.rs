@@ -1,0 +1,134 @@
+//! `plait up`. All that can be checked is checked before anything is changed.
+
+mod create;
+mod detach;
+pub(crate) mod mount_point;
+mod ports;
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow, bail};
+
+use crate::args::Up;
+use crate::home::{Home, SETTINGS_FILE, Settings};
+use crate::lock::{self, SupervisorLock};
+use crate::roles;
+use crate::size::Size;
+use crate::supervisor::{Launch, Supervisor};
+use crate::terminal::{say, shown};
+
+pub(crate) fn run(home: &Home, options: &Up) -> anyhow::Result<()> {
+    if options.detached {
+        return detach::as_daemon(home, |ready| supervise(home, options, ready));
+    }
+    if options.detach {
+        return detach::start_daemon();
+    }
+    tracing_subscriber::fmt()
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .init();
+    supervise(home, options, |greeting| {
+        writeln!(std::io::stdout(), "{greeting}")?;
+        say("Press Ctrl-C to stop it.");
+        Ok(())
+    })
+}
+
+fn supervise(
+    home: &Home,
+    options: &Up,
+    ready: impl FnOnce(String) -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let supervisor = Supervisor::new(home)?;
+    let (_lock, launch) = prepare(home, options)?;
+    // Or this process would keep busy the file system that it was started in.
+    std::env::set_current_dir("/")?;
+    let greeting = match &launch.mount {
+        Some(path) => format!("Plait is mounted at {}", shown(path)),
+        None => format!("Plait is up in {}, with no mount", shown(home.path())),
+    };
+    supervisor.run(launch, || ready(greeting))
+}
+
+fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)> {
+    plait_runtime::check_io_uring()?;
+    if lock::holder(home)?.is_some() {
+        return Err(already_up(home));
+    }
+    if !options.no_mount {
+        plait_fuse::check_fuse()?;
+    }
+    let stored = home.folder.holds_cluster()?.then(|| home.settings()).transpose()?;
+    let mut settings = stored.clone().unwrap_or_else(|| Settings {
+        mount: "mnt".into(),
+        devices: vec![create::IMAGE_FILE.into()],
+    });
+    if let Some(path) = &options.mount {
+        settings.mount = home.stored_form(path)?;
+    }
+    if !options.devices.is_empty() {
+        settings.devices =
+            options.devices.iter().map(|path| home.stored_form(path)).collect::<Result<_, _>>()?;
+    }
+    check_device_list(&home.device_paths(&settings))?;
+    let mount = (!options.no_mount).then(|| home.mount_point(&settings)).transpose()?;
+    if let Some(path) = &mount {
+        mount_point::check(home, path)?;
+    }
+    match stored {
+        Some(stored) => reopen(home, options, &stored, &settings, mount),
+        None => create::create(home, options, &settings, mount),
+    }
+}
+
+fn check_device_list(paths: &[PathBuf]) -> anyhow::Result<()> {
+    const DEVICES_MAX: usize = 64;
+    if paths.len() > DEVICES_MAX {
+        bail!("a node is limited to {DEVICES_MAX} devices; name fewer");
+    }
+    let real: Vec<_> = paths.iter().filter_map(|path| path.canonicalize().ok()).collect();
+    match real.iter().enumerate().find(|(index, path)| real[..*index].contains(path)) {
+        Some((_, path)) => bail!("{path:?} is given twice; name each device once"),
+        None => Ok(()),
+    }
+}
+
+fn reopen(
+    home: &Home,
+    options: &Up,
+    stored: &Settings,
+    settings: &Settings,
+    mount: Option<PathBuf>,
+) -> anyhow::Result<(SupervisorLock, Launch)> {
+    let mut cluster = home.folder.load()?;
+    create::make_working_folders(home, &mut Vec::new())?;
+    let lock = lock::acquire(home)?.ok_or_else(|| already_up(home))?;
+    create::mark_finished(home)?;
+    let devices = roles::open_devices(&cluster, &home.device_paths(settings))?;
+    let bytes = devices[0].0.geometry().bytes;
+    if options.devices.is_empty() && options.size.is_some_and(|size| size.0 != bytes) {
+        say(format_args!("The cluster exists already and keeps its size of {}.", Size(bytes)));
+    }
+    mount_point::clear_if_dead(&home.mount_point(stored)?)?;
+    if let Some(path) = &mount {
+        std::fs::create_dir_all(path)
+            .with_context(|| format!("cannot make the mount point {path:?}"))?;
+    }
+    if settings != stored {
+        home.folder.write(SETTINGS_FILE, settings)?;
+    }
+    let before = cluster.map.clone();
+    let node_listener = ports::reclaim(&mut cluster.map.nodes[0].address)?;
+    let namespace_listener = ports::reclaim(&mut cluster.map.partitions[0].address)?;
+    if cluster.map != before {
+        home.folder.save_map(&cluster.map)?;
+    }
+    Ok((lock, Launch { cluster, node_listener, namespace_listener, mount }))
+}
+
+fn already_up(home: &Home) -> anyhow::Error {
+    anyhow!("the cluster in {:?} is already up; stop it first with `plait down`", home.path())
+}
