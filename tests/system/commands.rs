@@ -1,0 +1,117 @@
+//! The commands that use a cluster without a mount.
+
+use crate::sandbox::Sandbox;
+
+#[test]
+fn put_and_get_carry_a_tree_there_and_back() {
+    Sandbox::new().sh(r"
+        plait up --detach --no-mount --size 256m
+        mkdir -p tree/deep/er tree/empty
+        head -c 9M /dev/urandom >tree/deep/big
+        truncate -s 20M tree/sparse
+        touch tree/nothing tree/$'odd \xff\n name'
+        ln -s deep/big tree/link
+        chmod 640 tree/deep/big
+        fails 'pass -r' plait put tree /
+        plait put -r tree /
+        plait put -r tree/. /tree
+        plait get -r /tree back
+        diff -r --no-dereference tree back
+        describe() { (cd $1; find . ! -type l -printf '%p %m %T@\n' | sort); }
+        diff <(describe tree) <(describe back)
+        plait fsck
+        ");
+}
+
+#[test]
+fn the_mount_sees_what_put_replaces_and_a_failed_copy_replaces_nothing() {
+    Sandbox::mounted("64M").sh(r#"
+        echo old >mnt/f; cat mnt/f
+        echo newer >local; plait put local /f
+        is $(cat mnt/f) newer
+        head -c 70M /dev/urandom >huge
+        fails 'no space' plait put huge /f
+        fails 'no such file' plait get /missing local
+        fails 'no such file' plait put local /missing/f
+        fails 'not a directory' plait put local /missing/
+        fails "cluster's own folder" plait put -r plait-data /
+        is "$(ls -A mnt) $(cat mnt/f local | xargs)" 'f newer newer'
+        "#);
+}
+
+#[test]
+fn ls_lists_as_text_or_json_and_names_stay_text() {
+    Sandbox::mounted("64M").sh(
+        r#"
+        mkdir mnt/d; printf 12345 >mnt/d/f; touch mnt/$'\e[2J\xff'; touch -d @86400.5 mnt/d/f
+        is "$(plait ls)" $'\\x1b[2J\\xff\nd'
+        is "$(plait ls -r | tail -n 1)" d/f
+        is "$(plait ls -l /d/f | xargs)" '-0644 1 0 0 5 1970-01-02T00:00:00Z f'
+        is "$(plait ls --json d | jq -c '.[] | [.name, .kind, .size, .modified]')" '["f","file",5,"1970-01-02T00:00:00.5Z"]'
+        is "$(plait ls --json | jq -r '.[0].name_hex')" 1b5b324aff
+        "#,
+    );
+}
+
+#[test]
+fn fsck_fails_when_the_tree_is_damaged() {
+    use plait_netproto::node::{Generation, ObjectId, Stability};
+
+    let sandbox = Sandbox::mounted("64M");
+    let cluster = plait_client::Folder::new(sandbox.path("plait-data")).load().unwrap();
+    let plant = async |host, _| {
+        let groups = plait_cluster::Groups::new(
+            &host,
+            &cluster,
+            plait_netproto::Patience::UpTo(std::time::Duration::from_secs(60)),
+        );
+        groups.all()[0]
+            .write(ObjectId([7; 32]), 0, "stray".into(), Generation(1), Stability::Stable)
+            .await
+            .unwrap();
+    };
+    plait_runtime::run(plait_runtime::Placement::Anywhere, plant).unwrap();
+    sandbox.sh("fails 'belongs to no file' plait fsck");
+}
+
+#[test]
+fn exit_codes_tell_a_usage_error_from_a_failure() {
+    let sandbox = Sandbox::new();
+    for (arguments, code) in [
+        ("up --size 8X", 2),
+        ("put only-one", 2),
+        ("nonsense", 2),
+        ("ls", 1),
+        ("down", 1),
+        ("fsck", 1),
+    ] {
+        assert_eq!(
+            sandbox.try_sh(&format!("plait {arguments}")).status.code(),
+            Some(code),
+            "{arguments}"
+        );
+    }
+}
+
+#[test]
+fn benchmarks_print_every_row_and_clean_up() {
+    let sandbox = Sandbox::mounted("1G");
+    let free = || sandbox.status()["free_bytes"].as_u64().unwrap();
+    let before = free();
+    let node = "rand_read_4k_d1 rand_read_4k_d32 seq_read_1m seq_write_1m durable_write_4k_d1 durable_write_4k_d32 meta_batch_d32 meta_get_d32";
+    let fs = "seq_write seq_read rand_read_4k rand_write_fsync_4k create_fsync_4k create stat rename unlink";
+    for (target, rows) in [("node", node), ("fs mnt", fs)] {
+        let printed = sandbox.sh(&format!("plait bench {target} --seconds 0.05 --size 16m"));
+        let lines: Vec<Vec<_>> = printed.lines().map(|line| line.split(' ').collect()).collect();
+        let expected = rows
+            .split(' ')
+            .flat_map(|row| ["", "_p50", "_p99", "_p99.9"].map(|suffix| format!("{row}{suffix}")));
+        assert!(lines.iter().map(|line| line[0]).eq(expected), "{printed}");
+        assert!(
+            lines.iter().all(|line| line.len() == 3 && line[1].parse::<f64>().unwrap().is_finite()),
+            "{printed}"
+        );
+    }
+    sandbox.sh("is \"$(ls -A mnt)\" ''; plait fsck");
+    crate::sandbox::eventually("the space is back", || free() + (1 << 20) > before);
+}

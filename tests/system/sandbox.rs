@@ -1,0 +1,167 @@
+//! A scratch folder in which shell scripts use `plait`, and which is cleaned up however a test ends.
+
+use std::cell::RefCell;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+use tempfile::TempDir;
+
+pub(crate) const PLAIT: &str = env!("CARGO_BIN_EXE_plait");
+const SCRIPT_SECONDS_MAX: &str = "300";
+
+/// For scripts. `fails PATTERN COMMAND...` needs the command to fail and say so.
+const PRELUDE: &str = r#"
+    is() { [[ $1 == "$2" ]] || { echo "line ${BASH_LINENO[0]}: got '$1', not '$2'" >&2; exit 1; }; }
+    fails() {
+        local said
+        if said=$("${@:2}" 2>&1); then echo "${*:2} did not fail" >&2; exit 1; fi
+        [[ $said == *$1* ]] || { echo "${*:2} said: $said" >&2; exit 1; }
+    }
+    trap 'echo "failed: $BASH_COMMAND" >&2' ERR
+"#;
+
+pub(crate) struct Sandbox {
+    folder: TempDir,
+    loop_devices: RefCell<Vec<String>>,
+}
+
+impl Sandbox {
+    pub(crate) fn new() -> Self {
+        assert!(nix::unistd::geteuid().is_root(), "these tests need root; run them with tests/run");
+        // Unlike /tmp, this is on a disk everywhere.
+        let folder = tempfile::Builder::new().prefix("plait-test.").tempdir_in("/var/tmp").unwrap();
+        std::fs::set_permissions(&folder, std::fs::Permissions::from_mode(0o755)).unwrap();
+        Self { folder, loop_devices: RefCell::default() }
+    }
+
+    /// With a cluster that is mounted at `mnt`.
+    pub(crate) fn mounted(size: &str) -> Self {
+        let sandbox = Self::new();
+        sandbox.sh(&format!("plait up --detach --mount mnt --size {size}"));
+        sandbox
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub(crate) fn command(&self, program: &str) -> Command {
+        let path = format!(
+            "{}:{}:/usr/sbin:/sbin",
+            Path::new(PLAIT).parent().unwrap().display(),
+            std::env::var("PATH").unwrap()
+        );
+        let mut command = Command::new(program);
+        command
+            .current_dir(&self.folder)
+            .env("PATH", path)
+            .env("LC_ALL", "C")
+            .env_remove("PLAIT_CLUSTER");
+        command.env("REPOSITORY", concat!(env!("CARGO_MANIFEST_DIR"), "/..")).stdin(Stdio::null());
+        command
+    }
+
+    pub(crate) fn script(&self, script: &str) -> Command {
+        let mut command = self.command("timeout");
+        command.args([
+            "-s",
+            "KILL",
+            SCRIPT_SECONDS_MAX,
+            "bash",
+            "-euo",
+            "pipefail",
+            "-c",
+            &format!("{PRELUDE}{script}"),
+        ]);
+        command
+    }
+
+    pub(crate) fn try_sh(&self, script: &str) -> Output {
+        self.script(script).output().unwrap()
+    }
+
+    /// Runs a script that has to succeed, and returns what it printed.
+    #[track_caller]
+    pub(crate) fn sh(&self, script: &str) -> String {
+        let output = self.try_sh(script);
+        let [stdout, stderr] =
+            [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+        assert!(output.status.success(), "{}\n{stdout}{stderr}", output.status);
+        stdout.trim_end().into()
+    }
+
+    pub(crate) fn status(&self) -> Value {
+        serde_json::from_str(&self.sh("plait status --json")).unwrap()
+    }
+
+    pub(crate) fn pid(&self, role: &str) -> Option<Pid> {
+        let status = self.status();
+        status["processes"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .find(|process| process["role"] == role)
+            .map(pid_of)
+    }
+
+    pub(crate) fn kill_all(&self) {
+        let pids: Vec<_> =
+            self.status()["processes"].as_array().unwrap().iter().map(pid_of).collect();
+        assert_eq!(pids.len(), 4);
+        // The supervisor is listed first. Stopped, it can neither restart nor reap the others.
+        kill(pids[0], Signal::SIGSTOP).unwrap();
+        pids.iter().rev().for_each(|&pid| kill(pid, Signal::SIGKILL).unwrap());
+    }
+
+    /// A loop device on a new sparse file.
+    pub(crate) fn loop_device(&self, size: &str, sector_bytes: u32) -> String {
+        let file = format!("loop-{}.img", self.loop_devices.borrow().len());
+        let device = self.sh(&format!(
+            "truncate -s {size} {file}; losetup --find --show --sector-size {sector_bytes} {file}"
+        ));
+        self.loop_devices.borrow_mut().push(device.clone());
+        device
+    }
+}
+
+impl Drop for Sandbox {
+    fn drop(&mut self) {
+        let tidy = r#"
+            for lock in */run/supervisor.lock; do
+                cluster=${lock%%/*}
+                timeout 30 plait --cluster "$cluster" down && continue
+                supervisor=$(plait --cluster "$cluster" status --json | jq '.processes[0].pid // empty') || continue
+                [[ -z $supervisor ]] || kill -KILL "$supervisor" || true
+            done
+            findmnt --list --noheadings --output TARGET | { grep -F "$PWD/" || true; } | sort -r | xargs -r -d '\n' umount --lazy
+        "#;
+        if std::thread::panicking() {
+            eprintln!(
+                "{}",
+                String::from_utf8_lossy(&self.try_sh("tail -n 20 */logs/*.log").stdout)
+            );
+        }
+        self.try_sh(tidy);
+        for device in self.loop_devices.take() {
+            self.try_sh(&format!("losetup --detach {device}"));
+        }
+    }
+}
+
+fn pid_of(process: &Value) -> Pid {
+    Pid::from_raw(process["pid"].as_i64().unwrap().try_into().unwrap())
+}
+
+#[track_caller]
+pub(crate) fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
