@@ -15,7 +15,7 @@ pub use row::Row;
 pub enum BenchError {
     #[error(transparent)]
     Node(#[from] plait_netproto::node::CallError),
-    #[error(transparent)]
+    #[error("a file or the output failed")]
     Io(#[from] std::io::Error),
     #[error("{0} did not read back as it was written")]
     WrongData(String),

@@ -52,6 +52,15 @@ impl Run {
         (self.start.0..self.end().0).map(BlockAddr)
     }
 
+    /// The run in parts of at most `blocks_max`.
+    pub fn chunks(self, blocks_max: u64) -> impl Iterator<Item = Self> {
+        let part = move |done| Self {
+            start: self.start.plus(done),
+            blocks: blocks_max.min(self.blocks - done),
+        };
+        (0..self.blocks).step_by(blocks_max as usize).map(part)
+    }
+
     /// Adds this run to `runs`, as part of the last one if it continues it.
     pub fn append_to(self, runs: &mut Vec<Self>) {
         match runs.last_mut() {

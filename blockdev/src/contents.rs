@@ -2,12 +2,16 @@
 
 use std::fmt;
 
-use crate::{BlockAddr, Disk, DiskError, Run};
+use crate::{BLOCK_BYTES, BlockAddr, Disk, DiskError, Run};
 
-/// Formats keep their labels near one end, so this much of each end is read in full.
-const END_BLOCKS: u64 = 1024;
-/// Between the ends, this many evenly spread blocks are read.
-const SAMPLES: u64 = 1024;
+/// A disk with up to this much that may have been written, 8 GiB, is read in full.
+const READ_IN_FULL_BLOCKS_MAX: u64 = 2 << 20;
+/// Of a larger one, this much is read at each end, where formats keep their labels.
+const CHUNK_BLOCKS: u64 = 1024;
+/// And between the ends, this many evenly spread blocks.
+const SAMPLES: u64 = 4096;
+/// Every signature lies within these.
+const SIGNATURE_BLOCKS: u64 = 17;
 
 /// Magic numbers and their byte offsets. Containers come before what they may contain.
 const SIGNATURES: &[(usize, &[u8], &str)] = &[
@@ -46,22 +50,46 @@ impl fmt::Display for Contents {
     }
 }
 
-/// Finds out what `disk` holds.
-pub async fn survey(disk: &dyn Disk) -> Result<Contents, DiskError> {
-    let total = disk.blocks();
-    let blocks = END_BLOCKS.min(total);
-    let head = disk.read(Run { start: BlockAddr(0), blocks }).await?;
+/// The format whose signature `disk` starts with, if we know it.
+pub async fn signature(disk: &dyn Disk) -> Result<Option<Contents>, DiskError> {
+    let head =
+        disk.read(Run { start: BlockAddr(0), blocks: SIGNATURE_BLOCKS.min(disk.blocks()) }).await?;
     let found = |offset: usize, magic: &[u8]| head.get(offset..offset + magic.len()) == Some(magic);
-    if let Some((.., name)) = SIGNATURES.iter().find(|(offset, magic, _)| found(*offset, magic)) {
-        return Ok(Contents::Known(name));
+    Ok(SIGNATURES
+        .iter()
+        .find(|(offset, magic, _)| found(*offset, magic))
+        .map(|(.., name)| Contents::Known(name)))
+}
+
+/// Finds out what `disk` holds, given that it is zeros outside `written`.
+pub async fn survey(disk: &dyn Disk, written: Vec<Run>) -> Result<Contents, DiskError> {
+    if let Some(known) = signature(disk).await? {
+        return Ok(known);
     }
-    let ends = [0, total - blocks].map(|start| Run { start: BlockAddr(start), blocks });
-    let samples =
-        (0..total).step_by((total / SAMPLES).max(1) as usize).map(BlockAddr).map(Run::single);
-    for run in ends.into_iter().chain(samples) {
-        if disk.read(run).await?.iter().any(|&byte| byte != 0) {
+    let total = disk.blocks();
+    let runs = if written.iter().map(|run| run.blocks).sum::<u64>() <= READ_IN_FULL_BLOCKS_MAX {
+        written
+    } else {
+        let ends = [0, total - CHUNK_BLOCKS]
+            .map(|start| Run { start: BlockAddr(start), blocks: CHUNK_BLOCKS });
+        let samples =
+            (0..total).step_by((total / SAMPLES) as usize).map(BlockAddr).map(Run::single);
+        ends.into_iter().chain(samples).collect()
+    };
+    for run in runs {
+        if !is_blank(disk, run).await? {
             return Ok(Contents::Unknown);
         }
     }
     Ok(Contents::Blank)
+}
+
+/// Whether `run` holds only zeros.
+pub async fn is_blank(disk: &dyn Disk, run: Run) -> Result<bool, DiskError> {
+    for chunk in run.chunks(CHUNK_BLOCKS) {
+        if disk.read(chunk).await?.chunks(BLOCK_BYTES).any(|block| block != [0; BLOCK_BYTES]) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
 }

@@ -6,8 +6,9 @@ use std::path::Path;
 
 use nix::fcntl::{FallocateFlags, fallocate};
 use nix::sys::statvfs::statvfs;
+use nix::unistd::{Whence, lseek};
 
-use crate::{Device, DeviceError};
+use crate::{BLOCK_BYTES, BlockAddr, Device, DeviceError, Run};
 
 /// Checks that `folder` can hold an image of `bytes`, and leaves nothing in it.
 pub fn check_image_folder(folder: &Path, bytes: u64) -> Result<(), DeviceError> {
@@ -48,6 +49,26 @@ fn check_room(path: &Path, needed_bytes: u64) -> Result<(), DeviceError> {
 }
 
 impl Device {
+    /// The parts that may hold anything but zeros: all of it, save the holes of an image.
+    pub fn written_runs(&self) -> Vec<Run> {
+        const RUNS_MAX: usize = 1 << 16;
+        let (total, block) = (self.geometry().blocks(), BLOCK_BYTES as u64);
+        let seek = |from: u64, whence| {
+            lseek(&self.file, (from * block).cast_signed(), whence).map(i64::unsigned_abs)
+        };
+        let (mut runs, mut next) = (Vec::new(), 0);
+        while next < total {
+            let start = match seek(next, Whence::SeekData) {
+                Err(nix::Error::ENXIO) => break,
+                found => found.map_or(next, |offset| (offset / block).min(total)),
+            };
+            let hole = seek(start, Whence::SeekHole).ok().filter(|_| runs.len() < RUNS_MAX);
+            next = hole.map_or(total, |offset| offset.div_ceil(block).max(start + 1).min(total));
+            runs.push(Run { start: BlockAddr(start), blocks: next - start });
+        }
+        runs
+    }
+
     /// Checks that the holes of an image can be filled.
     pub fn check_room(&self) -> Result<(), DeviceError> {
         let metadata = self.file.metadata().map_err(|cause| DeviceError::at(self.path(), cause))?;

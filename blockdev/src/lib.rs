@@ -14,7 +14,7 @@ mod image;
 mod sim;
 
 pub use block::{BLOCK_BYTES, BlockAddr, BlockPtr, Run, block_checksum};
-pub use contents::{Contents, survey};
+pub use contents::{Contents, is_blank, signature, survey};
 pub use device::{Device, DeviceError};
 pub use disk::{Access, Disk, DiskError, Durability};
 pub use geometry::Geometry;

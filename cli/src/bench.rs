@@ -10,9 +10,9 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use plait_bench::node::Target;
 use plait_bench::{Plan, Row};
-use plait_cluster::Groups;
+use plait_cluster::{Cluster, Groups};
 use plait_netproto::Patience;
-use plait_runtime::Placement;
+use plait_runtime::{Host, Placement};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::args::{Bench, Load};
@@ -47,14 +47,9 @@ fn plan(load: Load, free_bytes: u64) -> anyhow::Result<Plan> {
 
 fn node(home: &Home, load: Load, report: impl FnMut(&Row) -> io::Result<()>) -> anyhow::Result<()> {
     let (cluster, stop) = (online::cluster(home)?, terminal::stop_bell()?);
-    let lock = File::create(home.run_folder().join("bench.lock"))?;
-    ensure!(
-        lock.try_lock().is_ok(),
-        "another `plait bench node` is running on this cluster; wait for it"
-    );
+    let _lock = lock(home)?;
     plait_runtime::run(Placement::Anywhere, async |host, ring| {
-        let groups = Groups::new(&host, &cluster, PATIENCE);
-        let target = Target::new(groups.all().iter().map(|group| Rc::clone(&group.link)));
+        let (groups, target) = target(&host, &cluster);
         target.clean().await?;
         let plan = plan(load, groups.usage().await?.free_bytes)?;
         let outcome =
@@ -67,6 +62,29 @@ fn node(home: &Home, load: Load, report: impl FnMut(&Row) -> io::Result<()>) -> 
                 .context("cannot remove the benchmark's data; run it again to do so"),
         )
     })?
+}
+
+/// Frees the space of a `bench node` that was killed.
+pub(crate) fn clean_leftovers(home: &Home, cluster: &Cluster) -> anyhow::Result<()> {
+    let _lock = lock(home)?;
+    Ok(plait_runtime::run(Placement::Anywhere, async |host, _| {
+        target(&host, cluster).1.clean().await
+    })??)
+}
+
+fn lock(home: &Home) -> anyhow::Result<File> {
+    let lock = File::create(home.run_folder().join("bench.lock"))?;
+    ensure!(
+        lock.try_lock().is_ok(),
+        "another `plait bench node` is running on this cluster; wait for it"
+    );
+    Ok(lock)
+}
+
+fn target(host: &Host, cluster: &Cluster) -> (Groups, Target) {
+    let groups = Groups::new(host, cluster, PATIENCE);
+    let target = Target::new(groups.all().iter().map(|group| Rc::clone(&group.link)));
+    (groups, target)
 }
 
 fn fs(

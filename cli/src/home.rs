@@ -13,6 +13,7 @@ pub(crate) const SETTINGS_FILE: &str = "settings.toml";
 /// Like Linux's own limit on the symbolic links in one path.
 const LINKS_MAX: usize = 40;
 
+#[derive(Clone)]
 pub(crate) struct Home {
     pub folder: Folder,
 }

@@ -88,7 +88,7 @@ async fn walk(
     mut show: impl FnMut(&[u8], &Attributes) -> std::io::Result<()>,
 ) -> anyhow::Result<()> {
     let failed = || format!("cannot list {:?}", options.path);
-    let top = client.resolve(options.path.as_os_str().as_bytes()).await.with_context(failed)?;
+    let top = online::resolve(client, &options.path).await.with_context(failed)?;
     if top.kind != Kind::Directory {
         return Ok(show(options.path.file_name().unwrap_or_default().as_bytes(), &top)?);
     }

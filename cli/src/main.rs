@@ -35,10 +35,8 @@ fn main() -> ExitCode {
     }));
     let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
     // Whoever closed the pipe has seen all that they want.
-    if error
-        .downcast_ref::<io::Error>()
-        .is_none_or(|error| error.kind() != io::ErrorKind::BrokenPipe)
-    {
+    let cause = error.root_cause().downcast_ref::<io::Error>();
+    if cause.is_none_or(|cause| cause.kind() != io::ErrorKind::BrokenPipe) {
         let _ = writeln!(io::stderr(), "{}{error:#}", terminal::ERROR_PREFIX);
     }
     ExitCode::FAILURE

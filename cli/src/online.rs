@@ -1,10 +1,12 @@
 //! Reaching the running cluster from a command.
 
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, anyhow, bail};
 use futures_lite::future::or;
-use plait_client::{Client, Cluster};
+use plait_client::{Attributes, Client, Cluster, FsError};
 use plait_model::{Answer, PartitionId, Reply, Request, Usage};
 use plait_netproto::{Link, Patience};
 use plait_runtime::{Bell, Host, Placement, Ring};
@@ -26,13 +28,13 @@ pub(crate) fn with_client<T>(
     home: &Home,
     work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
-    with_client_then(home, work, async |_| ())
+    with_client_then(home, async |client, _| work(client).await, async |_| ())
 }
 
 /// As [`with_client`], with something to do after `work` however that ended.
 pub(crate) fn with_client_then<T>(
     home: &Home,
-    work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
+    work: impl AsyncFnOnce(&Client, &Ring) -> anyhow::Result<T>,
     tidy: impl AsyncFnOnce(&Client),
 ) -> anyhow::Result<T> {
     let (cluster, stop) = (cluster(home)?, terminal::stop_bell()?);
@@ -43,11 +45,22 @@ pub(crate) fn with_client_then<T>(
                 .context("cannot reach the cluster; see `plait status`")
         };
         let client = until_stopped(&ring, &stop, connect).await?;
-        let outcome = until_stopped(&ring, &stop, work(&client)).await;
+        let outcome = until_stopped(&ring, &stop, work(&client, &ring)).await;
         tidy(&client).await;
         say_goodbye(&host, client).await;
         outcome
     })?
+}
+
+/// Looks up a path that the user gave.
+pub(crate) async fn resolve(client: &Client, path: &Path) -> anyhow::Result<Attributes> {
+    client.resolve(path.as_os_str().as_bytes()).await.map_err(|error| match error {
+        FsError::Invalid => anyhow!("a path in the cluster cannot have `..` in it"),
+        FsError::NotDirectory => {
+            anyhow!("part of the path is not a directory, and symbolic links are not followed")
+        }
+        error => error.into(),
+    })
 }
 
 pub(crate) async fn until_stopped<T>(

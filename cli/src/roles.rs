@@ -19,6 +19,7 @@ use plait_runtime::{Bell, Placement, SocketListener};
 use serde::{Deserialize, Serialize};
 
 use crate::home::Home;
+use crate::up::mount_point;
 use crate::{online, terminal};
 
 const NODE_CACHE_BYTES: usize = 256 << 20;
@@ -134,11 +135,13 @@ fn mount(home: &Home, cluster: &Cluster, stop: &Bell) -> anyhow::Result<()> {
         };
         let client = online::until_stopped(&ring, stop, connect).await?;
         let serve = async {
-            let device = plait_fuse::mount(&path)?;
+            let device = mount_point::take_over(&path)?;
             tracing::info!(?path, "mounted");
             plait_fuse::serve(&host, &ring, device, client.clone())
                 .await
-                .context("cannot serve the mount")
+                .context("cannot serve the mount")?;
+            // Whoever unmounted us means the dead mount beneath to go too.
+            mount_point::clear_if_dead(&path)
         };
         let outcome = or(serve, async { Ok(stop.listen(&ring)?.rung().await?) }).await;
         online::say_goodbye(&host, client).await;

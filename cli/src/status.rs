@@ -116,8 +116,11 @@ fn examine_processes(home: &Home, state: RunState, status: &mut Status) -> anyho
         }
     }
     let Some(path) = state.mount else { return Ok(()) };
-    if status.processes.iter().any(|process| process.role == Role::Mount.word())
-        && plait_fuse::is_mounted(&path)?
+    let server = plait_fuse::mounts_at(&path)?.first().copied();
+    if status
+        .processes
+        .iter()
+        .any(|process| process.role == Role::Mount.word() && Some(process.pid) == server)
     {
         status.mount = Some(path);
     } else {

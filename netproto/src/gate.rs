@@ -1,18 +1,22 @@
 //! Accepts connections and lets through those that know the key.
 
-use std::cell::Cell;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::io;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_channel::oneshot;
+use futures_lite::future::{or, yield_now};
 use plait_runtime::{Host, Stream};
 
 use crate::handshake::admit;
 use crate::{Endpoint, Hello, Key};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
-/// Connections that have yet to prove themselves. One more is closed at once.
-const HANDSHAKES_MAX: usize = 4096;
+/// Connections that have yet to prove themselves. One more closes the oldest, so silent ones
+/// cannot keep a real client out.
+const HANDSHAKES_MAX: usize = 2048;
 /// After a failed accept, such as for want of descriptors.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
@@ -31,29 +35,39 @@ impl Gate {
     ) {
         let host = self.host.clone();
         let shared = Rc::new((self, enter));
-        let handshakes = Rc::new(Cell::new(0));
-        loop {
+        // Dropping a handshake's sender ends it.
+        let handshakes = Rc::new(RefCell::new(BTreeMap::<u64, oneshot::Sender<()>>::new()));
+        for number in 0.. {
+            // A flood of connections must not starve the thread's other tasks.
+            yield_now().await;
             let stream = match accept().await {
-                Ok(stream) if handshakes.get() < HANDSHAKES_MAX => stream,
-                Ok(_) => continue,
+                Ok(stream) => stream,
                 Err(error) => {
                     tracing::warn!(%error, "cannot accept a connection");
                     host.sleep(ACCEPT_PAUSE).await;
                     continue;
                 }
             };
-            handshakes.set(handshakes.get() + 1);
+            if handshakes.borrow().len() >= HANDSHAKES_MAX {
+                handshakes.borrow_mut().pop_first();
+            }
+            let (sender, evicted) = oneshot::channel();
+            handshakes.borrow_mut().insert(number, sender);
             let (shared, handshakes) = (Rc::clone(&shared), Rc::clone(&handshakes));
             host.spawn(async move {
                 let (gate, enter) = &*shared;
                 let handshake = admit(&gate.host, &stream, &gate.key, &gate.endpoints);
-                match gate.host.within(HANDSHAKE_TIMEOUT, handshake).await {
+                match or(gate.host.within(HANDSHAKE_TIMEOUT, handshake), async {
+                    evicted.await.ok().and(None)
+                })
+                .await
+                {
                     Some(Ok(hello)) => enter(stream, hello),
                     // Not a warning, or any local user could fill the log.
                     Some(Err(error)) => tracing::debug!(%error, "refused a connection"),
                     None => tracing::debug!("closed a silent connection"),
                 }
-                handshakes.set(handshakes.get() - 1);
+                handshakes.borrow_mut().remove(&number);
             });
         }
     }

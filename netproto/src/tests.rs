@@ -215,3 +215,15 @@ fn a_client_that_never_reads_is_held_back_alone() {
         rig.link(1).call(delayed(0)).await.unwrap();
     });
 }
+
+#[test]
+fn silent_connections_cannot_keep_a_client_out() {
+    let rig = Rig::new(1);
+    rig.simulation.run(async {
+        let mut silent = Vec::new();
+        for _ in 0..5000 {
+            silent.push(rig.host.connect(rig.route.address).await.unwrap());
+        }
+        rig.link(1).call(delayed(0)).await.unwrap();
+    });
+}

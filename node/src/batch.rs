@@ -1,12 +1,11 @@
 //! Plans a conditional batch.
 
 use plait_journal::Record;
-use plait_netproto::node::{BackPointer, Batch, Generation, NodeError, ObjectId, Op};
+use plait_netproto::node::{BackPointer, Batch, Generation, NodeError, ObjectId, Op, Purpose};
 
 use crate::draft::{Draft, Setback};
 use crate::keys::Table;
 use crate::objects::Edit;
-use crate::space::Purpose;
 
 pub(crate) fn plan(draft: &mut Draft<'_>, batch: &Batch) -> Result<(), Setback> {
     for (number, condition) in (0..).zip(&batch.conditions) {
@@ -16,9 +15,8 @@ pub(crate) fn plan(draft: &mut Draft<'_>, batch: &Batch) -> Result<(), Setback> 
             return Err(NodeError::ConditionFailed(number).into());
         }
     }
-    if batch.frees_space || batch.ops.iter().all(only_removes) {
-        draft.purpose = Purpose::Freeing;
-    }
+    draft.purpose =
+        if batch.ops.iter().all(only_removes) { Purpose::Freeing } else { batch.purpose };
     for op in &batch.ops {
         plan_op(draft, op, batch.generation)?;
         draft.check_size()?;

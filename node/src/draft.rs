@@ -7,12 +7,12 @@ use std::ops::{Bound, ControlFlow};
 use bytes::Bytes;
 use plait_blockdev::{BlockAddr, BlockPtr, Run};
 use plait_journal::Record;
-use plait_netproto::node::{GroupId, NodeError};
+use plait_netproto::node::{GroupId, NodeError, Purpose};
 use rustc_hash::FxHashMap;
 
 use crate::index::{Changes, Missing, Tree};
 use crate::keys;
-use crate::space::{Claim, Purpose, Space};
+use crate::space::{Claim, Space};
 use crate::store::Store;
 
 /// Bounds the work of a batch whose few operations each touch many extents.

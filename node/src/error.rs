@@ -1,6 +1,6 @@
 //! Why a device cannot be formatted, opened or kept in service.
 
-use plait_blockdev::{BlockAddr, DiskError};
+use plait_blockdev::{BlockAddr, Contents, DiskError};
 use plait_journal::ReplayError;
 use plait_netproto::node::NodeError;
 
@@ -14,6 +14,8 @@ pub enum ShardError {
     Size { bytes: u64 },
     #[error("it holds no Plait label")]
     NoLabel,
+    #[error("it has been overwritten with {0}")]
+    Overwritten(Contents),
     #[error(
         "it has format version {version} with features {features:#x}, which needs a newer Plait"
     )]

@@ -15,11 +15,8 @@ pub async fn format(disk: &dyn Disk, label: &Label) -> Result<(), DiskError> {
     // Besides removing old signatures, this writes an image's journals once, so that later flushes
     // need not also commit the extents of the file system underneath.
     let zeros = Buffer::zeroed(CHUNK_BLOCKS as usize * BLOCK_BYTES).freeze();
-    for run in label.layout.fixed() {
-        for done in (0..run.blocks).step_by(CHUNK_BLOCKS as usize) {
-            let bytes = CHUNK_BLOCKS.min(run.blocks - done) as usize * BLOCK_BYTES;
-            disk.write(run.start.plus(done), zeros.slice(..bytes), Durability::Cached).await?;
-        }
+    for run in label.layout.fixed().into_iter().flat_map(|run| run.chunks(CHUNK_BLOCKS)) {
+        disk.write(run.start, zeros.slice(..run.bytes()), Durability::Cached).await?;
     }
     disk.flush().await?;
     for shard in 0..label.layout.shards {

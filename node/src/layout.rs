@@ -56,6 +56,12 @@ impl Layout {
         [1 + u64::from(shard), self.blocks - 2 - u64::from(shard)].map(BlockAddr)
     }
 
+    /// The part of the first margin that Plait leaves as zeros.
+    pub(crate) fn unused_margin(&self) -> Run {
+        let start = 1 + u64::from(self.shards);
+        Run { start: BlockAddr(start), blocks: MARGIN_BLOCKS - start }
+    }
+
     pub(crate) fn journal(&self, shard: u32) -> Region {
         let start = self.journals().start.plus(u64::from(shard) * self.journal_blocks);
         Region(Run { start, blocks: self.journal_blocks })

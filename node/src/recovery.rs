@@ -97,6 +97,9 @@ impl Recovered {
         // After a mere kill, what was just read may still be only in the device's cache.
         disk.flush().await?;
         superblock.repair(&*disk, &layout).await?;
+        if superblock.shard == 0 {
+            volume.label.repair(&*disk).await?;
+        }
 
         let (store, space) =
             (Rc::new(store), Rc::new(Space::new(volume.pool, layout.reserve_blocks())));

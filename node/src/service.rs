@@ -4,7 +4,7 @@ use bytes::Bytes;
 use plait_journal::{Lsn, Ordering};
 use plait_netproto::node::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
 use plait_netproto::node::{
-    Answer, Batch, Call, Intention, ObjectId, ObjectInfo, Reply, Request, Stability, Usage,
+    Answer, Batch, Call, Intention, ObjectId, ObjectInfo, Purpose, Reply, Request, Stability, Usage,
 };
 use plait_netproto::{ClientId, PAYLOAD_BYTES_MAX, Service};
 
@@ -12,7 +12,7 @@ use crate::draft::{Draft, Setback, number_of};
 use crate::keys::{self, PREFIX_BYTES, Table};
 use crate::objects::{self, BLOCK};
 use crate::shard::Caller;
-use crate::space::Purpose;
+
 use crate::{Shard, batch, transfer};
 
 impl Service for Shard {

@@ -1,7 +1,10 @@
 //! The blocks at fixed places, from which all else is found. Each exists twice.
 
 use bytes::Bytes;
-use plait_blockdev::{BLOCK_BYTES, BlockAddr, BlockPtr, Disk, DiskError, Durability, Run};
+use plait_blockdev::{
+    BLOCK_BYTES, BlockAddr, BlockPtr, Contents, Disk, DiskError, Durability, Run, is_blank,
+    signature,
+};
 use plait_journal::{Incarnation, Position};
 use plait_netproto::Endpoint;
 use plait_runtime::{Buffer, Checksum};
@@ -59,10 +62,32 @@ impl Label {
         }
         let copies: Vec<Self> =
             read_copies(disk, Layout::labels(disk.blocks()), LABEL_MAGIC).await?;
-        match copies.into_iter().find(|label| label.layout.is_sound()) {
-            Some(label) if label.layout.blocks > disk.blocks() => Err(ShardError::Shrunk),
-            label => label.ok_or(ShardError::NoLabel),
+        let intact = copies.len() == 2;
+        let label =
+            copies.into_iter().find(|label| label.layout.is_sound()).ok_or(ShardError::NoLabel)?;
+        if label.layout.blocks > disk.blocks() {
+            return Err(ShardError::Shrunk);
         }
+        // Many formatters leave the end of a device alone, and with it our second label.
+        if !intact {
+            if let Ok(Some(known)) = signature(disk).await {
+                return Err(ShardError::Overwritten(known));
+            }
+            if is_blank(disk, label.layout.unused_margin()).await == Ok(false) {
+                return Err(ShardError::Overwritten(Contents::Unknown));
+            }
+        }
+        Ok(label)
+    }
+
+    pub(crate) async fn repair(&self, disk: &dyn Disk) -> Result<(), DiskError> {
+        repair_copies(disk, Layout::labels(self.layout.blocks), LABEL_MAGIC, self).await.map(
+            |repaired| {
+                if repaired {
+                    tracing::warn!(device = %self.device, "rewrote a damaged copy of the label");
+                }
+            },
+        )
     }
 
     pub(crate) async fn write(&self, disk: &dyn Disk) -> Result<(), DiskError> {
@@ -96,13 +121,7 @@ impl Superblock {
     /// Makes both copies equal to this one without ever touching a copy that is, so that the next
     /// [`write`](Self::write) can tear either and leave the other.
     pub(crate) async fn repair(&self, disk: &dyn Disk, layout: &Layout) -> Result<(), DiskError> {
-        let block = encode(SUPERBLOCK_MAGIC, self);
-        for addr in layout.superblocks(self.shard) {
-            if !disk.read(Run::single(addr)).await.is_ok_and(|found| found[..] == block) {
-                disk.write(addr, block.clone(), Durability::Flushed).await?;
-            }
-        }
-        Ok(())
+        repair_copies(disk, layout.superblocks(self.shard), SUPERBLOCK_MAGIC, self).await.map(drop)
     }
 }
 
@@ -146,6 +165,23 @@ async fn write_copies(
         disk.write(addr, block.clone(), Durability::Flushed).await?;
     }
     Ok(())
+}
+
+/// Rewrites the copies that differ from `contents`, and says whether any did.
+async fn repair_copies(
+    disk: &dyn Disk,
+    places: [BlockAddr; 2],
+    magic: [u8; 8],
+    contents: &impl Serialize,
+) -> Result<bool, DiskError> {
+    let (block, mut repaired) = (encode(magic, contents), false);
+    for addr in places {
+        if !disk.read(Run::single(addr)).await.is_ok_and(|found| found[..] == block) {
+            disk.write(addr, block.clone(), Durability::Flushed).await?;
+            repaired = true;
+        }
+    }
+    Ok(repaired)
 }
 
 /// The copies that are sound. A read error counts only if there is none.

@@ -6,13 +6,13 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use plait_blockdev::{BLOCK_BYTES, BlockPtr, Disk, Durability, Run};
 use plait_journal::{Lsn, Ordering};
-use plait_netproto::node::{Generation, NodeError, ObjectId};
+use plait_netproto::node::{Generation, NodeError, ObjectId, Purpose};
 use plait_runtime::{Buffer, Checksum};
 
 use crate::draft::{Draft, Setback};
 use crate::objects::{self, BLOCK, Edit, Extent};
 use crate::shard::Caller;
-use crate::space::Purpose;
+
 use crate::{Shard, ShardError};
 
 /// A write up to this size travels in the journal: one device write and one flush. A larger one is
@@ -128,11 +128,17 @@ pub(crate) async fn read(
     offset: u64,
     length: u32,
 ) -> Result<Bytes, NodeError> {
-    let sources = shard.plan(caller, |draft| Sources::find(&draft, object, offset, length)).await?;
-    let _pin = shard.pin();
-    let from_device: usize = sources.on_device.iter().map(|stretch| stretch.run.bytes()).sum();
-    shard.device_read_bytes.update(|total| total + from_device as u64);
-    Ok(sources.read(&*shard.disk).await?)
+    let sources = shard.plan(caller, |draft| Sources::find(&draft, object, offset, length)).await;
+    let revealed = shard.last_stable_batch.get();
+    let data = async {
+        let (sources, _pin) = (sources?, shard.pin());
+        let from_device: usize = sources.on_device.iter().map(|stretch| stretch.run.bytes()).sum();
+        shard.device_read_bytes.update(|total| total + from_device as u64);
+        Ok(sources.read(&*shard.disk).await?)
+    };
+    let data = data.await;
+    // This also frees what only the pin held, which another shard may be in need of.
+    shard.sync(revealed).await.and(data)
 }
 
 /// Makes a write visible, and returns the journal entry that will make it durable.

@@ -14,11 +14,16 @@ fn put_and_get_carry_a_tree_there_and_back() {
         chmod 640 tree/deep/big
         fails 'pass -r' plait put tree /
         plait put -r tree /
-        plait put -r tree/. /tree
         plait get -r /tree back
         diff -r --no-dereference tree back
         describe() { (cd $1; find . ! -type l -printf '%p %m %T@\n' | sort); }
         diff <(describe tree) <(describe back)
+        echo changed >tree/deep/big
+        plait put -r tree/. /tree
+        plait get -r /tree/. back
+        diff -r --no-dereference tree back
+        fails 'not followed' plait get /tree/link -
+        fails 'no folder' plait get /tree/nothing missing/f
         plait fsck
         ");
 }
@@ -114,4 +119,42 @@ fn benchmarks_print_every_row_and_clean_up() {
     }
     sandbox.sh("is \"$(ls -A mnt)\" ''; plait fsck");
     crate::sandbox::eventually("the space is back", || free() + (1 << 20) > before);
+}
+
+#[test]
+fn a_deep_tree_is_copied_and_a_copy_into_itself_ends() {
+    Sandbox::mounted("64M").sh(r"
+        deep=$(printf 'd/%.0s' {1..1500})
+        mkdir -p $deep; echo bottom >${deep}f
+        plait put -r d /
+        plait get -r /d e
+        is $(cat e/${deep#d/}f) bottom
+        mkdir -p mnt/a/sub
+        fails 'the copy itself' plait put -r mnt/a /a/sub
+        ");
+}
+
+#[test]
+fn an_interrupted_put_leaves_nothing() {
+    Sandbox::mounted("64M").sh(r#"
+        mkfifo silent; exec 3<>silent
+        plait put - /f <silent &
+        until [[ -n $(ls -A mnt) ]]; do sleep 0.02; done
+        kill -TERM $!
+        wait $! || is $? 1
+        is "$(ls -A mnt)" ''
+        "#);
+}
+
+#[test]
+fn the_space_of_a_killed_benchmark_is_back_after_a_restart() {
+    Sandbox::mounted("128M").sh(r"
+        free() { plait status --json | jq .free_bytes; }
+        before=$(free)
+        plait bench node --size 32m --seconds 60 >/dev/null &
+        until (($(free) < before - 30000000)); do sleep 0.02; done
+        kill -KILL $!
+        plait down; plait up --detach
+        (($(free) > before - 1000000))
+        ");
 }

@@ -80,8 +80,9 @@ fn each_process_that_dies_is_started_again() {
         eventually("it is back", || {
             sandbox.pid(role).is_some_and(|pid| pid != dead) && sandbox.status()["healthy"] == true
         });
-        sandbox.sh("is $(cat mnt/f) hello; is $(grep -c $PWD/mnt /proc/mounts) 1");
+        sandbox.sh("is $(cat mnt/f) hello; (($(grep -c $PWD/mnt /proc/mounts) <= 2))");
     }
+    sandbox.sh("plait down; is \"$(grep $PWD /proc/mounts)\" ''");
 }
 
 #[test]
@@ -153,4 +154,21 @@ fn a_moved_folder_or_device_opens_again() {
         plait up --detach --device c --device a
         cmp data moved/mnt/f
         ");
+}
+
+#[test]
+fn no_write_reaches_the_folder_beneath_while_the_mount_restarts() {
+    Sandbox::mounted("64M").sh(
+        r#"
+        (trap - ERR; for ((n = 0; ; n++)); do [[ -e stop ]] && break; true 2>/dev/null >$PWD/mnt/$n || true; done) &
+        mount_pid() { plait status --json | jq 'select(.healthy) | .processes[] | select(.role == "mount").pid'; }
+        for _ in 1 2 3; do
+            dead=$(mount_pid); kill -KILL $dead
+            until now=$(mount_pid); [[ -n $now && $now != "$dead" ]]; do sleep 0.02; done
+        done
+        touch stop; wait
+        plait down
+        is "$(ls mnt)" ''
+        "#,
+    );
 }

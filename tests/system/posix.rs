@@ -75,3 +75,24 @@ fn statfs_follows_the_space_in_use() {
         "used=$(($(cat ../free) - $(stat -f -c %a .))); ((used >= 10240 && used < 10400)); is \"$(stat -f -c '%S %l' .)\" '4096 255'",
     );
 }
+
+#[test]
+fn what_is_removed_while_in_use_lives_until_it_is_let_go() {
+    check(
+        "mkfifo p; exec 7<>p; rm p; echo hi >&7; is $(head -n 1 <&7) hi; is $(stat -L -c %h /dev/fd/7) 0; exec 7<&-
+         mkdir d; (cd d; rmdir ../d; is $(stat -c %h .) 0; fails 'No such file' touch f; plait --cluster $OLDPWD/../plait-data fsck)
+         until (($(stat -f -c '%c - %d' .) == 1)); do sleep 0.02; done",
+        "is \"$(ls -A)\" ''",
+    );
+}
+
+#[test]
+fn a_name_that_is_forever_being_replaced_can_always_be_opened() {
+    check(
+        "echo text >name
+         replace() { for _ in {1..150}; do echo text >new$1; mv new$1 name; done; touch ../done$1; }
+         replace 1 & replace 2 & replace 3 &
+         until [[ -e ../done1 && -e ../done2 && -e ../done3 ]]; do read -r line <name; is $line text; done",
+        "is $(ls -A) name",
+    );
+}

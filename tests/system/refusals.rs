@@ -111,6 +111,7 @@ fn a_mount_point_that_is_not_empty() {
     sandbox.sh("mkdir taken; touch taken/file");
     refuses(&sandbox, "plait up --mount taken", "is not empty", "--mount");
     refuses(&sandbox, "plait up --mount taken/file", "Not a directory", "--mount");
+    refuses(&sandbox, "plait up --mount plait-data/run", "would hide", "--mount");
     refuses(&sandbox, "plait up --mount new --cluster new/cluster", "would hide", "--mount");
 }
 
@@ -121,7 +122,7 @@ fn a_device_that_holds_anything_else() {
         truncate -s 64M blank ext4 swap other plait
         mkfs.ext4 -q ext4
         chmod 600 swap; mkswap -q swap
-        echo precious | dd of=other bs=1M seek=63 conv=notrunc status=none
+        echo precious | dd of=other bs=1M seek=37 conv=notrunc status=none
         plait --cluster first up --detach --no-mount --device plait; plait --cluster first down
         ");
     for (device, holds) in [
@@ -169,4 +170,21 @@ fn the_wrong_key_gets_nothing() {
         cp right plait-data/key
         plait ls
         ");
+}
+
+#[test]
+fn a_device_that_has_been_formatted_as_something_else_since() {
+    for (format, holds) in [("mkswap -q", "swap area"), ("mkfs.minix", "unknown kind")] {
+        let sandbox = Sandbox::mounted("64M");
+        sandbox.sh(&format!("plait down; {format} plait-data/disk-0.img"));
+        refuses(&sandbox, "plait up", holds, "--device");
+    }
+}
+
+#[test]
+fn a_block_device_with_a_little_data_in_the_middle() {
+    let sandbox = Sandbox::new();
+    let device = sandbox.loop_device("200M", 512);
+    sandbox.sh(&format!("echo precious | dd of={device} bs=1M seek=77 conv=fsync status=none"));
+    refuses(&sandbox, &format!("plait up --device {device}"), "unknown kind", "--force");
 }

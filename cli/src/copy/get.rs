@@ -41,16 +41,22 @@ struct Get<'a> {
     tally: &'a Tally,
 }
 
+/// What is left to do for a directory.
+enum Task {
+    Fill(PathBuf, Attributes, PathBuf),
+    Finish(Attributes, PathBuf),
+}
+
 impl Get<'_> {
     /// What the user names as the destination is followed if it is a link.
     async fn top(&self, source: &Path, destination: &Path, recursive: bool) -> anyhow::Result<()> {
-        let found = self.client.resolve(source.as_os_str().as_bytes()).await?;
+        let found = online::resolve(self.client, source).await?;
         ensure!(
             recursive || found.kind != Kind::Directory,
             "it is a directory; pass -r to copy it"
         );
         if is_standard_stream(destination) {
-            return self.stream(found.id, io::stdout()).await;
+            return self.stream(&found, io::stdout()).await;
         }
         let target = match (fs::metadata(destination), name_within(source)) {
             (Ok(existing), Some(name)) if existing.is_dir() => destination.join(name),
@@ -60,7 +66,7 @@ impl Get<'_> {
             // A device or a pipe is written to, not replaced.
             (Ok(_), _) => {
                 return self
-                    .stream(found.id, fs::File::options().write(true).open(destination)?)
+                    .stream(&found, fs::File::options().write(true).open(destination)?)
                     .await;
             }
             (Err(_), _) if ends_in_slash(destination) && found.kind != Kind::Directory => {
@@ -68,14 +74,40 @@ impl Get<'_> {
             }
             (Err(_), _) => std::path::absolute(destination)?,
         };
-        self.entry(source, &found, &target).await
+        let folder = target.parent().unwrap_or(&target);
+        ensure!(folder.is_dir(), "there is no folder {folder:?} to copy it into");
+        if found.kind != Kind::Directory {
+            return self.leaf(&found, &target).await;
+        }
+        // A directory gets its mode and time after all that lies below it.
+        let mut pending = vec![Task::Fill(source.to_owned(), found, target)];
+        while let Some(task) = pending.pop() {
+            match task {
+                Task::Fill(source, found, target) => {
+                    pending.extend(
+                        self.tally
+                            .note(&source, self.directory(&source, found, target).await)
+                            .into_iter()
+                            .flatten(),
+                    );
+                }
+                Task::Finish(found, target) => {
+                    self.tally.note(
+                        &target,
+                        fs::File::open(&target)
+                            .and_then(|copy| keep(&found, &copy))
+                            .map_err(Into::into),
+                    );
+                }
+            }
+        }
+        Ok(())
     }
 
-    async fn entry(&self, source: &Path, found: &Attributes, target: &Path) -> anyhow::Result<()> {
+    async fn leaf(&self, found: &Attributes, target: &Path) -> anyhow::Result<()> {
         let (mut temporary, folder) = (tempfile::Builder::new(), target.parent().unwrap_or(target));
         temporary.prefix(".plait-get-");
         match found.kind {
-            Kind::Directory => self.directory(source, found, target).await?,
             Kind::File => {
                 let copy = temporary.tempfile_in(folder)?;
                 let write = |offset, chunk: &[u8]| {
@@ -98,38 +130,41 @@ impl Get<'_> {
         Ok(())
     }
 
+    /// Copies a directory with its files, and returns what is left to do, last first.
     async fn directory(
         &self,
         source: &Path,
-        found: &Attributes,
-        target: &Path,
-    ) -> anyhow::Result<()> {
-        let entries = ls::entries(self.client, found.id).await?;
+        found: Attributes,
+        target: PathBuf,
+    ) -> anyhow::Result<Vec<Task>> {
+        let (entries, mut tasks) = (ls::entries(self.client, found.id).await?, Vec::new());
         // A link that is in the way is not followed: it could lead anywhere.
-        let is_new = !target.symlink_metadata().is_ok_and(|existing| existing.is_dir());
-        if is_new {
-            DirBuilder::new().mode(0o700).create(target)?;
+        if !target.symlink_metadata().is_ok_and(|existing| existing.is_dir()) {
+            DirBuilder::new().mode(0o700).create(&target)?;
+            tasks.push(Task::Finish(found, target.clone()));
         }
-        let entries = entries
-            .into_iter()
-            .map(|(name, found)| (PathBuf::from(OsStr::from_bytes(name.as_bytes())), found));
+        let entries = entries.into_iter().map(|(name, found)| {
+            let name = OsStr::from_bytes(name.as_bytes());
+            (source.join(name), found, target.join(name))
+        });
         let (folders, others): (Vec<_>, Vec<_>) =
-            entries.partition(|(_, found)| found.kind == Kind::Directory);
-        let copy = async |(name, found): (PathBuf, Attributes)| {
-            let source = source.join(&name);
-            self.tally
-                .note(&source, Box::pin(self.entry(&source, &found, &target.join(name))).await);
+            entries.partition(|(_, found, _)| found.kind == Kind::Directory);
+        let copy = async |(source, found, target): (PathBuf, Attributes, PathBuf)| {
+            self.tally.note(&source, self.leaf(&found, &target).await);
         };
-        stream::iter(others).for_each_concurrent(FILES_IN_FLIGHT, &copy).await;
-        stream::iter(folders).for_each(&copy).await;
-        if is_new {
-            keep(found, &fs::File::open(target)?)?;
-        }
-        Ok(())
+        stream::iter(others).for_each_concurrent(FILES_IN_FLIGHT, copy).await;
+        tasks.extend(
+            folders.into_iter().map(|(source, found, target)| Task::Fill(source, found, target)),
+        );
+        Ok(tasks)
     }
 
-    async fn stream(&self, id: InodeId, mut sink: impl Write) -> anyhow::Result<()> {
-        self.read(id, |_, chunk| sink.write_all(chunk)).await?;
+    async fn stream(&self, found: &Attributes, mut sink: impl Write) -> anyhow::Result<()> {
+        ensure!(
+            found.kind == Kind::File,
+            "it is not a regular file, and symbolic links are not followed"
+        );
+        self.read(found.id, |_, chunk| sink.write_all(chunk)).await?;
         Ok(sink.flush()?)
     }
 

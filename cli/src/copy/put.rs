@@ -2,10 +2,12 @@
 
 use std::cell::RefCell;
 use std::fs::{self, Metadata};
-use std::io::Read;
+use std::io::{self, Read};
+use std::os::fd::AsFd;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use anyhow::{Context, bail, ensure};
 use futures_util::{StreamExt, stream};
@@ -14,6 +16,8 @@ use plait_client::{
     AttributeChanges, Client, File, FsError, InodeId, Kind, Name, NewKind, NewNode, Owner, Place,
     RenameMode, SetTime, Timestamp,
 };
+
+use plait_runtime::Ring;
 
 use super::{
     CHUNK_BYTES, FILES_IN_FLIGHT, KEPT_MODE_BITS, Tally, ends_in_slash, is_hole,
@@ -27,8 +31,10 @@ pub(crate) fn put(home: &Home, copy: &Copy) -> anyhow::Result<()> {
     let (tally, temporaries) = (Tally::new(), RefCell::default());
     let own_folder = fs::metadata(home.path()).ok().map(|folder| (folder.dev(), folder.ino()));
     let owner = Owner { user: geteuid().as_raw(), group: getegid().as_raw() };
-    let work = async |client: &Client| {
-        Put { client, tally: &tally, temporaries: &temporaries, own_folder, owner }.all(copy).await
+    let work = async |client: &Client, ring: &Ring| {
+        Put { client, ring, tally: &tally, temporaries: &temporaries, own_folder, owner }
+            .all(copy)
+            .await
     };
     online::with_client_then(home, work, async |client| {
         for place in temporaries.take() {
@@ -41,6 +47,7 @@ pub(crate) fn put(home: &Home, copy: &Copy) -> anyhow::Result<()> {
 
 struct Put<'a> {
     client: &'a Client,
+    ring: &'a Ring,
     tally: &'a Tally,
     /// The unfinished files, to be removed if the copy is interrupted.
     temporaries: &'a RefCell<Vec<Place>>,
@@ -53,15 +60,17 @@ enum Target {
     At(Place),
     /// Its contents go into this directory.
     Into(InodeId),
+    /// Likewise, and the directory was made for it.
+    New(InodeId),
 }
 
 impl Put<'_> {
     async fn all(&self, copy: &Copy) -> anyhow::Result<()> {
         let destination = &copy.destination;
         let failed = || format!("cannot copy to {destination:?}");
-        let directory = match self.client.resolve(destination.as_os_str().as_bytes()).await {
+        let directory = match online::resolve(self.client, destination).await {
             Ok(found) => Some(found.id).filter(|_| found.kind == Kind::Directory),
-            Err(FsError::NotFound) => None,
+            Err(error) if error.downcast_ref() == Some(&FsError::NotFound) => None,
             Err(error) => return Err(error).with_context(failed),
         };
         for source in &copy.sources {
@@ -99,9 +108,12 @@ impl Put<'_> {
         match (metadata, target) {
             (Some(metadata), target) if metadata.is_dir() => {
                 ensure!(recursive, "it is a directory; pass -r to copy it");
-                self.directory(source, &metadata, target).await
+                self.tree(source, metadata, target).await;
+                Ok(())
             }
-            (_, Target::Into(_)) => bail!("it has no name; give one in the destination"),
+            (_, Target::Into(_) | Target::New(_)) => {
+                bail!("it has no name; give one in the destination")
+            }
             (Some(metadata), Target::At(place)) => {
                 self.file(
                     fs::File::open(source)?,
@@ -110,45 +122,71 @@ impl Put<'_> {
                 )
                 .await
             }
-            (None, Target::At(place)) => self.file(std::io::stdin(), None, place).await,
+            (None, Target::At(place)) => {
+                self.file(io::stdin().as_fd().try_clone_to_owned()?.into(), None, place).await
+            }
         }
     }
 
+    async fn tree(&self, source: &Path, metadata: Metadata, target: Target) {
+        let (mut pending, mut top) = (vec![(source.to_owned(), metadata, target)], None);
+        while let Some((path, metadata, target)) = pending.pop() {
+            let subdirectories = self.directory(&path, &metadata, target, &mut top).await;
+            pending.extend(self.tally.note(&path, subdirectories).into_iter().flatten());
+        }
+    }
+
+    /// Copies a directory with its files, and makes its subdirectories for the caller to fill.
+    /// `top` is the first directory that was copied into.
     async fn directory(
         &self,
         source: &Path,
         metadata: &Metadata,
         target: Target,
-    ) -> anyhow::Result<()> {
+        top: &mut Option<InodeId>,
+    ) -> anyhow::Result<Vec<(PathBuf, Metadata, Target)>> {
         ensure!(
             self.own_folder != Some((metadata.dev(), metadata.ino())),
             "it is this cluster's own folder"
         );
-        let (mut folders, mut others) = (Vec::new(), Vec::new());
-        for entry in fs::read_dir(source)? {
-            let path = entry?.path();
-            if let Some(metadata) =
-                self.tally.note(&path, path.symlink_metadata().map_err(Into::into))
-            {
-                if metadata.is_dir() { &mut folders } else { &mut others }.push((path, metadata));
-            }
-        }
-        let (parent, is_new) = match target {
-            Target::Into(directory) => (directory, false),
+        let paths: Vec<_> =
+            fs::read_dir(source)?.map(|entry| Ok(entry?.path())).collect::<io::Result<_>>()?;
+        let target = match target {
             Target::At(place) => self.make_directory(place).await?,
+            made => made,
         };
-        let copy = async |(path, metadata): (std::path::PathBuf, Metadata)| {
-            self.tally.note(&path, Box::pin(self.entry(&path, &metadata, parent)).await);
+        let (Target::Into(parent) | Target::New(parent)) = target else {
+            unreachable!("it has just been made")
         };
-        stream::iter(others).for_each_concurrent(FILES_IN_FLIGHT, &copy).await;
-        stream::iter(folders).for_each(&copy).await;
-        if is_new {
+        let top = *top.get_or_insert(parent);
+
+        let subdirectories = RefCell::new(Vec::new());
+        let copy = async |path: &PathBuf| {
+            let (metadata, name) = (
+                path.symlink_metadata()?,
+                Name::new(path.file_name().unwrap_or_default().as_bytes())?,
+            );
+            if !metadata.is_dir() {
+                return self.leaf(path, &metadata, Place { parent, name }).await;
+            }
+            // Through the mount, the copy may lie within its own source.
+            ensure!(top == InodeId::ROOT || metadata.ino() != top.0, "it is the copy itself");
+            let target = self.make_directory(Place { parent, name }).await?;
+            subdirectories.borrow_mut().push((path.clone(), metadata, target));
+            Ok(())
+        };
+        stream::iter(&paths)
+            .for_each_concurrent(FILES_IN_FLIGHT, async |path| {
+                self.tally.note(path, copy(path).await);
+            })
+            .await;
+        if matches!(target, Target::New(_)) {
             self.client.set_attributes(parent, kept(metadata)).await?;
         }
-        Ok(())
+        Ok(subdirectories.into_inner())
     }
 
-    async fn make_directory(&self, place: Place) -> Result<(InodeId, bool), FsError> {
+    async fn make_directory(&self, place: Place) -> Result<Target, FsError> {
         match self
             .client
             .create(
@@ -160,21 +198,17 @@ impl Put<'_> {
             Err(FsError::Exists) => {
                 let found = self.client.lookup(place).await?;
                 if found.kind == Kind::Directory {
-                    Ok((found.id, false))
+                    Ok(Target::Into(found.id))
                 } else {
                     Err(FsError::NotDirectory)
                 }
             }
-            made => Ok((made?.id, true)),
+            made => Ok(Target::New(made?.id)),
         }
     }
 
-    async fn entry(&self, path: &Path, metadata: &Metadata, parent: InodeId) -> anyhow::Result<()> {
-        let place =
-            Place { parent, name: Name::new(path.file_name().unwrap_or_default().as_bytes())? };
-        if metadata.is_dir() {
-            self.directory(path, metadata, Target::At(place)).await
-        } else if metadata.is_file() {
+    async fn leaf(&self, path: &Path, metadata: &Metadata, place: Place) -> anyhow::Result<()> {
+        if metadata.is_file() {
             self.file(fs::File::open(path)?, Some(metadata), place).await
         } else if metadata.is_symlink() {
             let kind = NewKind::Symlink(path.read_link()?.into_os_string().into_vec().into());
@@ -190,13 +224,13 @@ impl Put<'_> {
 
     async fn file(
         &self,
-        source: impl Read,
+        source: fs::File,
         metadata: Option<&Metadata>,
         place: Place,
     ) -> anyhow::Result<()> {
         self.replace(place, async |temporary| {
             let (file, _) = self.client.create_file(temporary, 0o600.into(), self.owner).await?;
-            let size = self.fill(&file, source).await?;
+            let size = self.fill(&file, source, metadata.is_none()).await?;
             let changes = metadata
                 .map_or(AttributeChanges { mode: Some(0o644.into()), ..Default::default() }, kept);
             self.client
@@ -207,14 +241,17 @@ impl Put<'_> {
         .await
     }
 
-    async fn fill(&self, file: &File, mut source: impl Read) -> anyhow::Result<u64> {
+    async fn fill(&self, file: &File, source: fs::File, may_block: bool) -> anyhow::Result<u64> {
         let mut offset = 0;
         loop {
             let mut chunk = Vec::new();
-            let length = source.by_ref().take(CHUNK_BYTES as u64).read_to_end(&mut chunk)? as u64;
-            if length == 0 {
-                return Ok(offset);
+            if may_block {
+                self.read_stream(&source, &mut chunk).await?;
+            } else {
+                (&source).take(CHUNK_BYTES as u64).read_to_end(&mut chunk)?;
             }
+            let length = chunk.len() as u64;
+
             if is_hole(&chunk) {
                 // Nothing else in this loop would let an interruption in.
                 futures_lite::future::yield_now().await;
@@ -223,7 +260,25 @@ impl Put<'_> {
             }
             offset += length;
             self.tally.progress.inc(length);
+            if length < CHUNK_BYTES as u64 {
+                return Ok(offset);
+            }
         }
+    }
+
+    /// Reads a chunk from a pipe or a terminal, and lets other tasks run while that is silent.
+    async fn read_stream(&self, mut source: &fs::File, chunk: &mut Vec<u8>) -> io::Result<()> {
+        let (fd, mut filled) = (Rc::new(source.try_clone()?.into()), 0);
+        chunk.resize(CHUNK_BYTES, 0);
+        while filled < CHUNK_BYTES {
+            self.ring.readable(&fd).await?;
+            match source.read(&mut chunk[filled..])? {
+                0 => break,
+                count => filled += count,
+            }
+        }
+        chunk.truncate(filled);
+        Ok(())
     }
 
     /// Has `make` create something under a temporary name, and then gives it its real one.

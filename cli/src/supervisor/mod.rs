@@ -18,8 +18,8 @@ use child::Child;
 pub(crate) use child::own_command;
 
 use crate::home::{Home, Phase, RunState};
-use crate::online;
 use crate::roles::Role;
+use crate::{bench, online};
 
 const SYNC_PATIENCE: Duration = Duration::from_secs(60);
 const EXIT_PATIENCE: Duration = Duration::from_secs(15);
@@ -81,12 +81,19 @@ impl<'a> Supervisor<'a> {
             Child::new(Role::Node, Some(node_listener)),
             Child::new(Role::Namespace, Some(namespace_listener)),
         ];
-        self.await_work(None, move || online::probe(&cluster, Patience::Endless).map(drop))?;
+        let home = self.home.clone();
+        self.await_work(None, move || {
+            online::probe(&cluster, Patience::Endless)?;
+            if let Err(error) = bench::clean_leftovers(&home, &cluster) {
+                tracing::warn!("cannot remove what a killed benchmark left: {error:#}");
+            }
+            Ok(())
+        })?;
         if let Some(path) = mount {
             self.mount = Some(path.clone());
             self.children.push(Child::new(Role::Mount, None));
             self.await_work(None, move || {
-                while !plait_fuse::is_mounted(&path)? {
+                while plait_fuse::mounts_at(&path)?.is_empty() {
                     std::thread::sleep(MOUNT_POLL);
                 }
                 path.metadata()
@@ -114,11 +121,11 @@ impl<'a> Supervisor<'a> {
                 .await_work(Some(SYNC_PATIENCE), sync)
                 .context("the mount was not synced, so changes made through mmap may be lost");
         }
-        outcome = outcome.and(self.clear_mount());
+
         for child in self.children.iter_mut().rev() {
             child.stop(EXIT_PATIENCE);
         }
-        // A mount process that was just starting may have got there after all.
+        // Only now, so that programs which are still writing have had an error first.
         outcome.and(self.clear_mount())
     }
 
@@ -166,9 +173,7 @@ impl<'a> Supervisor<'a> {
             }
             Some(anyhow!(child.cause_of_death(home, status)))
         } else if child.due.is_some_and(|due| due <= Instant::now()) {
-            // Until now the dead mount has kept programs from writing to the folder beneath it.
-            let cleared = if child.role == Role::Mount { self.clear_mount() } else { Ok(()) };
-            cleared.and_then(|()| self.children[index].start(home)).err()
+            child.start(home).err()
         } else {
             return Ok(());
         };
@@ -185,10 +190,10 @@ impl<'a> Supervisor<'a> {
     }
 
     fn clear_mount(&self) -> anyhow::Result<()> {
-        self.mount
-            .iter()
-            .filter(|path| is_mounted(path))
-            .try_for_each(|path| Ok(plait_fuse::unmount(path)?))
+        while let Some(path) = self.mount.as_deref().filter(|path| is_mounted(path)) {
+            plait_fuse::unmount(path)?;
+        }
+        Ok(())
     }
 
     fn enter(&mut self, phase: Phase) {
@@ -211,5 +216,5 @@ impl<'a> Supervisor<'a> {
 }
 
 fn is_mounted(path: &Path) -> bool {
-    plait_fuse::is_mounted(path).unwrap_or(false)
+    plait_fuse::mounts_at(path).is_ok_and(|mounts| !mounts.is_empty())
 }

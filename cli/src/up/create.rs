@@ -107,7 +107,9 @@ fn check_device(path: &Path, force: bool) -> anyhow::Result<Device> {
             Ok(_) | Err(ShardError::Version { .. } | ShardError::Shrunk) => {
                 Ok(Contents::Known("the data of another Plait cluster"))
             }
-            Err(_) => survey(&*disk).await.with_context(|| format!("cannot read {path:?}")),
+            Err(_) => survey(&*disk, device.written_runs())
+                .await
+                .with_context(|| format!("cannot read {path:?}")),
         }
     })??;
     if contents != Contents::Blank && !force {

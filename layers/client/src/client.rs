@@ -14,6 +14,7 @@ use plait_runtime::Host;
 
 use crate::File;
 use crate::contents::{Contents, Shared};
+use crate::references::References;
 use crate::session::{PATIENCE, Session, expect_answer};
 
 /// One session with a cluster, for the tasks of one thread. Clones share it.
@@ -21,6 +22,7 @@ use crate::session::{PATIENCE, Session, expect_answer};
 pub struct Client {
     host: Host,
     shared: Rc<Shared>,
+    references: Rc<References>,
 }
 
 impl Client {
@@ -39,7 +41,7 @@ impl Client {
             in_use: RefCell::default(),
             unpublished: RefCell::default(),
         };
-        Ok(Self { host: host.clone(), shared: Rc::new(shared) })
+        Ok(Self { host: host.clone(), shared: Rc::new(shared), references: Rc::default() })
     }
 
     /// Ends the session and closes its files. Without this the server waits a while for the client
@@ -106,10 +108,7 @@ impl Client {
     }
 
     pub async fn create(&self, place: Place, node: NewNode) -> Result<Attributes, FsError> {
-        expect_answer!(
-            self.shared.session.change(Change::Create(place, node, None)).await?,
-            Attributes
-        )
+        expect_answer!(self.shared.session.change(Change::Create(place, node)).await?, Attributes)
     }
 
     /// Creates a file and opens it.
@@ -120,9 +119,11 @@ impl Client {
         owner: Owner,
     ) -> Result<(File, Attributes), FsError> {
         let handle = self.shared.session.new_handle()?;
-        let create =
-            Change::Create(place, NewNode { kind: NewKind::File, mode, owner }, Some(handle));
-        let attributes = expect_answer!(self.shared.session.change(create).await?, Attributes)?;
+        let create = Change::Create(place, NewNode { kind: NewKind::File, mode, owner });
+        let attributes = expect_answer!(
+            self.shared.session.change_and_open(create, Some(handle)).await?,
+            Attributes
+        )?;
         Ok((File::new(&self.host, Contents::of(&self.shared, attributes.id), handle), attributes))
     }
 
@@ -137,15 +138,30 @@ impl Client {
     }
 
     pub async fn unlink(&self, place: Place) -> Result<(), FsError> {
-        self.shared.session.change(Change::Unlink(place)).await.map(drop)
+        self.references.remove_name(&self.shared.session, Change::Unlink(place)).await
     }
 
     pub async fn remove_directory(&self, place: Place) -> Result<(), FsError> {
-        self.shared.session.change(Change::RemoveDirectory(place)).await.map(drop)
+        self.references.remove_name(&self.shared.session, Change::RemoveDirectory(place)).await
     }
 
     pub async fn rename(&self, from: Place, to: Place, mode: RenameMode) -> Result<(), FsError> {
-        self.shared.session.change(Change::Rename { from, to, mode }).await.map(drop)
+        self.references.remove_name(&self.shared.session, Change::Rename { from, to, mode }).await
+    }
+
+    /// Counts a reference to an inode. While it has any, it stays usable even if this client
+    /// removes its last name.
+    pub fn remember(&self, id: InodeId) {
+        self.references.add(id);
+    }
+
+    /// Gives up references that [`remember`](Self::remember) counted.
+    pub fn forget(&self, id: InodeId, count: u64) {
+        if let Some(handle) = self.references.subtract(id, count) {
+            let session = Rc::clone(&self.shared.session);
+            // If this fails, the server lets go when we next attach.
+            self.host.spawn(async move { drop(session.close(handle).await) });
+        }
     }
 
     pub async fn usage(&self) -> Result<Usage, FsError> {

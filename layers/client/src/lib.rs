@@ -27,6 +27,7 @@
 mod client;
 mod contents;
 mod file;
+mod references;
 mod session;
 
 pub use client::Client;

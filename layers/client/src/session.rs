@@ -14,6 +14,9 @@ use plait_runtime::{Host, Signal};
 
 /// How long a call waits for servers before it fails.
 pub(crate) const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(120));
+/// The server also counts those that are being opened or closed, so this is well below its limit.
+const OPEN_MAX: usize = 65_536;
+const _: () = assert!(OPEN_MAX < HANDLES_MAX);
 const REFUSAL_PAUSE: Duration = Duration::from_secs(1);
 
 type Connection = plait_netproto::Connection<Request, Reply>;
@@ -116,10 +119,20 @@ impl Session {
 
     /// Makes a change, once. If the file system is full it first waits for removals in progress.
     pub(crate) async fn change(&self, change: Change) -> Result<Answer, FsError> {
+        self.change_and_open(change, None).await
+    }
+
+    /// The handle opens the inode that the change creates, or takes the last name of.
+    pub(crate) async fn change_and_open(
+        &self,
+        change: Change,
+        handle: Option<Handle>,
+    ) -> Result<Answer, FsError> {
         let slot =
             Slot(self, self.slot_freed.wait_for(|| self.free_slots.borrow_mut().pop()).await);
         let ticket = Ticket { slot: slot.1, sequence: self.issue() };
-        self.with_room(async || self.call(Request::Change(ticket, change.clone())).await).await
+        self.with_room(async || self.call(Request::Change(ticket, change.clone(), handle)).await)
+            .await
     }
 
     /// Runs `attempt`, and once more if it lacked space that the collector may have been about to
@@ -138,7 +151,7 @@ impl Session {
     }
 
     pub(crate) fn new_handle(&self) -> Result<Handle, FsError> {
-        if self.handles.borrow().len() >= HANDLES_MAX {
+        if self.handles.borrow().len() >= OPEN_MAX {
             return Err(FsError::TooManyOpen);
         }
         Ok(Handle(self.issue()))

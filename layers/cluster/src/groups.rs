@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use futures_util::future::try_join_all;
 use plait_model::{FsError, keys};
-use plait_netproto::node::{Batch, Group, GroupId, Op, Usage};
+use plait_netproto::node::{Batch, Group, GroupId, Op, Purpose, Usage};
 use plait_netproto::{Link, Patience};
 use plait_runtime::Host;
 
@@ -61,7 +61,7 @@ impl Groups {
             value: encoded.slice_ref(part),
         });
         // A full device has to start too.
-        let batch = Batch { ops: ops.collect(), frees_space: true, ..Batch::default() };
+        let batch = Batch { ops: ops.collect(), purpose: Purpose::Freeing, ..Batch::default() };
         try_join_all(self.one_per_device().map(|group| group.batch(batch.clone()))).await?;
         Ok(())
     }

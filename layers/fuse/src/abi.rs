@@ -76,6 +76,8 @@ structures! {
         atime: i64, mtime: i64, ctime: i64, atime_nanos: u32, mtime_nanos: u32, ctime_nanos: u32,
         mode: u32, unused: u32, uid: u32, gid: u32, unused_too: u32,
     }
+    BatchForgetIn { count: u32, padding: u32 }
+    ForgetOne { node: u64, lookups: u64 }
     MknodIn { mode: u32, device: u32, umask: u32, padding: u32 }
     MkdirIn { mode: u32, umask: u32 }
     Rename2In { new_parent: u64, flags: u32, padding: u32 }

@@ -12,7 +12,7 @@ use plait_client::Client;
 use plait_runtime::{Buffer, Host, Ring};
 use zerocopy::IntoBytes;
 
-use crate::abi::{self, opcode};
+use crate::abi;
 use crate::dispatch::{Dispatcher, WRITE_BYTES_MAX};
 use crate::translate::{Arguments, Errno};
 
@@ -47,8 +47,7 @@ pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) ->
         let mut arguments = Arguments(request);
         let header: abi::InHeader =
             arguments.next().map_err(|_| io::Error::other("a FUSE request has no header"))?;
-        // These take no reply. An interrupted call runs on to its end, as one on a local disk does.
-        if matches!(header.opcode, opcode::FORGET | opcode::BATCH_FORGET | opcode::INTERRUPT) {
+        if dispatcher.note(&header, &mut arguments) {
             continue;
         }
         let (device, dispatcher) = (Rc::clone(&device), Rc::clone(&dispatcher));

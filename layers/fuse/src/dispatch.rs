@@ -5,12 +5,12 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use plait_client::{
-    Client, Cookie, File, FsError, InodeId, Kind, NewKind, NewNode, Owner, RenameMode,
+    Attributes, Client, Cookie, File, FsError, InodeId, Kind, NewKind, NewNode, Owner, RenameMode,
 };
 use slab::Slab;
 
 use crate::abi::{self, feature, opcode};
-use crate::translate::{self, Arguments, Errno, attr_reply, bytes_of, entry_reply};
+use crate::translate::{self, Arguments, Errno, attr_reply, bytes_of};
 
 pub(crate) const WRITE_BYTES_MAX: usize = 1 << 20;
 /// Reads ahead and other requests that no program is blocked on.
@@ -37,13 +37,18 @@ impl Dispatcher {
         let (client, node) = (&self.client, InodeId(header.node));
         let owner = Owner { user: header.uid, group: header.gid };
         let create = async |place, kind, mode: u32| {
-            client.create(place, NewNode { kind, mode: mode.into(), owner }).await.map(entry_reply)
+            client
+                .create(place, NewNode { kind, mode: mode.into(), owner })
+                .await
+                .map(|found| self.entry_reply(found))
         };
         let nothing = |()| Bytes::new();
         let reply = match header.opcode {
             opcode::INIT => return init(arguments.next()?),
             opcode::STATFS => client.usage().await.map(translate::statfs_reply),
-            opcode::LOOKUP => client.lookup(arguments.place(node)?).await.map(entry_reply),
+            opcode::LOOKUP => {
+                client.lookup(arguments.place(node)?).await.map(|found| self.entry_reply(found))
+            }
             opcode::GETATTR => client.attributes(node).await.map(attr_reply),
             opcode::SETATTR => client
                 .set_attributes(node, translate::changes(&arguments.next()?))
@@ -64,7 +69,7 @@ impl Dispatcher {
             opcode::LINK => client
                 .link(InodeId(arguments.next()?), arguments.place(node)?)
                 .await
-                .map(entry_reply),
+                .map(|found| self.entry_reply(found)),
             opcode::UNLINK => client.unlink(arguments.place(node)?).await.map(nothing),
             opcode::RMDIR => client.remove_directory(arguments.place(node)?).await.map(nothing),
             opcode::RENAME => {
@@ -100,6 +105,31 @@ impl Dispatcher {
         Ok(reply?)
     }
 
+    /// Takes in a request that has no reply. False if it is not one of those.
+    pub(crate) fn note(&self, header: &abi::InHeader, arguments: &mut Arguments) -> bool {
+        match header.opcode {
+            opcode::FORGET => {
+                self.client.forget(InodeId(header.node), arguments.next().unwrap_or(0))
+            }
+            opcode::BATCH_FORGET => {
+                let count = arguments.next::<abi::BatchForgetIn>().map_or(0, |batch| batch.count);
+                for one in (0..count).map_while(|_| arguments.next::<abi::ForgetOne>().ok()) {
+                    self.client.forget(InodeId(one.node), one.lookups);
+                }
+            }
+            // An interrupted call runs on to its end, as one on a local disk does.
+            opcode::INTERRUPT => {}
+            _ => return false,
+        }
+        true
+    }
+
+    /// The kernel may use the inode from now until it forgets it, with or without a name.
+    fn entry_reply(&self, attributes: Attributes) -> Bytes {
+        self.client.remember(attributes.id);
+        translate::entry_reply(attributes)
+    }
+
     async fn rename(
         &self,
         parent: InodeId,
@@ -126,7 +156,7 @@ impl Dispatcher {
         let create: abi::CreateIn = arguments.next()?;
         match self.client.create_file(arguments.place(parent)?, create.mode.into(), owner).await {
             Ok((file, attributes)) => {
-                Ok([entry_reply(attributes), self.open_reply(file)].concat().into())
+                Ok([self.entry_reply(attributes), self.open_reply(file)].concat().into())
             }
             // Another client got in first. The kernel has to find that file and check access to it.
             Err(FsError::Exists) if create.flags & libc::O_EXCL == 0 => Err(FsError::Stale.into()),

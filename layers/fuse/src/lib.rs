@@ -1,7 +1,7 @@
 //! Serves a [`plait_client::Client`] to the kernel through `/dev/fuse`, on the client's own thread.
 //!
 //! This crate translates and holds no file-system logic. FUSE's node IDs are Plait's inode IDs,
-//! which are never reused, so there is no table of them. The kernel checks permissions.
+//! which are never reused. The kernel checks permissions.
 
 mod abi;
 mod channel;
@@ -11,4 +11,4 @@ mod mount;
 mod translate;
 
 pub use channel::serve;
-pub use mount::{MountError, check_fuse, is_mounted, mount, unmount};
+pub use mount::{MountError, check_fuse, mount, mounts_at, unmount};

@@ -16,6 +16,8 @@ use nix::unistd::{getegid, geteuid};
 const DEVICE: &str = "/dev/fuse";
 const HELPER: &str = "fusermount3";
 const TYPE: &str = "fuse.plait";
+/// In the mount table the pid of the mount's process follows this.
+const SOURCE_PREFIX: &str = "plait:";
 
 #[derive(Debug, thiserror::Error)]
 pub enum MountError {
@@ -65,20 +67,24 @@ pub fn mount(path: &Path) -> Result<OwnedFd, MountError> {
         getegid()
     );
     let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
-    nix::mount::mount(Some("plait"), path, Some(TYPE), flags, Some(options.as_str()))
+    nix::mount::mount(Some(source().as_str()), path, Some(TYPE), flags, Some(options.as_str()))
         .map_err(|errno| failed(errno.into()))?;
     Ok(device)
+}
+
+fn source() -> String {
+    format!("{SOURCE_PREFIX}{}", std::process::id())
 }
 
 /// The helper opens the device and sends it back over a socket, which we give it as its input.
 fn mount_through_helper(path: &Path) -> io::Result<OwnedFd> {
     let (ours, theirs) = UnixStream::pair()?;
-    let options = "fsname=plait,subtype=plait,default_permissions,noatime";
+    let options = format!("fsname={},subtype=plait,default_permissions,noatime", source());
     run_helper(
         Command::new(HELPER)
             .env("_FUSE_COMMFD", "0")
             .stdin(OwnedFd::from(theirs))
-            .args(["-o", options, "--"])
+            .args(["-o", &options, "--"])
             .arg(path),
     )?;
 
@@ -114,15 +120,19 @@ fn run_helper(command: &mut Command) -> io::Result<()> {
     Err(io::Error::other(plait_client::Printable(output.stderr.trim_ascii()).to_string()))
 }
 
-/// Whether Plait is mounted at the canonical `path`, alive or not. This never waits for the mount.
-pub fn is_mounted(path: &Path) -> io::Result<bool> {
+/// The pids of the processes, alive or not, that have mounted Plait at the canonical `path`, the
+/// visible mount's first. This never waits for a mount.
+pub fn mounts_at(path: &Path) -> io::Result<Vec<u32>> {
     let table = std::fs::read("/proc/self/mounts")?;
     let wanted = escaped(path.as_os_str());
-    let on_top = table.rsplit(|&byte| byte == b'\n').find_map(|line| {
-        let mut fields = line.split(|&byte| byte == b' ').skip(1);
-        (fields.next()? == wanted).then(|| fields.next())?
-    });
-    Ok(on_top == Some(TYPE.as_bytes()))
+    let lines = table
+        .rsplit(|&byte| byte == b'\n')
+        .map(|line| line.split(|&byte| byte == b' ').collect::<Vec<_>>());
+    let pid = |fields: Vec<&[u8]>| {
+        let source = fields.first().filter(|_| fields.get(2) == Some(&TYPE.as_bytes()))?;
+        std::str::from_utf8(source).ok()?.strip_prefix(SOURCE_PREFIX)?.parse().ok()
+    };
+    Ok(lines.filter(|fields| fields.get(1) == Some(&&wanted[..])).map_while(pid).collect())
 }
 
 /// A path as the mount table spells it.

@@ -12,8 +12,8 @@ use crate::{
 
 /// How many changes one client can have in flight.
 pub const SLOTS: u8 = 64;
-/// How many files one client can have open.
-pub const HANDLES_MAX: usize = 65_536;
+/// How many handles a server keeps for one client.
+pub const HANDLES_MAX: usize = 100_000;
 
 /// A client's name for one opening of a file. An open file outlives its last name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -43,7 +43,9 @@ pub enum Request {
     Stripe(InodeId, StripeIndex),
     Open(InodeId, Handle),
     Close(Handle),
-    Change(Ticket, Change),
+    /// With a handle, also opens the inode that the change creates or takes the last name of, and
+    /// answers with its attributes.
+    Change(Ticket, Change, Option<Handle>),
     Usage,
     /// Answered once the space of all that has been removed and is not open is free.
     Reclaim,
@@ -60,8 +62,7 @@ pub struct Place {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Change {
-    /// With a handle, also opens the new file.
-    Create(Place, NewNode, Option<Handle>),
+    Create(Place, NewNode),
     Link(Place, InodeId),
     Unlink(Place),
     RemoveDirectory(Place),

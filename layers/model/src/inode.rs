@@ -154,8 +154,14 @@ impl Inode {
         Self { body, mode, owner, names: 0, size: 0, accessed: now, modified: now, changed: now }
     }
 
+    /// Whether it has been removed, and lives on only because it is open.
+    pub fn is_orphan(&self, id: InodeId) -> bool {
+        self.names == 0 && id != InodeId::ROOT
+    }
+
     pub fn attributes(&self, id: InodeId) -> Attributes {
         let (links, size, mapped_bytes) = match self.body {
+            Body::Directory(_) if self.is_orphan(id) => (0, 0, 0),
             // Its name, its `.`, and the `..` of each subdirectory.
             Body::Directory(directory) => {
                 (u32::try_from(directory.subdirectories + 2).unwrap_or(1), 4096, 0)

@@ -147,7 +147,9 @@ impl Checker<'_> {
         let inode: Inode = decode(record)?;
         self.check_names(id, &inode).await?;
         match inode.body {
-            Body::Directory(directory) => self.check_directory(id, directory).await,
+            Body::Directory(directory) => {
+                self.check_directory(id, directory, inode.names > 0).await
+            }
             Body::File(file) => self.check_file(id, file).await,
             Body::Symlink => {
                 let target = self.records().group.stat(self.head_of(id)).await?;
@@ -198,13 +200,17 @@ impl Checker<'_> {
             "counts {} names but has {count} back-pointers",
             inode.names
         );
-        let accounted_for =
-            count > 0 || id == InodeId::ROOT || self.is_open(Intention::Remove(id)).await?;
+        let accounted_for = !inode.is_orphan(id) || self.is_open(Intention::Remove(id)).await?;
         require!(accounted_for, "has no name, and no intention to remove it");
         Ok(())
     }
 
-    async fn check_directory(&self, id: InodeId, directory: Directory) -> Result<(), Problem> {
+    async fn check_directory(
+        &self,
+        id: InodeId,
+        directory: Directory,
+        is_named: bool,
+    ) -> Result<(), Problem> {
         let (mut entries, mut subdirectories) = (0, 0);
         self.for_each_record(Table::Entries, id, |record| {
             for entry in decode::<Bucket>(record)?.entries() {
@@ -220,8 +226,7 @@ impl Checker<'_> {
             directory.entries,
             directory.subdirectories
         );
-        let cut_off =
-            id != InodeId::ROOT && is_within(self, directory.parent, id).await != Ok(false);
+        let cut_off = is_named && is_within(self, directory.parent, id).await != Ok(false);
         require!(!cut_off, "cannot be reached from the root");
         Ok(())
     }

@@ -112,8 +112,12 @@ impl Collector {
             }
             Intention::Trim(inode) => self.sweep(namespace, inode).await?,
             Intention::Remove(inode) if !sessions.borrow_mut().must_keep(inode) => {
+                let body = namespace.records.find_inode(inode).await?.map(|inode| inode.body);
                 rounds.submit(Step::Destroy(inode)).await?;
-                self.sweep(namespace, inode).await?;
+                // A stripe that was mapped just now wakes the next pass.
+                if matches!(body, None | Some(Body::File(FileState { stripes: 1.., .. }))) {
+                    self.sweep(namespace, inode).await?;
+                }
             }
             Intention::Session(..) | Intention::Remove(_) => {}
         }

@@ -65,12 +65,14 @@ pub(crate) async fn link(
     }
 }
 
-/// Unlinks a name that is, or is not, expected to be a directory's.
+/// Unlinks a name that is, or is not, expected to be a directory's. If it was the last, the inode
+/// stays as an orphan, which is returned, when `keep` says so or it may be open.
 pub(crate) async fn unlink(
     txn: &mut Txn<'_>,
     place: &Place,
     directory: bool,
-) -> Result<(), FsError> {
+    keep: bool,
+) -> Result<Option<Attributes>, FsError> {
     let (id, inode) = take_name(txn, place).await?;
     match (inode.body, directory) {
         (Body::Directory(_), false) => return Err(FsError::IsDirectory),
@@ -80,13 +82,14 @@ pub(crate) async fn unlink(
     }
     if inode.names > 0 {
         txn.put_inode(id, &inode);
-    } else if inode.body.kind() == Kind::File && txn.sessions.borrow_mut().must_keep(id) {
+    } else if keep || txn.sessions.borrow_mut().must_keep(id) {
         txn.put_inode(id, &inode);
         txn.push(Intention::Remove(id).open());
+        return Ok(Some(inode.attributes(id)));
     } else {
         destroy(txn, id, &inode);
     }
-    Ok(())
+    Ok(None)
 }
 
 /// Removes an inode that has no name and is not open. Its stripes are left to the collector.
@@ -169,6 +172,9 @@ async fn count_entry(
     change: i64,
 ) -> Result<(), FsError> {
     let mut parent = txn.inode(id).await?;
+    if parent.is_orphan(id) {
+        return Err(FsError::NotFound);
+    }
     let Body::Directory(directory) = &mut parent.body else { return Err(FsError::NotDirectory) };
     directory.entries = directory.entries.saturating_add_signed(change);
     if kind == Kind::Directory {

@@ -11,7 +11,7 @@ use std::rc::Rc;
 use async_lock::{Mutex, MutexGuard};
 use futures_channel::oneshot;
 use plait_model::{FsError, Timestamp, encode};
-use plait_netproto::node::{Batch, Op};
+use plait_netproto::node::{Batch, Op, Purpose};
 use plait_runtime::Signal;
 
 use crate::header::{CommitError, Header};
@@ -78,8 +78,7 @@ impl Rounds {
             let (jobs, changes) =
                 self.gather(namespace, if suspects > 0 { 1 } else { STEPS_MAX }).await;
             suspects -= usize::from(suspects > 0);
-            let frees_space = jobs.iter().all(|(job, _)| job.step.frees_space());
-            let refusal = match self.commit(namespace, changes, frees_space).await {
+            let refusal = match self.commit(namespace, changes).await {
                 Ok(()) => None,
                 Err(CommitError::Deposed(reason)) => return reason,
                 Err(CommitError::Refused(error)) if jobs.len() == 1 => Some(error),
@@ -103,7 +102,8 @@ impl Rounds {
         namespace: &Namespace,
         steps_max: usize,
     ) -> (Vec<(Job, Result<Outcome, FsError>)>, Changes) {
-        let (mut jobs, mut round, mut data_bytes) = (Vec::new(), Changes::none(self.header()), 0);
+        let (mut jobs, mut round, mut data_bytes) =
+            (Vec::new(), Changes::none(self.header(), Purpose::Freeing), 0);
         while jobs.len() < steps_max && round.len() < CHANGES_MAX && data_bytes < DATA_BYTES_MAX {
             let Some(job) = self.waiting.borrow_mut().pop_front() else { break };
             let mut txn = Txn {
@@ -113,7 +113,7 @@ impl Rounds {
                 now: Timestamp::from_clock(namespace.host.wall_clock()),
                 records: &namespace.records,
                 round: &round.records,
-                changes: Changes::none(round.header),
+                changes: Changes::none(round.header, job.step.purpose()),
             };
             let outcome = job.step.take(&mut txn).await;
             if outcome.is_ok() {
@@ -126,16 +126,11 @@ impl Rounds {
         (jobs, round)
     }
 
-    async fn commit(
-        &self,
-        namespace: &Namespace,
-        changes: Changes,
-        frees_space: bool,
-    ) -> Result<(), CommitError> {
+    async fn commit(&self, namespace: &Namespace, changes: Changes) -> Result<(), CommitError> {
         if changes.len() == 0 {
             return Ok(());
         }
-        let Changes { mut header, records, mut ops, leaves_garbage } = changes;
+        let Changes { mut header, records, mut ops, leaves_garbage, purpose } = changes;
         ops.extend(records.iter().map(|(key, value)| match value {
             Some(value) => Op::Put { key: key.clone(), value: value.clone() },
             None => Op::Delete { key: key.clone() },
@@ -144,7 +139,7 @@ impl Rounds {
         let batch = Batch {
             ops,
             generation: namespace.records.view.generation,
-            frees_space,
+            purpose,
             ..Batch::default()
         };
         header.commit(&namespace.records.group, Some(encode(&self.header())), batch).await?;

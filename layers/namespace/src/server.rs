@@ -8,7 +8,7 @@ use plait_model::{
     Answer, Body, Change, Directory, Era, FsError, Handle, HashKey, Inode, InodeId, Intention,
     Owner, PartitionId, Reply, Request, Ticket, Timestamp, Usage, View, decode, encode, keys,
 };
-use plait_netproto::node::{Batch, Group, Op};
+use plait_netproto::node::{Batch, Group, Op, Purpose};
 use plait_netproto::{ClientId, Gate, Patience, Server, Service};
 use plait_runtime::{Host, Listener};
 
@@ -114,7 +114,9 @@ impl Namespace {
             }
             Request::Open(id, handle) => self.take(Step::Open(client, id, handle)).await,
             Request::Close(handle) => Ok(self.close(client, handle)),
-            Request::Change(ticket, change) => self.change(client, ticket, change).await,
+            Request::Change(ticket, change, handle) => {
+                self.change(client, ticket, change, handle).await
+            }
             Request::Usage => {
                 let (space, inodes) = (self.groups.usage().await?, self.rounds.header().inodes);
                 Ok(Answer::Usage(Usage {
@@ -156,12 +158,12 @@ impl Namespace {
         client: ClientId,
         ticket: Ticket,
         change: Change,
+        handle: Option<Handle>,
     ) -> Result<Answer, FsError> {
         if !self.sessions.borrow().is_attached(client) {
             return Err(FsError::Io("the client has not attached".into()));
         }
-        let handle = if let Change::Create(_, _, handle) = change { handle } else { None };
-        let answer = self.take(Step::Change(client, ticket, change)).await;
+        let answer = self.take(Step::Change(client, ticket, change, handle)).await;
         if let (Err(_), Some(handle)) = (&answer, handle) {
             self.close(client, handle);
         }
@@ -205,7 +207,7 @@ async fn take_over(
     let server = host.random_u64();
     loop {
         let stored = group.get(keys::HEADER).await.map_err(FsError::from)?;
-        let mut batch = Batch { frees_space: true, ..Batch::default() };
+        let mut batch = Batch { purpose: Purpose::Freeing, ..Batch::default() };
         let header = match &stored {
             Some(stored) => match Header::format_of(stored) {
                 Some(format) if format != header::FORMAT => {

@@ -9,6 +9,7 @@ use plait_model::{
     keys,
 };
 use plait_netproto::ClientId;
+use plait_netproto::node::Purpose;
 
 use crate::records::Source;
 use crate::txn::Txn;
@@ -16,7 +17,7 @@ use crate::{attributes, names, rename, writes};
 
 #[derive(Debug)]
 pub(crate) enum Step {
-    Change(ClientId, Ticket, Change),
+    Change(ClientId, Ticket, Change, Option<Handle>),
     Open(ClientId, InodeId, Handle),
     BeginSession(ClientId, Era),
     EndSession(ClientId, Era),
@@ -47,8 +48,8 @@ impl Step {
     pub(crate) async fn take(&self, txn: &mut Txn<'_>) -> Result<Outcome, FsError> {
         let sessions = txn.sessions;
         match *self {
-            Self::Change(client, ticket, ref change) => {
-                return change_once(txn, client, ticket, change).await;
+            Self::Change(client, ticket, ref change, handle) => {
+                return change_once(txn, client, ticket, change, handle).await;
             }
             Self::Open(client, id, handle) => {
                 return open(txn, client, id, handle).await.map(Outcome::from);
@@ -64,9 +65,11 @@ impl Step {
             }
             Self::Destroy(id) => {
                 if let Some(inode) = txn.find_inode(id).await?
-                    && inode.names == 0
+                    && inode.is_orphan(id)
                     && !sessions.borrow_mut().must_keep(id)
                 {
+                    // With stripes to remove, it is opened again.
+                    txn.push(Intention::Remove(id).close());
                     names::destroy(txn, id, &inode);
                 }
             }
@@ -77,22 +80,25 @@ impl Step {
         Ok(Answer::Done.into())
     }
 
-    /// Whether the step has to work on a full device, since space cannot be freed without it.
-    pub(crate) fn frees_space(&self) -> bool {
-        let Self::Change(_, _, change) = self else { return true };
-        matches!(
-            change,
-            Change::Unlink(_)
-                | Change::RemoveDirectory(_)
-                | Change::EndWrite { .. }
-                | Change::SetAttributes(..)
-        )
+    /// What a full device should make of the step. One that shrinks a file raises its own.
+    pub(crate) fn purpose(&self) -> Purpose {
+        let Self::Change(_, _, change, _) = self else { return Purpose::Freeing };
+        match change {
+            Change::Create(..)
+            | Change::Link(..)
+            | Change::MapStripe(..)
+            | Change::Write { .. } => Purpose::Growth,
+            Change::Rename { .. } | Change::SetAttributes(..) => Purpose::Upkeep,
+            Change::Unlink(_) | Change::RemoveDirectory(_) | Change::EndWrite { .. } => {
+                Purpose::Freeing
+            }
+        }
     }
 
     /// The file data that the step adds to its round.
     pub(crate) fn data_bytes(&self) -> usize {
         match self {
-            Self::Change(_, _, Change::Write { head, .. }) => head.len(),
+            Self::Change(_, _, Change::Write { head, .. }, _) => head.len(),
             _ => 0,
         }
     }
@@ -121,6 +127,7 @@ async fn change_once(
     client: ClientId,
     ticket: Ticket,
     change: &Change,
+    handle: Option<Handle>,
 ) -> Result<Outcome, FsError> {
     if ticket.slot >= SLOTS {
         return Err(FsError::Invalid);
@@ -131,32 +138,41 @@ async fn change_once(
         Some((Ordering::Equal, answer)) => answer.into(),
         Some((Ordering::Greater, _)) => return Err(FsError::Invalid),
         Some((Ordering::Less, _)) | None => {
-            let outcome = apply(txn, client, change).await?;
+            let outcome = apply(txn, client, change, handle.is_some()).await?;
             if let Outcome::Answered(answer) = &outcome {
                 txn.put(key, &(ticket.sequence, answer));
             }
             outcome
         }
     };
-    if let (Change::Create(_, _, Some(handle)), Outcome::Answered(Answer::Attributes(new))) =
-        (change, &outcome)
-    {
-        txn.sessions.borrow_mut().open(client, *handle, new.id)?;
+    if let (Some(handle), Outcome::Answered(Answer::Attributes(subject))) = (handle, &outcome) {
+        let mut sessions = txn.sessions.borrow_mut();
+        sessions.open(client, handle, subject.id)?;
+        if subject.links == 0 {
+            sessions.must_keep(subject.id);
+        }
     }
     Ok(outcome)
 }
 
-async fn apply(txn: &mut Txn<'_>, client: ClientId, change: &Change) -> Result<Outcome, FsError> {
+/// With `keep`, an inode that loses its last name stays for the client to open.
+async fn apply(
+    txn: &mut Txn<'_>,
+    client: ClientId,
+    change: &Change,
+    keep: bool,
+) -> Result<Outcome, FsError> {
     let done = |()| Answer::Done;
+    let kept = |orphan: Option<_>| orphan.filter(|_| keep).map_or(Answer::Done, Answer::Attributes);
     let answer = match *change {
-        Change::Create(ref place, ref node, _) => {
+        Change::Create(ref place, ref node) => {
             names::create(txn, place, node).await.map(Answer::Attributes)
         }
         Change::Link(ref place, id) => names::link(txn, place, id).await.map(Answer::Attributes),
-        Change::Unlink(ref place) => names::unlink(txn, place, false).await.map(done),
-        Change::RemoveDirectory(ref place) => names::unlink(txn, place, true).await.map(done),
+        Change::Unlink(ref place) => names::unlink(txn, place, false, keep).await.map(kept),
+        Change::RemoveDirectory(ref place) => names::unlink(txn, place, true, keep).await.map(kept),
         Change::Rename { ref from, ref to, mode } => {
-            rename::rename(txn, from, to, mode).await.map(done)
+            rename::rename(txn, from, to, mode, keep).await.map(kept)
         }
         Change::SetAttributes(id, ref changes) => {
             return attributes::set(txn, client, id, changes).await;

@@ -5,7 +5,7 @@ use std::cell::RefCell;
 use bytes::Bytes;
 use plait_cluster::ClusterMap;
 use plait_model::{FsError, Inode, InodeId, PartitionId, Timestamp, encode, keys};
-use plait_netproto::node::{ObjectId, Op};
+use plait_netproto::node::{ObjectId, Op, Purpose};
 use serde::Serialize;
 
 use crate::header::Header;
@@ -20,11 +20,13 @@ pub(crate) struct Changes {
     pub ops: Vec<Op>,
     /// Whether the collector will have something to do.
     pub leaves_garbage: bool,
+    /// Of several steps, that of the least deserving.
+    pub purpose: Purpose,
 }
 
 impl Changes {
-    pub(crate) fn none(header: Header) -> Self {
-        Self { header, records: Overlay::new(), ops: Vec::new(), leaves_garbage: false }
+    pub(crate) fn none(header: Header, purpose: Purpose) -> Self {
+        Self { header, records: Overlay::new(), ops: Vec::new(), leaves_garbage: false, purpose }
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -32,6 +34,9 @@ impl Changes {
     }
 
     pub(crate) fn absorb(&mut self, later: Self) {
+        if later.len() > 0 {
+            self.purpose = self.purpose.min(later.purpose);
+        }
         self.header = later.header;
         self.records.extend(later.records);
         self.ops.extend(later.ops);

@@ -11,7 +11,7 @@ use plait_model::{
     Stripe, StripeIndex, StripeLayout, keys,
 };
 use plait_netproto::ClientId;
-use plait_netproto::node::Op;
+use plait_netproto::node::{Op, Purpose};
 
 use crate::records::Source;
 use crate::step::Outcome;
@@ -138,6 +138,7 @@ pub(crate) fn resize(
         return Err(FsError::TooLarge);
     }
     if size < inode.size {
+        txn.changes.purpose = Purpose::Freeing;
         let object = txn.head_of(id);
         match size {
             0 => txn.push(Op::Remove { object }),

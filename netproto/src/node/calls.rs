@@ -82,8 +82,20 @@ pub struct Batch {
     pub ops: Vec<Op>,
     pub generation: Generation,
     pub stability: Stability,
-    /// The batch is a step towards freeing space, so it may use what a full device holds back.
-    pub frees_space: bool,
+    /// A batch that only removes things counts as [`Purpose::Freeing`] whatever this says.
+    pub purpose: Purpose,
+}
+
+/// How far a change may dip into the space that a full device holds back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum Purpose {
+    /// Not at all.
+    #[default]
+    Growth,
+    /// A little: the change replaces records with others that may be slightly larger.
+    Upkeep,
+    /// Further than any upkeep can, since space cannot be freed without the change.
+    Freeing,
 }
 
 /// Holds if `key` has just this value, or for `None` has none.

@@ -9,8 +9,8 @@ mod ids;
 pub mod limits;
 
 pub use calls::{
-    Answer, BackPointer, Batch, Call, Condition, Intention, NodeError, ObjectInfo, Op, Reply,
-    Request, Scanned, Stability, Usage,
+    Answer, BackPointer, Batch, Call, Condition, Intention, NodeError, ObjectInfo, Op, Purpose,
+    Reply, Request, Scanned, Stability, Usage,
 };
 pub use client::{CallError, Group, NodeLink};
 pub use ids::{Epoch, Generation, GroupId, IntentionId, ObjectId, Verifier};

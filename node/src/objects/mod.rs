@@ -68,13 +68,17 @@ impl Edit<'_, '_> {
         self.detach(first..first + checksums.len() as u64)?;
         for &run in runs {
             self.draft.record(Record::Allocate(run));
-            for done in (0..run.blocks).step_by(EXTENT_BLOCKS_MAX as usize) {
+            for Run { start, blocks } in run.chunks(EXTENT_BLOCKS_MAX) {
                 let own;
-                (own, checksums) =
-                    checksums.split_at(EXTENT_BLOCKS_MAX.min(run.blocks - done) as usize);
-                let (start, generation) = (run.start.plus(done), self.generation);
-                Extent { first, start, generation, shared: false, checksums: own.to_vec() }
-                    .save(self.draft, self.object);
+                (own, checksums) = checksums.split_at(blocks as usize);
+                Extent {
+                    first,
+                    start,
+                    generation: self.generation,
+                    shared: false,
+                    checksums: own.to_vec(),
+                }
+                .save(self.draft, self.object);
                 first += own.len() as u64;
             }
         }

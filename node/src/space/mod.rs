@@ -14,21 +14,13 @@ use std::sync::Arc;
 
 use plait_blockdev::{BlockAddr, Run};
 use plait_journal::Lsn;
+use plait_netproto::node::Purpose;
 
 pub(crate) use map::SpaceMap;
 use pool::Cursor;
 pub(crate) use pool::Pool;
 
 use crate::ShardError;
-
-/// How much of a full device's reserve a change may use.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Purpose {
-    /// None.
-    Growth,
-    /// Most. The rest is for checkpoints.
-    Freeing,
-}
 
 pub(crate) struct Space {
     pool: Arc<Pool>,
@@ -62,6 +54,8 @@ impl Space {
     fn floor(&self, purpose: Purpose) -> u64 {
         match purpose {
             Purpose::Growth => self.reserve_blocks,
+            Purpose::Upkeep => self.reserve_blocks * 3 / 4,
+            // The rest is for checkpoints.
             Purpose::Freeing => self.reserve_blocks / 4,
         }
     }

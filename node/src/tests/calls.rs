@@ -54,18 +54,46 @@ fn a_scan_keeps_to_its_bounds_limit_and_group() {
 }
 
 #[test]
-fn a_get_never_shows_a_batch_that_a_power_cut_can_undo() {
-    for seed in 0..20 {
+fn no_answer_shows_a_batch_that_a_power_cut_can_undo() {
+    for (seed, (query, answer)) in (0..20)
+        .zip([(get("k"), value(Some("v"))), (read(1), Ok(Answer::Data("x".into())))].iter().cycle())
+    {
         let mut rig = Rig::new(seed);
-        let shard = rig.shards[0].clone();
-        rig.process
-            .host()
-            .spawn(async move { drop(ask(&shard, GroupId(1), batch(vec![put("k", "v")])).await) });
+        let (shard, ops) = (
+            rig.shards[0].clone(),
+            vec![put("k", "v"), Op::Write { object: object(1), offset: 0, data: "x".into() }],
+        );
+        rig.process.host().spawn(async move { drop(ask(&shard, GroupId(1), batch(ops)).await) });
         rig.pass(Duration::from_nanos(1));
-        assert_eq!(rig.call(get("k")), value(Some("v")));
+        assert_eq!(rig.call(query.clone()), *answer);
         rig.crash_and_restart();
-        assert_eq!(rig.call(get("k")), value(Some("v")));
+        assert_eq!(rig.call(query.clone()), *answer);
     }
+}
+
+#[test]
+fn upkeep_on_a_full_device_leaves_room_to_delete() {
+    let rig = Rig::new(1);
+    let mut count = 0u32;
+    for purpose in [Purpose::Growth, Purpose::Upkeep] {
+        let grow = |number: u32| Batch {
+            ops: vec![Op::Put {
+                key: number.to_be_bytes().to_vec().into(),
+                value: vec![1; 1500].into(),
+            }],
+            purpose,
+            ..Batch::default()
+        };
+        let before = count;
+        while rig.call(Call::Batch(grow(count))).is_ok() {
+            count += 1;
+        }
+        assert!(count > before);
+    }
+    let deletes = (0..count)
+        .step_by(200)
+        .map(|number| Op::Delete { key: number.to_be_bytes().to_vec().into() });
+    rig.call(batch(deletes.collect())).unwrap();
 }
 
 #[test]
@@ -160,8 +188,7 @@ fn a_flipped_bit_fails_just_the_reads_that_meet_it() {
 fn one_bad_copy_of_a_label_or_superblock_is_survived_and_two_are_reported() {
     let mut rig = Rig::new(1);
     rig.call(batch(vec![put("k", "v")])).unwrap();
-    rig.medium.flip_bit(Layout::labels(LAYOUT.blocks)[0], 300);
-    for copy in LAYOUT.superblocks(0) {
+    for copy in [Layout::labels(LAYOUT.blocks), LAYOUT.superblocks(0)].concat() {
         rig.cut_power();
         rig.medium.flip_bit(copy, 300);
         rig.restart().unwrap();
