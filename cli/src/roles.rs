@@ -14,7 +14,7 @@ use plait_blockdev::Device;
 use plait_client::{Client, Cluster, Owner};
 use plait_model::PartitionId;
 use plait_namespace::{Namespace, Options};
-use plait_node::{Label, Node};
+use plait_node::{Label, Node, ShardError};
 use plait_runtime::{Bell, Placement, SocketListener};
 use serde::{Deserialize, Serialize};
 
@@ -81,8 +81,13 @@ pub(crate) fn open_devices(
         let label = plait_runtime::run(Placement::Anywhere, async |_, ring| {
             anyhow::Ok(Label::read(&*device.attach(&ring)?).await)
         })??;
-        let label = label
-            .map_err(|cause| anyhow::anyhow!("cannot use {path:?} because {cause}; {REMEDY}"))?;
+        let label = label.map_err(|cause| {
+            let remedy = match cause {
+                ShardError::Overwritten(_) => "name the right one with --device, or if this is damage and not a new use, zero its first MiB",
+                _ => REMEDY,
+            };
+            anyhow::anyhow!("cannot use {path:?} because {cause}; {remedy}")
+        })?;
         if !cluster.map.groups.iter().any(|group| group.device == label.device) {
             bail!("{path:?} belongs to another cluster; {REMEDY}");
         }

@@ -115,3 +115,23 @@ fn programs_see_no_error_while_the_servers_are_killed() {
     assert!(worker.wait().unwrap().success());
     sandbox.sh("plait fsck");
 }
+
+#[test]
+fn down_saves_pages_that_are_still_mapped() {
+    // Closing the file would write its pages, so the process that maps it outlasts the cluster.
+    Sandbox::mounted("256M").sh(r#"
+        truncate -s 64M mnt/f
+        python3 -c '
+import mmap, pathlib, time
+file = open("mnt/f", "r+b")
+pages = mmap.mmap(file.fileno(), 0)
+pages[:] = b"x" * len(pages)
+pathlib.Path("mapped").touch()
+time.sleep(120)' &
+        trap "kill $!" EXIT
+        until [[ -e mapped ]]; do sleep 0.02; done
+        plait down
+        plait up --detach
+        is $(tr -d x <mnt/f | wc -c) 0
+        "#);
+}

@@ -50,6 +50,9 @@ fn an_ordinary_user_mounts_through_fusermount3() {
             mount -t tmpfs tmpfs devices
             mknod -m 666 devices/fuse c 10 229
             mount --bind devices/fuse /dev/fuse
+            # fusermount3 needs this link, which a root that has never booted lacks.
+            mkdir devices/etc; ln -s /proc/self/mounts devices/etc/mtab
+            [[ -e /etc/mtab ]] || mount -t overlay -o lowerdir=devices/etc:/etc overlay /etc
             cd home
             PATH=$OLDPWD/bin:/usr/bin setpriv --reuid 65534 --regid 65534 --clear-groups bash -euxc "
                 plait up --detach --size 64m
@@ -170,5 +173,15 @@ fn no_write_reaches_the_folder_beneath_while_the_mount_restarts() {
         plait down
         is "$(ls mnt)" ''
         "#,
+    );
+}
+
+#[test]
+fn down_leaves_alone_another_clusters_mount_at_its_old_place() {
+    let sandbox = Sandbox::mounted("64M");
+    sandbox.sh("umount mnt");
+    eventually("the mount's process has ended", || sandbox.pid("mount").is_none());
+    sandbox.sh(
+        "plait --cluster b up --detach --size 64m --mount mnt; touch mnt/f; plait down; ls mnt/f",
     );
 }

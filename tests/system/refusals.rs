@@ -177,7 +177,8 @@ fn a_device_that_has_been_formatted_as_something_else_since() {
     for (format, holds) in [("mkswap -q", "swap area"), ("mkfs.minix", "unknown kind")] {
         let sandbox = Sandbox::mounted("64M");
         sandbox.sh(&format!("plait down; {format} plait-data/disk-0.img"));
-        refuses(&sandbox, "plait up", holds, "--device");
+        refuses(&sandbox, "plait up", holds, "zero its first MiB");
+        sandbox.sh("dd if=/dev/zero of=plait-data/disk-0.img bs=1M count=1 conv=notrunc; plait up --detach; plait fsck");
     }
 }
 

@@ -19,6 +19,7 @@ pub(crate) use child::own_command;
 
 use crate::home::{Home, Phase, RunState};
 use crate::roles::Role;
+use crate::up::mount_point;
 use crate::{bench, online};
 
 const SYNC_PATIENCE: Duration = Duration::from_secs(60);
@@ -114,9 +115,21 @@ impl<'a> Supervisor<'a> {
         let was_running = self.phase == Phase::Running;
         self.enter(Phase::Stopping);
         let mut outcome = Ok(());
-        if let Some(path) = self.mount.clone().filter(|path| was_running && is_mounted(path)) {
+        let server =
+            self.children.iter().find(|child| child.role == Role::Mount).and_then(Child::pid);
+        let is_ours = |path: &PathBuf| {
+            server.is_some_and(|pid| {
+                plait_fuse::mounts_at(path).is_ok_and(|mounts| mounts.first() == Some(&pid))
+            })
+        };
+        if let Some(path) = self.mount.clone().filter(|path| was_running && is_ours(path)) {
             // Pages that programs have changed through mmap are all that is not durable already.
-            let sync = move || Ok(nix::unistd::syncfs(std::fs::File::open(path)?)?);
+            // The first call starts to write them, and the second waits for that.
+            let sync = move || {
+                let root = std::fs::File::open(path)?;
+                nix::unistd::syncfs(&root)?;
+                Ok(root.sync_all()?)
+            };
             outcome = self
                 .await_work(Some(SYNC_PATIENCE), sync)
                 .context("the mount was not synced, so changes made through mmap may be lost");
@@ -126,7 +139,7 @@ impl<'a> Supervisor<'a> {
             child.stop(EXIT_PATIENCE);
         }
         // Only now, so that programs which are still writing have had an error first.
-        outcome.and(self.clear_mount())
+        outcome.and(self.mount.as_deref().map_or(Ok(()), mount_point::clear_if_dead))
     }
 
     /// Keeps the processes running while `work` runs.
@@ -185,13 +198,6 @@ impl<'a> Supervisor<'a> {
                 self.children[index].schedule_restart();
             }
             None => {}
-        }
-        Ok(())
-    }
-
-    fn clear_mount(&self) -> anyhow::Result<()> {
-        while let Some(path) = self.mount.as_deref().filter(|path| is_mounted(path)) {
-            plait_fuse::unmount(path)?;
         }
         Ok(())
     }

@@ -7,6 +7,9 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 pub(crate) const MAJOR: u32 = 7;
 pub(crate) const MINOR: u32 = 31;
 
+/// A bit of `TransferIn::transfer_flags`.
+pub(crate) const WRITE_FROM_CACHE: u32 = 1;
+
 pub(crate) mod opcode {
     pub(crate) const LOOKUP: u32 = 1;
     pub(crate) const FORGET: u32 = 2;

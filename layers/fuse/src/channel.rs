@@ -15,6 +15,7 @@ use zerocopy::IntoBytes;
 use crate::abi;
 use crate::dispatch::{Dispatcher, WRITE_BYTES_MAX};
 use crate::translate::{Arguments, Errno};
+use crate::writeback::{Class, Writeback};
 
 /// Further requests wait in the kernel.
 const REQUESTS_MAX: usize = 256;
@@ -27,6 +28,7 @@ const COPIED_BYTES_MAX: usize = 256 << 10;
 pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) -> io::Result<()> {
     fcntl(&device, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     let (device, dispatcher) = (Rc::new(device), Rc::new(Dispatcher::new(client)));
+    let writeback = Rc::new(Writeback::default());
     let places = Arc::new(Semaphore::new(REQUESTS_MAX));
     let mut buffer = Buffer::recycled(REQUEST_BYTES_MAX);
     loop {
@@ -50,9 +52,19 @@ pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) ->
         if dispatcher.note(&header, &mut arguments) {
             continue;
         }
-        let (device, dispatcher) = (Rc::clone(&device), Rc::clone(&dispatcher));
+        let class = writeback.begin(&header, &arguments.0);
+        let (own_host, device) = (host.clone(), Rc::clone(&device));
+        let (dispatcher, writeback) = (Rc::clone(&dispatcher), Rc::clone(&writeback));
         host.spawn(async move {
-            reply(&device, header.unique, dispatcher.answer(&header, arguments).await);
+            // A barrier waits for other requests, so it must not keep them out.
+            let (outcome, place) = if class == Class::Barrier {
+                drop(place);
+                (writeback.drain(&own_host, &device).await.map(|()| Bytes::new()), None)
+            } else {
+                (dispatcher.answer(&header, arguments).await, Some(place))
+            };
+            writeback.end(class, outcome.as_ref().err().copied());
+            reply(&device, header.unique, outcome);
             drop(place);
         });
     }

@@ -14,7 +14,7 @@ use crate::translate::{self, Arguments, Errno, attr_reply, bytes_of};
 
 pub(crate) const WRITE_BYTES_MAX: usize = 1 << 20;
 /// Reads ahead and other requests that no program is blocked on.
-const BACKGROUND_MAX: u16 = 64;
+pub(crate) const BACKGROUND_MAX: u16 = 64;
 /// What an entry with a short name takes in a listing.
 const DIRENT_BYTES: u32 = 32;
 

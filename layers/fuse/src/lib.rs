@@ -9,6 +9,7 @@ mod dispatch;
 #[allow(unsafe_code)]
 mod mount;
 mod translate;
+mod writeback;
 
 pub use channel::serve;
 pub use mount::{MountError, check_fuse, mount, mounts_at, unmount};

@@ -15,6 +15,7 @@ const BLOCK_BYTES: u32 = 4096;
 /// What programs are told to read and write at a time: a file's whole head.
 const PREFERRED_IO_BYTES: u32 = 64 << 10;
 
+#[derive(Clone, Copy)]
 pub(crate) struct Errno(pub i32);
 
 impl From<FsError> for Errno {
