@@ -63,7 +63,7 @@ fn a_file_of_two_gibibytes_reads_back_identical() {
 fn writing_and_deleting_many_times_the_image_never_runs_out_of_space() {
     Sandbox::mounted("256M").sh(r"
         head -c 200M /dev/urandom >data
-        # 1,000 MiB in all, and never room for two rounds at once.
+        # 1,200 MiB in all, and never room for two rounds at once.
         for round in 1 2 3 4; do
             cp data mnt/big
             cmp data mnt/big
