@@ -2,14 +2,15 @@
 
 use std::fs::{File, TryLockError};
 use std::io;
-use std::os::fd::OwnedFd;
+
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
-use plait_runtime::{ALIGNMENT_BYTES, Buffer, Pending, Ring};
+use plait_runtime::{ALIGNMENT_BYTES, Buffer, DirectFile, Pending, Ring};
 
 use crate::{Access, BLOCK_BYTES, BlockAddr, Disk, DiskError, Durability, Geometry, Run};
 
@@ -54,16 +55,31 @@ impl DeviceError {
 /// An open device. Any thread may [`attach`](Self::attach) it to its ring.
 #[derive(Debug)]
 pub struct Device {
-    pub(crate) file: File,
+    pub(crate) file: Arc<File>,
     path: PathBuf,
     geometry: Geometry,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Use {
+    Reading,
+    Writing,
+}
+
 impl Device {
     pub fn open(path: &Path) -> Result<Self, DeviceError> {
+        Self::open_for(path, Use::Writing)
+    }
+
+    /// As exclusive as [`open`](Self::open), but the kernel refuses every write.
+    pub fn open_read_only(path: &Path) -> Result<Self, DeviceError> {
+        Self::open_for(path, Use::Reading)
+    }
+
+    fn open_for(path: &Path, purpose: Use) -> Result<Self, DeviceError> {
         let deadline = Instant::now() + RELEASE_WAIT;
         loop {
-            match Self::try_open(path) {
+            match Self::try_open(path, purpose) {
                 Err(DeviceError::InUse(_)) if Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(10));
                 }
@@ -72,7 +88,7 @@ impl Device {
         }
     }
 
-    fn try_open(path: &Path) -> Result<Self, DeviceError> {
+    fn try_open(path: &Path, purpose: Use) -> Result<Self, DeviceError> {
         let metadata = path.metadata().map_err(|cause| DeviceError::at(path, cause))?;
         let is_block_device = metadata.file_type().is_block_device();
         if !is_block_device && !metadata.is_file() {
@@ -80,7 +96,11 @@ impl Device {
         }
         // O_EXCL keeps out mounts, LVM and RAID. For a file only the lock below can be had.
         let flags = libc::O_DIRECT | if is_block_device { libc::O_EXCL } else { 0 };
-        let file = File::options().read(true).write(true).custom_flags(flags).open(path);
+        let file = File::options()
+            .read(true)
+            .write(purpose == Use::Writing)
+            .custom_flags(flags)
+            .open(path);
         let file = file.map_err(|cause| DeviceError::opening(path, cause))?;
         if is_block_device {
             return Self::new(file, path);
@@ -99,7 +119,7 @@ impl Device {
             sector_bytes if !BLOCK_BYTES.is_multiple_of(sector_bytes as usize) => {
                 Err(DeviceError::SectorSize { path: path.into(), sector_bytes })
             }
-            _ => Ok(Self { file, path: path.into(), geometry }),
+            _ => Ok(Self { file: Arc::new(file), path: path.into(), geometry }),
         }
     }
 
@@ -111,12 +131,17 @@ impl Device {
         self.geometry
     }
 
+    pub fn is_image(&self) -> bool {
+        self.file.metadata().is_ok_and(|metadata| metadata.is_file())
+    }
+
     /// The device as a disk on the calling thread's ring.
     pub fn attach(&self, ring: &Ring) -> Result<Rc<dyn Disk>, DeviceError> {
         let file = self.file.try_clone().map_err(|cause| DeviceError::at(&self.path, cause))?;
         Ok(Rc::new(RingDisk {
             ring: ring.clone(),
-            fd: Rc::new(file.into()),
+            direct: DirectFile::new(ring, file.into()),
+            file: Arc::clone(&self.file),
             blocks: self.geometry.blocks(),
         }))
     }
@@ -133,7 +158,8 @@ fn backs_loop_device(file: &std::fs::Metadata) -> bool {
 
 struct RingDisk {
     ring: Ring,
-    fd: Rc<OwnedFd>,
+    direct: DirectFile,
+    file: Arc<File>,
     blocks: u64,
 }
 
@@ -148,7 +174,7 @@ impl Disk for RingDisk {
             let (mut buffer, mut filled) = (Buffer::recycled(run.bytes()), 0);
             while filled < run.bytes() {
                 let offset = run.start.byte_offset() + filled as u64;
-                match self.ring.read_at(&self.fd, buffer, filled..run.bytes(), offset).await {
+                match self.direct.read_at(buffer, filled..run.bytes(), offset).await {
                     Ok((_, 0)) => return Err(DiskError::io(access)),
                     Ok((returned, count)) => (buffer, filled) = (returned, filled + count),
                     Err(cause) => return Err(DiskError::new(access, &cause)),
@@ -177,7 +203,7 @@ impl Disk for RingDisk {
             while !data.is_empty() {
                 let (offset, durable) =
                     (end - data.len() as u64, durability == Durability::Flushed);
-                match self.ring.write_at(&self.fd, data.clone(), offset, durable).await {
+                match self.direct.write_at(data.clone(), offset, durable).await {
                     Ok(0) => return Err(DiskError::io(access)),
                     Ok(count) => data.advance(count),
                     Err(cause) => return Err(DiskError::new(access, &cause)),
@@ -189,10 +215,17 @@ impl Disk for RingDisk {
 
     fn flush(&self) -> Pending<'_, Result<(), DiskError>> {
         Box::pin(async {
-            self.ring
-                .sync_data(&self.fd)
-                .await
-                .map_err(|cause| DiskError::new(Access::Flush, &cause))
+            self.direct.sync_data().await.map_err(|cause| DiskError::new(Access::Flush, &cause))
+        })
+    }
+
+    fn discard(&self, run: Run) -> Pending<'_, Result<(), DiskError>> {
+        assert!(run.end().0 <= self.blocks, "a discard ends inside the disk");
+        let file = Arc::clone(&self.file);
+        // Before Linux 6.12 the ring cannot discard.
+        Box::pin(async move {
+            let outcome = self.ring.offload(move || crate::discard::discard(&file, run)).await;
+            outcome.map_err(|cause| DiskError::new(Access::Discard(run.start), &cause))
         })
     }
 }
@@ -223,8 +256,8 @@ mod tests {
         let folder = tempfile::tempdir_in("/var/tmp").unwrap();
         let path = folder.path().join("image");
         let first = create_image(&path, 1 << 20).unwrap();
-        assert!(matches!(Device::try_open(&path), Err(DeviceError::InUse(_))));
+        assert!(matches!(Device::try_open(&path, Use::Writing), Err(DeviceError::InUse(_))));
         drop(first);
-        Device::try_open(&path).unwrap();
+        Device::try_open(&path, Use::Writing).unwrap();
     }
 }

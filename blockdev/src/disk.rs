@@ -23,6 +23,9 @@ pub trait Disk {
 
     /// Makes durable every write that completed before this call.
     fn flush(&self) -> Pending<'_, Result<(), DiskError>>;
+
+    /// Gives up what these blocks hold. Until they are written again they may read as anything.
+    fn discard(&self, run: Run) -> Pending<'_, Result<(), DiskError>>;
 }
 
 /// What a completed write promises.
@@ -39,6 +42,7 @@ pub enum Access {
     Read(BlockAddr),
     Write(BlockAddr),
     Flush,
+    Discard(BlockAddr),
 }
 
 impl fmt::Display for Access {
@@ -47,6 +51,7 @@ impl fmt::Display for Access {
             Self::Read(at) => write!(f, "read {at}"),
             Self::Write(at) => write!(f, "write {at}"),
             Self::Flush => write!(f, "flush"),
+            Self::Discard(at) => write!(f, "discard {at}"),
         }
     }
 }
@@ -59,6 +64,11 @@ pub struct DiskError {
 }
 
 impl DiskError {
+    /// Whether the device has no such call at all.
+    pub fn is_unsupported(self) -> bool {
+        self.errno == libc::EOPNOTSUPP
+    }
+
     pub(crate) fn new(access: Access, cause: &io::Error) -> Self {
         Self { access, errno: cause.raw_os_error().unwrap_or(libc::EIO) }
     }

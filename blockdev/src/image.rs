@@ -54,7 +54,7 @@ impl Device {
         const RUNS_MAX: usize = 1 << 16;
         let (total, block) = (self.geometry().blocks(), BLOCK_BYTES as u64);
         let seek = |from: u64, whence| {
-            lseek(&self.file, (from * block).cast_signed(), whence).map(i64::unsigned_abs)
+            lseek(&*self.file, (from * block).cast_signed(), whence).map(i64::unsigned_abs)
         };
         let (mut runs, mut next) = (Vec::new(), 0);
         while next < total {
@@ -85,8 +85,12 @@ impl Device {
         if !self.file.metadata().map_err(failed)?.is_file() {
             return Ok(());
         }
-        match fallocate(&self.file, FallocateFlags::empty(), 0, self.geometry().bytes.cast_signed())
-        {
+        match fallocate(
+            &*self.file,
+            FallocateFlags::empty(),
+            0,
+            self.geometry().bytes.cast_signed(),
+        ) {
             Ok(()) | Err(nix::Error::EOPNOTSUPP) => self.file.sync_all().map_err(failed),
             Err(errno) => Err(failed(errno.into())),
         }

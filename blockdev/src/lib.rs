@@ -7,6 +7,8 @@
 mod block;
 mod contents;
 mod device;
+#[allow(unsafe_code)]
+mod discard;
 mod disk;
 #[allow(unsafe_code)]
 mod geometry;
@@ -19,4 +21,4 @@ pub use device::{Device, DeviceError};
 pub use disk::{Access, Disk, DiskError, Durability};
 pub use geometry::Geometry;
 pub use image::{check_image_folder, create_image};
-pub use sim::SimDisk;
+pub use sim::{Mishap, SimDisk};

@@ -26,6 +26,9 @@ use clap::Parser;
 use args::{Arguments, Command};
 use home::Home;
 
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     // A panic is a broken invariant. No other thread or task may go on acknowledging after it.
     let report = std::panic::take_hook();

@@ -13,22 +13,74 @@ const CLASSES: usize = 11;
 /// The most idle memory that one thread keeps.
 const POOL_BYTES_MAX: usize = 32 << 20;
 
+/// How many buffers of each class an arena has: 1 MiB in all.
+const ARENA_BUFFERS: [usize; CLASSES] = [64, 16, 8, 4, 4, 0, 0, 0, 0, 0, 0];
+
 #[derive(Default)]
 struct Pool {
     idle: [Vec<Vec<u8>>; CLASSES],
     bytes: usize,
+    arena: Option<Arena>,
+    idle_in_arena: [Vec<&'static mut [u8]>; CLASSES],
 }
 
 thread_local! {
     static POOL: RefCell<Pool> = RefCell::default();
 }
 
+/// The addresses of the buffers that a thread uses first, for its ring to register.
+///
+/// They are never freed. If other memory came to lie there, the kernel would go on using the pages
+/// that it had pinned.
+#[derive(Clone, Copy)]
+pub(crate) struct Arena {
+    pub start: usize,
+    pub bytes: usize,
+}
+
+impl Arena {
+    pub(crate) fn of_this_thread() -> Self {
+        POOL.with_borrow_mut(|Pool { arena, idle_in_arena, .. }| {
+            *arena.get_or_insert_with(|| Self::carve(idle_in_arena))
+        })
+    }
+
+    fn carve(idle: &mut [Vec<&'static mut [u8]>; CLASSES]) -> Self {
+        let classes =
+            (0..CLASSES).flat_map(|class| std::iter::repeat_n(class, ARENA_BUFFERS[class]));
+        let bytes: usize = classes.clone().map(|class| ALIGNMENT_BYTES << class).sum();
+        let memory = vec![0; bytes + ALIGNMENT_BYTES].leak();
+        let skip = padding(memory);
+        let mut rest = &mut memory[skip..];
+        let start = rest.as_mut_ptr().expose_provenance();
+        for class in classes {
+            let buffer;
+            (buffer, rest) = rest.split_at_mut(ALIGNMENT_BYTES << class);
+            idle[class].push(buffer);
+        }
+        Self { start, bytes }
+    }
+
+    /// No buffer lies partly in an arena.
+    pub(crate) fn holds(self, bytes: &[u8]) -> bool {
+        (self.start..self.start + self.bytes).contains(&bytes.as_ptr().addr())
+    }
+}
+
 /// An aligned run of bytes whose address does not change when the buffer moves.
 #[derive(Default)]
 pub struct Buffer {
-    memory: Vec<u8>,
-    start: usize,
+    memory: Memory,
     len: usize,
+}
+
+#[derive(Default)]
+enum Memory {
+    #[default]
+    None,
+    /// Longer than its class by the alignment.
+    Heap(Vec<u8>),
+    Arena(&'static mut [u8]),
 }
 
 impl Buffer {
@@ -36,13 +88,15 @@ impl Buffer {
     pub fn recycled(len: usize) -> Self {
         let class = class_of(len);
         let idle = POOL.with_borrow_mut(|pool| {
-            let memory = pool.idle.get_mut(class)?.pop()?;
+            if let Some(memory) = pool.idle_in_arena.get_mut(class)?.pop() {
+                return Some(Memory::Arena(memory));
+            }
+            let memory = pool.idle[class].pop()?;
             pool.bytes -= memory.len();
-            Some(memory)
+            Some(Memory::Heap(memory))
         });
-        let memory = idle.unwrap_or_else(|| vec![0; (ALIGNMENT_BYTES << class) + ALIGNMENT_BYTES]);
-        let start = memory.as_ptr().addr().wrapping_neg() % ALIGNMENT_BYTES;
-        Self { memory, start, len }
+        let fresh = || Memory::Heap(vec![0; (ALIGNMENT_BYTES << class) + ALIGNMENT_BYTES]);
+        Self { memory: idle.unwrap_or_else(fresh), len }
     }
 
     pub fn zeroed(len: usize) -> Self {
@@ -67,17 +121,26 @@ fn class_of(len: usize) -> usize {
     len.div_ceil(ALIGNMENT_BYTES).next_power_of_two().ilog2() as usize
 }
 
+/// How far into `memory` its first aligned byte is.
+fn padding(memory: &[u8]) -> usize {
+    memory.as_ptr().addr().wrapping_neg() % ALIGNMENT_BYTES
+}
+
 impl Drop for Buffer {
     fn drop(&mut self) {
-        let memory = std::mem::take(&mut self.memory);
-        let class = class_of(self.len);
+        let (memory, class) = (std::mem::take(&mut self.memory), class_of(self.len));
         // The pool is gone while the thread exits; the memory is then simply freed.
         let _ = POOL.try_with(|pool| {
             let mut pool = pool.borrow_mut();
-            if !memory.is_empty() && class < CLASSES && pool.bytes + memory.len() <= POOL_BYTES_MAX
-            {
-                pool.bytes += memory.len();
-                pool.idle[class].push(memory);
+            match memory {
+                Memory::Arena(memory) => pool.idle_in_arena[class].push(memory),
+                Memory::Heap(memory)
+                    if class < CLASSES && pool.bytes + memory.len() <= POOL_BYTES_MAX =>
+                {
+                    pool.bytes += memory.len();
+                    pool.idle[class].push(memory);
+                }
+                Memory::Heap(_) | Memory::None => {}
             }
         });
     }
@@ -87,13 +150,24 @@ impl Deref for Buffer {
     type Target = [u8];
 
     fn deref(&self) -> &[u8] {
-        &self.memory[self.start..self.start + self.len]
+        match &self.memory {
+            Memory::None => &[],
+            Memory::Heap(memory) => &memory[padding(memory)..][..self.len],
+            Memory::Arena(memory) => &memory[..self.len],
+        }
     }
 }
 
 impl DerefMut for Buffer {
     fn deref_mut(&mut self) -> &mut [u8] {
-        &mut self.memory[self.start..self.start + self.len]
+        match &mut self.memory {
+            Memory::None => &mut [],
+            Memory::Heap(memory) => {
+                let start = padding(memory);
+                &mut memory[start..][..self.len]
+            }
+            Memory::Arena(memory) => &mut memory[..self.len],
+        }
     }
 }
 

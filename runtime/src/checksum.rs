@@ -1,5 +1,6 @@
 //! CRC32C, the one checksum of every format and frame.
 
+use crc_fast::{CrcAlgorithm, Digest};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -7,12 +8,17 @@ pub struct Checksum(pub u32);
 
 impl Checksum {
     pub fn of(bytes: &[u8]) -> Self {
-        Self(0).and(bytes)
+        Self(crc_fast::crc32_iscsi(bytes))
     }
 
     /// The checksum of what this one covers followed by `bytes`.
     pub fn and(self, bytes: &[u8]) -> Self {
-        Self(crc32c::crc32c_append(self.0, bytes))
+        if bytes.is_empty() {
+            return self;
+        }
+        let mut digest = Digest::new_with_init_state(CrcAlgorithm::Crc32Iscsi, (!self.0).into());
+        digest.update(bytes);
+        Self(digest.finalize() as u32)
     }
 }
 

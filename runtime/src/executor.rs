@@ -17,12 +17,10 @@ use nix::unistd::Pid;
 
 use crate::host::Platform;
 use crate::timers::Timers;
-use crate::{Host, Pending, Ring, Socket, Stream};
+use crate::{Host, Pending, Ring, Socket, Stream, Tuning};
 
 /// How often the runnable tasks may go round before their I/O is submitted anyway.
 const TURNS_MAX: usize = 8;
-/// How long a thread polls for completions before it sleeps. A wake-up costs more than this.
-const POLL_TIME: Duration = Duration::from_micros(50);
 
 /// Where a thread may run.
 #[derive(Clone, Copy, Debug)]
@@ -53,7 +51,7 @@ impl From<io::Error> for StartError {
 
 /// Finds out whether this process may use io_uring.
 pub fn check_io_uring() -> Result<(), StartError> {
-    Ok(Ring::new().map(drop)?)
+    Ok(Ring::new(Tuning::PLAIN).map(drop)?)
 }
 
 /// The cores that this thread is allowed to run on.
@@ -67,7 +65,16 @@ pub fn run<T>(
     placement: Placement,
     main: impl AsyncFnOnce(Host, Ring) -> T,
 ) -> Result<T, StartError> {
-    let ring = Ring::new()?;
+    run_tuned(placement, Tuning::PLAIN, main)
+}
+
+/// As [`run`], with as much of `tuning` as the kernel allows.
+pub fn run_tuned<T>(
+    placement: Placement,
+    tuning: Tuning,
+    main: impl AsyncFnOnce(Host, Ring) -> T,
+) -> Result<T, StartError> {
+    let ring = Ring::new(tuning)?;
     let placement = match placement {
         Placement::Anywhere => glommio::Placement::Unbound,
         Placement::Core(core) => glommio::Placement::Fixed(core),
@@ -82,6 +89,7 @@ pub fn run<T>(
         ring: ring.clone(),
         timers: Timers::default(),
         polls: Rc::default(),
+        poll_time: tuning.poll_time,
         finished: Cell::new(false),
     });
     Ok(executor.run(async {
@@ -98,6 +106,7 @@ struct Machine {
     timers: Timers,
     /// How many times any task but the driver has run.
     polls: Rc<Cell<u64>>,
+    poll_time: Duration,
     finished: Cell<bool>,
 }
 
@@ -132,7 +141,7 @@ impl Machine {
 
     fn wait(&self) {
         let start = Instant::now();
-        while start.elapsed() < POLL_TIME {
+        while start.elapsed() < self.poll_time {
             if self.ring.turn(Some(Duration::ZERO)) > 0 {
                 return;
             }

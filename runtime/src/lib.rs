@@ -15,15 +15,17 @@ mod signal;
 pub mod sim;
 mod socket;
 mod timers;
+mod tuning;
 
 pub use bell::{Bell, Ear};
 pub use buffer::{ALIGNMENT_BYTES, Buffer};
 pub use checksum::Checksum;
-pub use executor::{Placement, StartError, check_io_uring, run, usable_cores};
+pub use executor::{Placement, StartError, check_io_uring, run, run_tuned, usable_cores};
 pub use host::{Host, Listener, Stream};
-pub use ring::Ring;
+pub use ring::{DirectFile, Ring};
 pub use signal::Signal;
 pub use socket::{Socket, SocketListener};
+pub use tuning::Tuning;
 
 /// A boxed future that stays on its thread.
 pub type Pending<'a, T> = futures_util::future::LocalBoxFuture<'a, T>;
