@@ -7,17 +7,17 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use plait_netproto::node::{
-    Batch, Epoch, Generation, Group, GroupId, NodeLink, ObjectId, Op, Stability,
+    Batch, Epoch, Generation, Group, GroupId, NodeLink, ObjectId, Op, Stability, Usage,
 };
 
 use crate::pattern::{BLOCK_BYTES, MIB_BLOCKS, Pattern};
-use crate::row::Unit;
+use crate::row::{Cost, Unit};
 use crate::{BenchError, Plan, Row};
 
 /// No cluster map gets this far, so no file's data is in it.
 const SCRATCH_GROUP: GroupId = GroupId(u32::MAX);
 const OBJECT_BLOCKS: u64 = 4 * MIB_BLOCKS;
-const KEYS: u64 = 100_000;
+
 const KEYS_PER_BATCH: u64 = 4;
 const PAGE: u32 = 512;
 
@@ -60,10 +60,15 @@ impl Target {
     pub async fn run(
         &self,
         plan: &Plan,
+        keys: u64,
         mut report: impl FnMut(&Row) -> std::io::Result<()>,
     ) -> Result<(), BenchError> {
         plan.check_rows(&ROWS.map(|(name, ..)| name))?;
-        let run = Run { target: self, pattern: Pattern::new(plan.data_bytes) };
+        let run = Run {
+            target: self,
+            pattern: Pattern::new(plan.data_bytes),
+            batches: keys / KEYS_PER_BATCH,
+        };
         run.each_mebibyte(Load::Write(MIB_BLOCKS)).await?;
         let mut has_keys = false;
         for (name, load, depth) in ROWS.into_iter().filter(|(name, ..)| plan.wants(name)) {
@@ -105,18 +110,31 @@ impl Target {
         &self.0[number as usize % self.0.len()]
     }
 
-    async fn device_read_bytes(&self) -> Result<u64, BenchError> {
-        Ok(try_join_all(self.0.iter().map(Group::usage))
-            .await?
-            .iter()
-            .map(|usage| usage.device_read_bytes)
-            .sum())
+    pub async fn free_bytes(&self) -> Result<u64, BenchError> {
+        let one_per_device = self.0.iter().filter(|group| group.link.route().endpoint.index == 0);
+        let devices = try_join_all(one_per_device.map(Group::usage)).await?;
+        Ok(devices.iter().map(|usage| usage.room.free_bytes).sum())
+    }
+
+    /// What all shards have asked of their devices so far.
+    async fn cost(&self) -> Result<Cost, BenchError> {
+        let shards = try_join_all(self.0.iter().map(Group::usage)).await?;
+        let total = |field: fn(&Usage) -> u64| shards.iter().map(field).sum();
+        Ok(Cost {
+            read_bytes: total(|usage| usage.traffic.read_bytes),
+            written_bytes: total(|usage| usage.traffic.written_bytes),
+            writes: total(|usage| usage.traffic.writes),
+            flushes: total(|usage| usage.traffic.flushes),
+            checkpoints: total(|usage| usage.checkpoints),
+        })
     }
 }
 
 struct Run<'a> {
     target: &'a Target,
     pattern: Pattern,
+    /// How many different batches there are, each with keys of its own.
+    batches: u64,
 }
 
 impl Run<'_> {
@@ -132,10 +150,10 @@ impl Run<'_> {
             Load::Read(blocks) | Load::Write(blocks) => {
                 (Unit::Mebibytes, self.pattern.blocks() / blocks)
             }
-            Load::Batch => (Unit::Operations, KEYS / KEYS_PER_BATCH),
-            Load::Get => (Unit::Operations, KEYS),
+            Load::Batch => (Unit::Operations, self.batches),
+            Load::Get => (Unit::Operations, self.batches * KEYS_PER_BATCH),
         };
-        let read_before = self.target.device_read_bytes().await?;
+        let before = self.target.cost().await?;
         let row = RefCell::new(Row::start(name, unit));
         // Each worker has its own items, so that no two writes to one are in flight together.
         let worker = async |number: u64| {
@@ -152,13 +170,14 @@ impl Run<'_> {
             Ok::<_, BenchError>(())
         };
         try_join_all((0..depth).map(worker)).await?;
-        let row = row.into_inner();
+        let mut row = row.into_inner();
+        let cost = self.target.cost().await?.since(before);
         if let Load::Read(blocks) = load
-            && self.target.device_read_bytes().await? - read_before
-                < row.operations() * blocks * BLOCK_BYTES as u64
+            && cost.read_bytes < row.operations() * blocks * BLOCK_BYTES as u64
         {
             return Err(BenchError::Cached);
         }
+        row.cost = matches!(load, Load::Write(_) | Load::Batch).then_some(cost);
         Ok(row)
     }
 
@@ -174,15 +193,22 @@ impl Run<'_> {
     }
 
     async fn put_all_keys(&self) -> Result<(), BenchError> {
-        let shards = self.target.0.len();
-        for (shard, group) in (0..).zip(&self.target.0) {
-            let ops: Vec<_> =
-                (shard..KEYS / KEYS_PER_BATCH).step_by(shards).flat_map(puts).collect();
-            for ops in ops.chunks(PAGE as usize) {
-                group.batch(Batch { ops: ops.to_vec(), ..Batch::default() }).await?;
+        let shards = self.target.0.len() as u64;
+        let fill = async |(shard, group): (u64, &Group)| {
+            // In key order, which fills each page once however small the node's cache is.
+            let span = (self.batches * KEYS_PER_BATCH).next_power_of_two();
+            let numbers = (0..span).map(|rank| rank.reverse_bits() >> (64 - span.ilog2()));
+            let own = |number: &u64| {
+                number / KEYS_PER_BATCH < self.batches && number / KEYS_PER_BATCH % shards == shard
+            };
+            let mut ops = numbers.filter(own).map(put).peekable();
+            while ops.peek().is_some() {
+                let ops = ops.by_ref().take(PAGE as usize).collect();
+                group.batch(Batch { ops, ..Batch::default() }).await?;
             }
-        }
-        Ok(())
+            Ok(())
+        };
+        try_join_all((0..).zip(&self.target.0).map(fill)).await.map(drop)
     }
 
     async fn perform(&self, load: Load, item: u64) -> Result<(), BenchError> {
@@ -226,9 +252,12 @@ impl Run<'_> {
 }
 
 fn puts(batch: u64) -> impl Iterator<Item = Op> {
-    (batch * KEYS_PER_BATCH..(batch + 1) * KEYS_PER_BATCH)
-        .map(entry)
-        .map(|(key, value)| Op::Put { key, value })
+    (batch * KEYS_PER_BATCH..(batch + 1) * KEYS_PER_BATCH).map(put)
+}
+
+fn put(number: u64) -> Op {
+    let (key, value) = entry(number);
+    Op::Put { key, value }
 }
 
 /// A key of 32 bytes and a value of 96. Neighbouring numbers get keys that lie far apart.

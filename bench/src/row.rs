@@ -12,20 +12,44 @@ pub(crate) enum Unit {
     Mebibytes,
 }
 
-/// Prints as `name value unit` lines: the rate, then three latencies.
+/// What a node has asked of its devices.
+#[derive(Clone, Copy)]
+pub(crate) struct Cost {
+    pub read_bytes: u64,
+    pub written_bytes: u64,
+    pub writes: u64,
+    pub flushes: u64,
+    pub checkpoints: u64,
+}
+
+impl Cost {
+    /// A node that restarts counts from zero again, and then the figures mean little.
+    pub(crate) fn since(self, before: Self) -> Self {
+        Self {
+            read_bytes: self.read_bytes.saturating_sub(before.read_bytes),
+            written_bytes: self.written_bytes.saturating_sub(before.written_bytes),
+            writes: self.writes.saturating_sub(before.writes),
+            flushes: self.flushes.saturating_sub(before.flushes),
+            checkpoints: self.checkpoints.saturating_sub(before.checkpoints),
+        }
+    }
+}
+
+/// Prints as `name value unit` lines: the rate, three latencies, and the cost if it is known.
 pub struct Row {
     name: &'static str,
     unit: Unit,
     started: Instant,
     elapsed: Duration,
     nanos: Histogram<u64>,
+    pub(crate) cost: Option<Cost>,
 }
 
 impl Row {
     pub(crate) fn start(name: &'static str, unit: Unit) -> Self {
         let nanos =
             Histogram::new_with_max(3600 * 1_000_000_000, 3).expect("these are valid bounds");
-        Self { name, unit, started: Instant::now(), elapsed: Duration::ZERO, nanos }
+        Self { name, unit, started: Instant::now(), elapsed: Duration::ZERO, nanos, cost: None }
     }
 
     /// Counts an operation that ends now.
@@ -64,6 +88,13 @@ impl fmt::Display for Row {
                 self.nanos.value_at_percentile(percent) as f64 / 1000.0
             )?;
         }
-        Ok(())
+        let Some(cost) = self.cost else { return Ok(()) };
+        let counts =
+            [("bytes", cost.written_bytes), ("writes", cost.writes), ("flushes", cost.flushes)];
+        for (what, count) in counts {
+            let each = count as f64 / self.operations() as f64;
+            write!(f, "\n{}_device_{what} {each:.3} {what}/op", self.name)?;
+        }
+        write!(f, "\n{}_checkpoints {} count", self.name, cost.checkpoints)
     }
 }

@@ -13,6 +13,9 @@ pub const BLOCK_BYTES: usize = 4096;
 pub struct BlockAddr(pub u64);
 
 impl BlockAddr {
+    /// The end of the largest device, 64 TiB. Nothing sound points here or beyond.
+    pub const END: Self = Self(1 << 34);
+
     pub fn plus(self, blocks: u64) -> Self {
         Self(self.0 + blocks)
     }
@@ -42,6 +45,12 @@ impl Run {
 
     pub fn end(self) -> BlockAddr {
         self.start.plus(self.blocks)
+    }
+
+    /// Whether all of `other` lies within this run. `other` may have been read from anywhere.
+    pub fn contains(self, other: Self) -> bool {
+        (self.start..=self.end()).contains(&other.start)
+            && other.blocks <= self.end().0 - other.start.0
     }
 
     pub fn bytes(self) -> usize {

@@ -13,16 +13,21 @@ const SAMPLES: u64 = 4096;
 /// Every signature lies within these.
 const SIGNATURE_BLOCKS: u64 = 17;
 
+const RAID_MAGIC: &[u8] = b"\xfc\x4e\x2b\xa9";
+const RAID_MEMBER: &str = "a RAID member";
+
 /// Magic numbers and their byte offsets. Containers come before what they may contain.
 const SIGNATURES: &[(usize, &[u8], &str)] = &[
-    (0, b"\xfc\x4e\x2b\xa9", "a RAID member"),
-    (4096, b"\xfc\x4e\x2b\xa9", "a RAID member"),
+    (0, RAID_MAGIC, RAID_MEMBER),
+    (4096, RAID_MAGIC, RAID_MEMBER),
     (0, b"LUKS\xba\xbe", "an encrypted LUKS volume"),
     (512, b"LABELONE", "an LVM physical volume"),
     (0, b"XFSB", "an XFS file system"),
     (0x1_0040, b"_BHRfS_M", "a Btrfs file system"),
     (1080, b"\x53\xef", "an ext2, ext3 or ext4 file system"),
     (4086, b"SWAPSPACE2", "a swap area"),
+    (16_374, b"SWAPSPACE2", "a swap area"),
+    (65_526, b"SWAPSPACE2", "a swap area"),
     (3, b"NTFS    ", "an NTFS file system"),
     (3, b"EXFAT   ", "an exFAT file system"),
     (82, b"FAT32   ", "a FAT file system"),
@@ -55,14 +60,27 @@ pub async fn signature(disk: &dyn Disk) -> Result<Option<Contents>, DiskError> {
     let head =
         disk.read(Run { start: BlockAddr(0), blocks: SIGNATURE_BLOCKS.min(disk.blocks()) }).await?;
     let found = |offset: usize, magic: &[u8]| head.get(offset..offset + magic.len()) == Some(magic);
-    Ok(SIGNATURES
-        .iter()
-        .find(|(offset, magic, _)| found(*offset, magic))
-        .map(|(.., name)| Contents::Known(name)))
+    let known = SIGNATURES.iter().find(|(offset, magic, _)| found(*offset, magic));
+    Ok(known.map(|(.., name)| Contents::Known(name)))
+}
+
+/// Whether `disk` ends in a RAID superblock of version 0.90 or 1.0. A mirror of those versions
+/// starts like the file system that it holds.
+async fn ends_as_raid_member(disk: &dyn Disk) -> Result<bool, DiskError> {
+    let places = [(disk.blocks() / 16 * 16).checked_sub(16), disk.blocks().checked_sub(2)];
+    for addr in places.into_iter().flatten().map(BlockAddr) {
+        if disk.read(Run::single(addr)).await?.starts_with(RAID_MAGIC) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// Finds out what `disk` holds, given that it is zeros outside `written`.
 pub async fn survey(disk: &dyn Disk, written: Vec<Run>) -> Result<Contents, DiskError> {
+    if ends_as_raid_member(disk).await? {
+        return Ok(Contents::Known(RAID_MEMBER));
+    }
     if let Some(known) = signature(disk).await? {
         return Ok(known);
     }

@@ -26,6 +26,11 @@ pub fn create_image(path: &Path, bytes: u64) -> Result<Device, DeviceError> {
     file.lock().and_then(|()| file.set_len(bytes)).map_err(|cause| DeviceError::at(path, cause))?;
     let device = Device::new(file, path)?;
     device.reserve_space()?;
+    // Or a power cut could take the name, and with it all that is acknowledged from now on.
+    let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty());
+    File::open(folder.unwrap_or(Path::new(".")))
+        .and_then(|folder| folder.sync_all())
+        .map_err(|cause| DeviceError::at(path, cause))?;
     Ok(device)
 }
 

@@ -1,10 +1,12 @@
 //! The command line.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
 
+use crate::node_settings::NodeSettings;
 use crate::roles::Role;
 use crate::size::Size;
 
@@ -56,6 +58,18 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
+    /// Verify every block of the running node, repair what can be, and name what is lost
+    #[command(after_help = "Example: plait scrub")]
+    Scrub(Scrub),
+    /// Make a disk or an image file into an empty device for `plait node`
+    #[command(after_help = "Example: plait format --size 2G disk.img")]
+    Format(Format),
+    /// Run a storage node by itself, with no file system above it
+    #[command(after_help = "Example: plait node disk.img")]
+    Node(Node),
+    /// Report on a stopped device: superblocks, journal, open intentions, space and damage
+    #[command(after_help = "Example: plait inspect plait-data/disk-0.img")]
+    Inspect(Inspect),
     /// Measure a node or a mounted directory
     #[command(subcommand)]
     Bench(Bench),
@@ -91,6 +105,66 @@ pub(crate) struct Up {
     /// This is the process that `--detach` left running
     #[arg(long, hide = true)]
     pub detached: bool,
+    #[command(flatten)]
+    pub node: NodeSettings,
+}
+
+#[derive(Args)]
+pub(crate) struct Format {
+    /// A block device or an image file
+    pub device: PathBuf,
+    /// Make an image file of this size, such as 512m or 20GiB
+    #[arg(long)]
+    pub size: Option<Size>,
+    /// How many threads can serve the device at once [default: one for each core]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=64))]
+    pub shards: Option<u32>,
+    /// Erase the device even if it holds something
+    #[arg(long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Node {
+    /// Devices that `plait format` has made
+    #[arg(value_name = "DEVICE", required_unless_present = "flagged")]
+    pub devices: Vec<PathBuf>,
+    /// The same, spelt as for `up`; may be repeated
+    #[arg(long = "device", value_name = "PATH")]
+    pub flagged: Vec<PathBuf>,
+    /// Where to listen; port 0 takes any free one
+    #[arg(long, value_name = "IP:PORT", default_value = "127.0.0.1:7410")]
+    pub listen: SocketAddr,
+    #[command(flatten)]
+    pub settings: NodeSettings,
+}
+
+#[derive(Args)]
+pub(crate) struct Inspect {
+    /// A block device or an image file that no node is serving
+    pub device: PathBuf,
+    /// Read the metadata only, and not the objects' data
+    #[arg(long)]
+    pub quick: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Scrub {
+    #[command(flatten)]
+    pub reach: Reach,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Reach {
+    /// A node elsewhere, whose key is in DIR/key [default: the node that runs in DIR]
+    #[arg(long, value_name = "IP:PORT")]
+    pub address: Option<SocketAddr>,
 }
 
 #[derive(Args)]
@@ -123,9 +197,17 @@ pub(crate) struct Ls {
 
 #[derive(Subcommand)]
 pub(crate) enum Bench {
-    /// Load the running cluster's node over TCP
+    /// Load a running node over TCP
     #[command(after_help = "Example: plait bench node --seconds 10 rand_read_4k_d32")]
-    Node(Load),
+    Node {
+        #[command(flatten)]
+        reach: Reach,
+        /// How many keys the metadata rows range over
+        #[arg(long, default_value_t = 100_000, value_parser = clap::value_parser!(u64).range(128..=1_000_000_000))]
+        keys: u64,
+        #[command(flatten)]
+        load: Load,
+    },
     /// Load any mounted directory
     #[command(after_help = "Example: plait bench fs plait-data/mnt")]
     Fs {

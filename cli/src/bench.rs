@@ -3,31 +3,32 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
-use std::rc::Rc;
+
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use plait_bench::node::Target;
 use plait_bench::{Plan, Row};
-use plait_cluster::{Cluster, Groups};
-use plait_netproto::Patience;
-use plait_runtime::{Host, Placement};
+use plait_cluster::Cluster;
+use plait_runtime::{Placement, Tuning};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
-use crate::args::{Bench, Load};
+use crate::args::{Bench, Load, Reach};
 use crate::home::Home;
+use crate::node::Contact;
 use crate::size::Size;
 use crate::{online, terminal};
 
 const DATA_BYTES: u64 = 1 << 30;
-const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(60));
+/// The load generator polls as long as the node does.
+const TUNING: Tuning = Tuning { poll_time: Duration::from_micros(500), ..Tuning::PLAIN };
 
 pub(crate) fn run(home: &Home, target: Bench) -> anyhow::Result<()> {
     let progress = terminal::progress("Measuring, for {elapsed} so far");
     let report = |row: &Row| progress.suspend(|| writeln!(io::stdout(), "{row}"));
     match target {
-        Bench::Node(load) => node(home, load, report),
+        Bench::Node { reach, keys, load } => node(home, &reach, keys, load, report),
         Bench::Fs { directory, load } => {
             fs(&directory, load, report).with_context(|| format!("cannot measure {directory:?}"))
         }
@@ -45,16 +46,21 @@ fn plan(load: Load, free_bytes: u64) -> anyhow::Result<Plan> {
     Ok(Plan { rows: load.rows, row_time: load.seconds, data_bytes })
 }
 
-fn node(home: &Home, load: Load, report: impl FnMut(&Row) -> io::Result<()>) -> anyhow::Result<()> {
-    let (cluster, stop) = (online::cluster(home)?, terminal::stop_bell()?);
+fn node(
+    home: &Home,
+    reach: &Reach,
+    keys: u64,
+    load: Load,
+    report: impl FnMut(&Row) -> io::Result<()>,
+) -> anyhow::Result<()> {
+    let (node, stop) = (Contact::find(home, reach)?, terminal::stop_bell()?);
     let _lock = lock(home)?;
-    plait_runtime::run(Placement::Anywhere, async |host, ring| {
-        let (groups, target) = target(&host, &cluster);
+    plait_runtime::run_tuned(Placement::Anywhere, TUNING, async |host, ring| {
+        let target = Target::new(online::until_stopped(&ring, &stop, node.shards(&host)).await?);
         target.clean().await?;
-        let plan = plan(load, groups.usage().await?.free_bytes)?;
-        let outcome =
-            online::until_stopped(&ring, &stop, async { Ok(target.run(&plan, report).await?) })
-                .await;
+        let plan = plan(load, target.free_bytes().await?)?;
+        let run = async { Ok(target.run(&plan, keys, report).await?) };
+        let outcome = online::until_stopped(&ring, &stop, run).await;
         outcome.and(
             target
                 .clean()
@@ -67,24 +73,20 @@ fn node(home: &Home, load: Load, report: impl FnMut(&Row) -> io::Result<()>) -> 
 /// Frees the space of a `bench node` that was killed.
 pub(crate) fn clean_leftovers(home: &Home, cluster: &Cluster) -> anyhow::Result<()> {
     let _lock = lock(home)?;
-    Ok(plait_runtime::run(Placement::Anywhere, async |host, _| {
-        target(&host, cluster).1.clean().await
-    })??)
+    let node = Contact { address: cluster.map.nodes[0].address, key: cluster.key.clone() };
+    plait_runtime::run(Placement::Anywhere, async |host, _| {
+        Ok(Target::new(node.shards(&host).await?).clean().await?)
+    })?
 }
 
 fn lock(home: &Home) -> anyhow::Result<File> {
+    std::fs::create_dir_all(home.run_folder())?;
     let lock = File::create(home.run_folder().join("bench.lock"))?;
     ensure!(
         lock.try_lock().is_ok(),
-        "another `plait bench node` is running on this cluster; wait for it"
+        "another `plait bench node` is running on this node; wait for it"
     );
     Ok(lock)
-}
-
-fn target(host: &Host, cluster: &Cluster) -> (Groups, Target) {
-    let groups = Groups::new(host, cluster, PATIENCE);
-    let target = Target::new(groups.all().iter().map(|group| Rc::clone(&group.link)));
-    (groups, target)
 }
 
 fn fs(

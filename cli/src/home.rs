@@ -7,6 +7,7 @@ use anyhow::{Context, bail};
 use plait_cluster::Folder;
 use serde::{Deserialize, Serialize};
 
+use crate::node_settings::NodeSettings;
 use crate::roles::Role;
 
 pub(crate) const SETTINGS_FILE: &str = "settings.toml";
@@ -24,6 +25,8 @@ pub(crate) struct Home {
 pub(crate) struct Settings {
     pub mount: PathBuf,
     pub devices: Vec<PathBuf>,
+    #[serde(default)]
+    pub node: NodeSettings,
 }
 
 /// What the supervisor says of itself. It is true only while its lock is held.

@@ -5,13 +5,20 @@
 mod args;
 mod bench;
 mod copy;
+mod damage;
+mod devices;
 mod down;
+mod format;
 mod fsck;
 mod home;
+mod inspect;
 mod lock;
 mod ls;
+mod node;
+mod node_settings;
 mod online;
 mod roles;
+mod scrub;
 mod size;
 mod status;
 mod supervisor;
@@ -55,6 +62,10 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Get(copy) => copy::get(&home, &copy),
         Command::Ls(options) => ls::run(&home, &options),
         Command::Fsck { json } => fsck::run(&home, json),
+        Command::Format(options) => format::run(&options),
+        Command::Node(options) => node::run(&home, &options),
+        Command::Inspect(options) => inspect::run(&options),
+        Command::Scrub(options) => scrub::run(&home, &options),
         Command::Bench(target) => bench::run(&home, target),
         Command::Role { role, supervisor } => roles::run(&home, role, supervisor),
     }

@@ -6,8 +6,11 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use futures_lite::future::or;
+use futures_util::future::try_join_all;
 use plait_client::{Attributes, Client, Cluster, FsError};
+use plait_cluster::Groups;
 use plait_model::{Answer, PartitionId, Reply, Request, Usage};
+use plait_netproto::node::Group;
 use plait_netproto::{Link, Patience};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
@@ -92,5 +95,14 @@ pub(crate) fn probe(cluster: &Cluster, patience: Patience) -> anyhow::Result<Usa
             Answer::Usage(usage) => Ok(usage),
             _ => bail!("the namespace server's answer does not fit the call"),
         }
+    })?
+}
+
+/// How many blocks the last scrubs could not repair.
+pub(crate) fn lost_blocks(cluster: &Cluster, patience: Patience) -> anyhow::Result<u64> {
+    plait_runtime::run(Placement::Anywhere, async |host, _| {
+        let groups = Groups::new(&host, cluster, patience);
+        let shards = try_join_all(groups.all().iter().map(Group::usage)).await?;
+        Ok(shards.iter().map(|usage| usage.lost_blocks).sum())
     })?
 }

@@ -5,24 +5,23 @@ use std::net::TcpListener;
 use std::os::fd::AsFd;
 use std::rc::Rc;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, ensure};
 use futures_lite::future::or;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use nix::unistd::{getegid, geteuid, getppid};
-use plait_blockdev::Device;
+
 use plait_client::{Client, Cluster, Owner};
 use plait_model::PartitionId;
 use plait_namespace::{Namespace, Options};
-use plait_node::{Label, Node, ShardError};
+use plait_node::Node;
 use plait_runtime::{Bell, Placement, SocketListener};
 use serde::{Deserialize, Serialize};
 
 use crate::home::Home;
 use crate::up::mount_point;
-use crate::{online, terminal};
+use crate::{devices, online, terminal};
 
-const NODE_CACHE_BYTES: usize = 256 << 20;
 const NAMESPACE_CACHE_BYTES: usize = 64 << 20;
 
 /// In the order in which they start.
@@ -54,9 +53,7 @@ pub(crate) fn run(home: &Home, role: Role, supervisor: i32) -> anyhow::Result<()
     // Nothing is lost by dying, and a survivor would stand in the way of the next `up`.
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     ensure!(getppid().as_raw() == supervisor, "the supervisor has gone");
-    let (_, descriptors_max) = getrlimit(Resource::RLIMIT_NOFILE)?;
-    setrlimit(Resource::RLIMIT_NOFILE, descriptors_max, descriptors_max)?;
-    tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false).init();
+    become_server()?;
     let (cluster, stop) = (home.folder.load()?, terminal::stop_bell()?);
     match role {
         Role::Node => node(home, cluster, &stop),
@@ -65,57 +62,22 @@ pub(crate) fn run(home: &Home, role: Role, supervisor: i32) -> anyhow::Result<()
     }
 }
 
+/// Starts the log, and allows as many connections as the host does.
+pub(crate) fn become_server() -> anyhow::Result<()> {
+    tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false).init();
+    let (_, descriptors_max) = getrlimit(Resource::RLIMIT_NOFILE)?;
+    Ok(setrlimit(Resource::RLIMIT_NOFILE, descriptors_max, descriptors_max)?)
+}
+
 fn inherited_listener() -> std::io::Result<TcpListener> {
     std::io::stdin().as_fd().try_clone_to_owned().map(TcpListener::from)
 }
 
-/// Opens the devices at `paths`, which must be just those of `cluster`.
-pub(crate) fn open_devices(
-    cluster: &Cluster,
-    paths: &[std::path::PathBuf],
-) -> anyhow::Result<Vec<(Device, Label)>> {
-    const REMEDY: &str = "name all of the cluster's devices with --device";
-    let mut devices: Vec<(Device, Label)> = Vec::new();
-    for path in paths {
-        let device = Device::open(path)?;
-        let label = plait_runtime::run(Placement::Anywhere, async |_, ring| {
-            anyhow::Ok(Label::read(&*device.attach(&ring)?).await)
-        })??;
-        let label = label.map_err(|cause| {
-            let remedy = match cause {
-                ShardError::Overwritten(_) => "name the right one with --device, or if this is damage and not a new use, zero its first MiB",
-                _ => REMEDY,
-            };
-            anyhow::anyhow!("cannot use {path:?} because {cause}; {remedy}")
-        })?;
-        if !cluster.map.groups.iter().any(|group| group.device == label.device) {
-            bail!("{path:?} belongs to another cluster; {REMEDY}");
-        }
-        if let Some((twin, _)) = devices.iter().find(|(_, other)| other.device == label.device) {
-            bail!("{path:?} and {:?} are copies of one device; name just one of them", twin.path());
-        }
-        devices.push((device, label));
-    }
-    match cluster
-        .map
-        .groups
-        .iter()
-        .find(|group| devices.iter().all(|(_, label)| label.device != group.device))
-    {
-        Some(group) => bail!("the device {} is missing; {REMEDY}", group.device),
-        None => Ok(devices),
-    }
-}
-
 fn node(home: &Home, cluster: Cluster, stop: &Bell) -> anyhow::Result<()> {
-    let devices = open_devices(&cluster, &home.device_paths(&home.settings()?))?;
-    Ok(Node {
-        devices,
-        listener: inherited_listener()?,
-        key: cluster.key,
-        cache_bytes: NODE_CACHE_BYTES,
-    }
-    .serve(stop)?)
+    let settings = home.settings()?;
+    let devices = devices::open_for(&cluster, &home.device_paths(&settings))?;
+    let (listener, options) = (inherited_listener()?, settings.node.options()?);
+    Ok(Node { devices, listener, key: cluster.key, options }.serve(stop, || ())?)
 }
 
 fn namespace(cluster: &Cluster, stop: &Bell) -> anyhow::Result<()> {

@@ -3,7 +3,10 @@
 use std::fmt;
 use std::str::FromStr;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String", into = "String")]
 pub(crate) struct Size(pub u64);
 
 impl FromStr for Size {
@@ -31,6 +34,22 @@ impl FromStr for Size {
     }
 }
 
+impl TryFrom<String> for Size {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        text.parse()
+    }
+}
+
+/// Exact, unlike the form for display.
+impl From<Size> for String {
+    fn from(Size(bytes): Size) -> Self {
+        let power = if bytes == 0 { 0 } else { (bytes.trailing_zeros() / 10).min(4) };
+        format!("{}{}", bytes >> (10 * power), ["", "K", "M", "G", "T"][power as usize])
+    }
+}
+
 impl fmt::Display for Size {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         indicatif::BinaryBytes(self.0).fmt(f)
@@ -52,6 +71,7 @@ mod tests {
             ("77", 77),
         ] {
             assert_eq!(text.parse(), Ok(Size(bytes)), "{text}");
+            assert_eq!(String::from(Size(bytes)).parse(), Ok(Size(bytes)), "{text}");
         }
         for text in ["", "G", "-1G", "8X", "8GG", "1e9", "1.2.3M", "99999999T", "8é"] {
             assert!(text.parse::<Size>().is_err(), "{text}");

@@ -82,7 +82,14 @@ fn examine(home: &Home) -> anyhow::Result<Status> {
     match online::probe(&cluster, PATIENCE) {
         Ok(usage) => {
             (status.capacity_bytes, status.free_bytes) =
-                (Some(usage.capacity_bytes), Some(usage.free_bytes))
+                (Some(usage.capacity_bytes), Some(usage.free_bytes));
+            match online::lost_blocks(&cluster, PATIENCE) {
+                Ok(0) => {}
+                Ok(blocks) => status.problems.push(format!(
+                    "the last scrub found damage that it could not repair (blocks: {blocks}); run `plait scrub` to name the files"
+                )),
+                Err(error) => status.problems.push(format!("the node does not answer ({error})")),
+            }
         }
         Err(error) => status.problems.push(format!(
             "the servers do not answer ({error}); see the logs in {:?}",

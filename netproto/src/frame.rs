@@ -4,6 +4,7 @@
 //! memory that a disk can write from.
 
 use std::marker::PhantomData;
+use std::ops::Range;
 use std::{fmt, io};
 
 use bytes::Bytes;
@@ -36,7 +37,7 @@ pub(crate) struct RequestId(pub u64);
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
-struct Header {
+pub(crate) struct Header {
     magic: [u8; 4],
     version: U16,
     /// None is defined, and a frame that sets one is refused.
@@ -51,6 +52,10 @@ struct Header {
 }
 
 impl Header {
+    pub(crate) fn frame_bytes(&self) -> usize {
+        HEADER_BYTES + self.body_bytes.get() as usize + self.payload_bytes.get() as usize
+    }
+
     fn own_checksum(&self) -> Checksum {
         Checksum::of(&self.as_bytes()[..HEADER_BYTES - size_of::<U32>()])
     }
@@ -59,8 +64,10 @@ impl Header {
         let header = Self::read_from_bytes(bytes).map_err(|_| FrameError::Truncated)?;
         if header.magic != MAGIC || header.header_checksum != header.own_checksum().0 {
             Err(FrameError::Checksum)
-        } else if header.version != VERSION || header.flags != 0 {
-            Err(FrameError::Version { version: header.version.get(), flags: header.flags.get() })
+        } else if header.version != VERSION {
+            Err(FrameError::Version(header.version.get()))
+        } else if header.flags != 0 {
+            Err(FrameError::Flags(header.flags.get()))
         } else if header.body_bytes.get() as usize > BODY_BYTES_MAX
             || header.payload_bytes.get() as usize > PAYLOAD_BYTES_MAX
         {
@@ -81,8 +88,10 @@ pub(crate) enum FrameError {
     Truncated,
     #[error("a frame failed its checksum")]
     Checksum,
-    #[error("a frame has unknown version {version} or flags {flags:#x}")]
-    Version { version: u16, flags: u16 },
+    #[error("a frame has version {0}, and this program speaks {VERSION}")]
+    Version(u16),
+    #[error("a frame sets flags {0:#x}, which this program does not know")]
+    Flags(u16),
     #[error("a frame is over the size limit")]
     TooLarge,
     #[error("a frame holds no valid message")]
@@ -96,6 +105,11 @@ pub(crate) fn encode(id: RequestId, mut message: impl Message, head: &mut Vec<u8
     head.resize(start + HEADER_BYTES, 0);
     postcard::to_io(&message, &mut *head).expect("a vector takes any message");
     let (slot, body) = head[start..].split_at_mut(HEADER_BYTES);
+    slot.copy_from_slice(&header_for(id, body, &payload));
+    payload
+}
+
+pub(crate) fn header_for(id: RequestId, body: &[u8], payload: &[u8]) -> [u8; HEADER_BYTES] {
     let mut header = Header {
         magic: MAGIC,
         version: VERSION.into(),
@@ -103,25 +117,23 @@ pub(crate) fn encode(id: RequestId, mut message: impl Message, head: &mut Vec<u8
         request: id.0.into(),
         body_bytes: (body.len() as u32).into(),
         payload_bytes: (payload.len() as u32).into(),
-        checksum: Checksum::of(body).and(&payload).0.into(),
+        checksum: Checksum::of(body).and(payload).0.into(),
         header_checksum: 0.into(),
     };
     header.header_checksum = header.own_checksum().0.into();
-    slot.copy_from_slice(header.as_bytes());
-    payload
+    zerocopy::transmute!(header)
 }
 
 pub(crate) struct Frame<M> {
     pub id: RequestId,
     pub message: M,
-    pub bytes: usize,
 }
 
 pub(crate) struct FrameReader<'a> {
     stream: &'a dyn Stream,
     window: Buffer,
     /// The part of the window that has been received and not yet used.
-    unread: std::ops::Range<usize>,
+    unread: Range<usize>,
 }
 
 impl<'a> FrameReader<'a> {
@@ -131,16 +143,29 @@ impl<'a> FrameReader<'a> {
 
     /// Reads one frame. After an error or a cancellation the reader is of no more use.
     pub(crate) async fn next<M: Message>(&mut self) -> Result<Frame<M>, FrameError> {
-        let header = match self.take(HEADER_BYTES).await {
-            Err(FrameError::Truncated) if self.unread.is_empty() => return Err(FrameError::Closed),
-            bytes => Header::parse(&bytes?)?,
-        };
+        let header = self.header().await?;
+        self.rest(header).await
+    }
+
+    /// The first half of [`next`](Self::next), which takes no memory.
+    pub(crate) async fn header(&mut self) -> Result<Header, FrameError> {
+        match self.in_window(HEADER_BYTES).await {
+            Ok(range) => Header::parse(&self.window[range]),
+            Err(FrameError::Truncated) if self.unread.is_empty() => Err(FrameError::Closed),
+            Err(error) => Err(error),
+        }
+    }
+
+    pub(crate) async fn rest<M: Message>(
+        &mut self,
+        header: Header,
+    ) -> Result<Frame<M>, FrameError> {
         let body = self.take(header.body_bytes.get() as usize).await?;
         let payload = self.take(header.payload_bytes.get() as usize).await?;
         if header.checksum != Checksum::of(&body).and(&payload).0 {
             return Err(FrameError::Checksum);
         }
-        let bytes = HEADER_BYTES + body.len() + payload.len();
+
         let Ok((mut message, [])) = postcard::take_from_bytes::<M>(&body) else {
             return Err(FrameError::Malformed);
         };
@@ -149,10 +174,13 @@ impl<'a> FrameReader<'a> {
             None if payload.is_empty() => {}
             None => return Err(FrameError::Malformed),
         }
-        Ok(Frame { id: RequestId(header.request.get()), message, bytes })
+        Ok(Frame { id: RequestId(header.request.get()), message })
     }
 
     async fn take(&mut self, count: usize) -> Result<Bytes, FrameError> {
+        if count == 0 {
+            return Ok(Bytes::new());
+        }
         if count > WINDOW_BYTES / 2 {
             let mut buffer = Buffer::recycled(count);
             let ready = self.unread.len().min(count);
@@ -160,6 +188,12 @@ impl<'a> FrameReader<'a> {
             self.unread.start += ready;
             return Ok(fill(self.stream, buffer, ready).await?.freeze());
         }
+        let range = self.in_window(count).await?;
+        Ok(Bytes::copy_from_slice(&self.window[range]))
+    }
+
+    /// Where the next `count` bytes are, once they have come.
+    async fn in_window(&mut self, count: usize) -> Result<Range<usize>, FrameError> {
         while self.unread.len() < count {
             self.window.copy_within(self.unread.clone(), 0);
             self.unread = 0..self.unread.len();
@@ -173,7 +207,7 @@ impl<'a> FrameReader<'a> {
             self.unread.end += received;
         }
         self.unread.start += count;
-        Ok(Bytes::copy_from_slice(&self.window[self.unread.start - count..self.unread.start]))
+        Ok(self.unread.start - count..self.unread.start)
     }
 }
 

@@ -31,7 +31,7 @@ const NO_SUCH_ENDPOINT: u8 = 2;
 pub struct ClientId(pub u64);
 
 /// One of the services behind a port: a device's shard, or a cluster's partition.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Endpoint {
     pub owner: Uuid,
     pub index: u32,

@@ -5,8 +5,11 @@
 //! client. This crate knows nothing of files, directories or sites.
 #![forbid(unsafe_code)]
 
+mod budget;
 mod connection;
 mod frame;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod gate;
 mod handshake;
 mod key;

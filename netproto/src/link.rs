@@ -117,6 +117,10 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
 }
 
 impl<Request, Reply> Link<Request, Reply> {
+    pub fn route(&self) -> Route {
+        self.route
+    }
+
     /// Closes the connection. The next call makes a new one.
     pub fn hang_up(&self) {
         if let Some(connection) = self.current.take() {

@@ -12,6 +12,7 @@ use crate::frame::{self, RequestId};
 pub(crate) struct Outbox {
     stream: Rc<dyn Stream>,
     waiting: RefCell<Waiting>,
+    sending: Cell<Option<u64>>,
     closed: Cell<bool>,
     changed: Signal,
 }
@@ -30,6 +31,7 @@ impl Outbox {
         Self {
             stream,
             waiting: RefCell::default(),
+            sending: Cell::new(None),
             closed: Cell::new(false),
             changed: Signal::default(),
         }
@@ -55,13 +57,15 @@ impl Outbox {
 
     /// Sends until the connection ends, telling `sent` the weight of each lot.
     pub(crate) async fn drain(&self, sent: impl Fn(usize)) {
-        loop {
+        for lot in 0.. {
             self.changed.until(|| self.is_closed() || self.waiting.borrow().frames > 0).await;
             let Waiting { mut parts, head, weight, .. } = self.waiting.take();
             parts.push(head.into());
+            self.sending.set(Some(lot));
             if self.is_closed() || self.stream.send(parts).await.is_err() {
                 return self.close();
             }
+            self.sending.set(None);
             sent(weight);
         }
     }
@@ -71,6 +75,11 @@ impl Outbox {
             self.stream.shut_down();
             self.changed.notify();
         }
+    }
+
+    /// The number of the lot that is on its way, if one is.
+    pub(crate) fn sending(&self) -> Option<u64> {
+        self.sending.get()
     }
 
     pub(crate) fn is_closed(&self) -> bool {

@@ -3,20 +3,22 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
-use futures_lite::future::zip;
+use futures_lite::future::{or, zip};
 use plait_runtime::{Host, Signal, Stream};
 
-use crate::frame::{FrameError, FrameReader};
+use crate::budget::{REQUEST_WEIGHT, Scale};
+use crate::frame::{Frame, FrameError, FrameReader};
 use crate::outbox::Outbox;
 use crate::{ClientId, Message};
 
 /// Clients of one endpoint. One more is closed at once.
 const CLIENTS_MAX: usize = 4096;
-/// A connection is not read while its requests and unsent replies weigh this much.
-const WEIGHT_MAX: usize = 16 << 20;
-/// What any request weighs besides its bytes; it keeps their number under 1,024.
-const WEIGHT_MIN: usize = 16 << 10;
+/// While memory is short, a connection that has held up one transfer for this long is closed.
+const STALL_MAX: Duration = Duration::from_secs(1);
+/// A larger frame is weighed before it is read.
+const SMALL_FRAME_BYTES_MAX: usize = 32 << 10;
 
 pub trait Service: 'static {
     type Request: Message;
@@ -37,11 +39,15 @@ pub struct Server<S> {
     host: Host,
     service: Rc<S>,
     peers: RefCell<BTreeMap<ClientId, Rc<Peer>>>,
+    scale: Scale,
+    evicting: Cell<bool>,
 }
 
 struct Peer {
     outbox: Outbox,
-    weight: Cell<usize>,
+    scale: Scale,
+    /// The number of the large frame that is on its way in, if one is.
+    receiving: Cell<Option<u64>>,
     running: Cell<usize>,
     finished: Cell<bool>,
     changed: Signal,
@@ -49,7 +55,8 @@ struct Peer {
 
 impl<S: Service> Server<S> {
     pub fn new(host: &Host, service: Rc<S>) -> Rc<Self> {
-        Rc::new(Self { host: host.clone(), service, peers: RefCell::default() })
+        let (peers, scale, evicting) = Default::default();
+        Rc::new(Self { host: host.clone(), service, peers, scale, evicting })
     }
 
     /// Serves a stream that has passed the [`Gate`](crate::Gate).
@@ -60,7 +67,8 @@ impl<S: Service> Server<S> {
         }
         let peer = Rc::new(Peer {
             outbox: Outbox::new(stream),
-            weight: Cell::new(0),
+            scale: Scale::default(),
+            receiving: Cell::new(None),
             running: Cell::new(0),
             finished: Cell::new(false),
             changed: Signal::default(),
@@ -76,15 +84,17 @@ impl<S: Service> Server<S> {
             earlier.changed.until(|| earlier.finished.get()).await;
         }
         let sent = |weight| {
-            peer.weight.set(peer.weight.get() - weight);
-            peer.changed.notify();
+            peer.scale.subtract(weight);
+            self.scale.subtract(weight);
         };
         let send = async {
             peer.outbox.drain(sent).await;
-            peer.changed.notify();
+            peer.scale.lighter.notify();
+            self.scale.lighter.notify();
         };
         zip(send, self.receive(client, &peer)).await;
         peer.changed.until(|| peer.running.get() == 0).await;
+        sent(peer.scale.weight());
         self.service.disconnected(client);
         peer.finished.set(true);
         peer.changed.notify();
@@ -94,23 +104,17 @@ impl<S: Service> Server<S> {
         }
     }
 
-    async fn receive(&self, client: ClientId, peer: &Rc<Peer>) {
+    async fn receive(self: &Rc<Self>, client: ClientId, peer: &Rc<Peer>) {
         let mut reader = FrameReader::new(peer.outbox.stream());
-        loop {
-            peer.changed.until(|| peer.outbox.is_closed() || peer.weight.get() < WEIGHT_MAX).await;
-            if peer.outbox.is_closed() {
-                return;
-            }
-            let frame = match reader.next::<S::Request>().await {
-                Ok(frame) => frame,
+        for number in 0.. {
+            let (frame, weight) = match self.next_request(peer, &mut reader, number).await {
+                Ok(request) => request,
                 Err(FrameError::Closed | FrameError::Io(_)) => return peer.outbox.close(),
                 Err(error) => {
                     tracing::warn!(%error, "closing a connection");
                     return peer.outbox.close();
                 }
             };
-            let weight = WEIGHT_MIN + frame.bytes + S::reply_bytes(&frame.message);
-            peer.weight.set(peer.weight.get() + weight);
             peer.running.set(peer.running.get() + 1);
             let (service, peer) = (Rc::clone(&self.service), Rc::clone(peer));
             self.host.spawn(async move {
@@ -122,5 +126,79 @@ impl<S: Service> Server<S> {
                 }
             });
         }
+    }
+
+    /// Reads a request once there is room for it, and says what it weighs.
+    async fn next_request(
+        self: &Rc<Self>,
+        peer: &Peer,
+        reader: &mut FrameReader<'_>,
+        number: u64,
+    ) -> Result<(Frame<S::Request>, usize), FrameError> {
+        let scale = &peer.scale;
+        scale.lighter.until(|| peer.outbox.is_closed() || scale.connection_has_room()).await;
+        let header = reader.header().await?;
+        let (frame_bytes, is_large) =
+            (header.frame_bytes(), header.frame_bytes() > SMALL_FRAME_BYTES_MAX);
+        let mut weighed = 0;
+        if is_large {
+            self.make_room(peer, REQUEST_WEIGHT + frame_bytes).await?;
+            weighed = self.weigh(peer, frame_bytes);
+            peer.receiving.set(Some(number));
+        }
+        let frame: Frame<S::Request> = reader.rest(header).await?;
+        peer.receiving.set(None);
+        let weight = REQUEST_WEIGHT + frame_bytes + S::reply_bytes(&frame.message);
+        // A request that holds memory already never waits for more, so none waits for another.
+        if !is_large {
+            self.make_room(peer, weight).await?;
+        }
+        self.weigh(peer, weight - weighed);
+        Ok((frame, weight))
+    }
+
+    fn weigh(&self, peer: &Peer, weight: usize) -> usize {
+        peer.scale.add(weight);
+        self.scale.add(weight);
+        weight
+    }
+
+    async fn make_room(self: &Rc<Self>, peer: &Peer, weight: usize) -> Result<(), FrameError> {
+        let over = || {
+            let over = peer.outbox.is_closed() || self.scale.server_has_room(&peer.scale, weight);
+            if !over && !self.evicting.replace(true) {
+                self.host.spawn(Rc::clone(self).evict_stalled());
+            }
+            over
+        };
+        // Either may make room: the others' replies, or this connection's own.
+        or(self.scale.lighter.until(over), peer.scale.lighter.until(over)).await;
+        if peer.outbox.is_closed() { Err(FrameError::Closed) } else { Ok(()) }
+    }
+
+    /// Closes the connections that are still at the same transfer after a while.
+    async fn evict_stalled(self: Rc<Self>) {
+        let transfers = |peer: &Peer| [peer.outbox.sending(), peer.receiving.get()];
+        let before: Vec<_> = self
+            .peers
+            .borrow()
+            .values()
+            .map(|peer| (Rc::downgrade(peer), transfers(peer)))
+            .collect();
+        self.host.sleep(STALL_MAX).await;
+        for (peer, before) in
+            before.iter().filter_map(|(peer, before)| Some((peer.upgrade()?, before)))
+        {
+            if before
+                .iter()
+                .zip(transfers(&peer))
+                .any(|(before, now)| now.is_some() && now == *before)
+            {
+                tracing::warn!("closing a connection that has stalled while memory is short");
+                peer.outbox.close();
+            }
+        }
+        self.evicting.set(false);
+        self.scale.lighter.notify();
     }
 }

@@ -1,4 +1,4 @@
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -9,7 +9,7 @@ use plait_runtime::{Buffer, Host, Stream};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::frame::{self, RequestId};
+use crate::fuzz::encoded;
 use crate::handshake::introduce;
 use crate::*;
 
@@ -99,13 +99,6 @@ impl Rig {
 
 fn delayed(delay_millis: u64) -> Echo {
     Echo { delay_millis, ..Echo::default() }
-}
-
-fn encoded(message: Echo) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    let payload = frame::encode(RequestId(1), message, &mut bytes);
-    bytes.extend(payload);
-    bytes
 }
 
 #[test]
@@ -214,6 +207,36 @@ fn a_client_that_never_reads_is_held_back_alone() {
         assert!(rig.mirror.1.borrow().len() <= 10);
         rig.link(1).call(delayed(0)).await.unwrap();
     });
+}
+
+#[test]
+fn clients_that_never_read_or_never_finish_a_frame_share_one_bound_and_make_way() {
+    let large = Echo { data: vec![0; 1 << 20].into(), ..Echo::default() };
+    let frame = Bytes::from(encoded(large.clone()));
+    for sent in [vec![frame.clone(); 20], vec![frame.slice(..frame.len() - 1)]] {
+        let rig = Rig::new(1);
+        rig.simulation.run(async {
+            let taken = Rc::new(Cell::new(0));
+            for _ in 0..300 {
+                let (stream, sent, taken) = (rig.raw_stream().await, sent.clone(), taken.clone());
+                rig.host.spawn(async move {
+                    for part in sent {
+                        taken.set(taken.get() + usize::from(stream.send(vec![part]).await.is_ok()));
+                    }
+                    std::future::pending::<()>().await;
+                });
+            }
+            rig.host.sleep(Duration::from_millis(100)).await;
+            assert!(taken.get() <= 130, "the server took {} MiB", taken.get());
+
+            let start = rig.host.now();
+            rig.link(1).call(delayed(0)).await.unwrap();
+            assert!(rig.host.now() - start < Duration::from_millis(100), "a small call waited");
+            let patience = Patience::UpTo(Duration::from_secs(60));
+            let link = Link::<_, Echo>::new(&rig.host, rig.route, Key::new([1; 32]), patience);
+            assert!(link.call(large.clone()).await.unwrap() == large);
+        });
+    }
 }
 
 #[test]

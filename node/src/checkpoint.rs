@@ -8,19 +8,19 @@
 //! A crash before step 3 ends finds the previous checkpoint and its whole journal untouched. Open
 //! intentions are index entries, so every checkpoint carries them forward.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use plait_blockdev::{
-    BLOCK_BYTES, BlockAddr, BlockPtr, Disk, DiskError, Durability, Run, block_checksum,
-};
+use plait_blockdev::{BLOCK_BYTES, BlockAddr, Disk, DiskError, Durability, Run};
 use plait_journal::Journal;
 use plait_runtime::{Buffer, Host, Signal};
 
+use crate::faults::Fault;
 use crate::index::Held;
+use crate::pages::PageSink;
 use crate::space::Space;
 use crate::store::Store;
 use crate::superblock::Superblock;
@@ -31,22 +31,6 @@ const INTERVAL_MAX: Duration = Duration::from_secs(10);
 /// How many blocks a checkpoint has in flight.
 const TRICKLE_BLOCKS: usize = 64;
 
-/// Collects the pages of a checkpoint, and finds each a block.
-pub(crate) struct PageSink<'a> {
-    space: &'a Space,
-    pages: Vec<(BlockAddr, Bytes)>,
-    /// Pages that the previous checkpoint needs and this one does not.
-    pub superseded: Vec<BlockAddr>,
-}
-
-impl PageSink<'_> {
-    pub(crate) fn add(&mut self, prefix: Bytes) -> Result<BlockPtr, ShardError> {
-        let ptr = BlockPtr { addr: self.space.take_page()?, checksum: block_checksum(&prefix) };
-        self.pages.push((ptr.addr, prefix));
-        Ok(ptr)
-    }
-}
-
 pub(crate) struct Checkpoints {
     disk: Rc<dyn Disk>,
     layout: Layout,
@@ -55,7 +39,7 @@ pub(crate) struct Checkpoints {
     journal: Rc<Journal>,
     /// Writes wait at this many dirty pages. A checkpoint starts at half as many.
     dirty_pages_max: usize,
-    last: Cell<Superblock>,
+    last: RefCell<Superblock>,
     started: Cell<u64>,
     finished: Cell<u64>,
     changed: Cell<bool>,
@@ -81,7 +65,7 @@ impl Checkpoints {
             space,
             journal,
             dirty_pages_max,
-            last: Cell::new(last),
+            last: RefCell::new(last),
             started,
             finished,
             changed,
@@ -148,6 +132,26 @@ impl Checkpoints {
         self.signal.until(|| stage() != before || self.journal.failure().is_some()).await;
     }
 
+    /// Waits until every page that has a place now has been written there, or the shard has failed.
+    pub(crate) async fn settle(&self) {
+        let number = self.started.get();
+        self.signal
+            .until(|| self.finished.get() >= number || self.journal.failure().is_some())
+            .await;
+    }
+
+    pub(crate) fn finished(&self) -> u64 {
+        self.finished.get()
+    }
+
+    /// The copies of the superblock that are not what was last written. A checkpoint mends them.
+    pub(crate) async fn bad_superblocks(&self) -> Vec<BlockAddr> {
+        let (last, started) = (self.last.borrow().clone(), self.finished.get());
+        let bad = last.bad_copies(&*self.disk, &self.layout).await;
+        // If a checkpoint was at work meanwhile, it has replaced both.
+        if self.started.get() == started { bad } else { Vec::new() }
+    }
+
     /// Waits for a whole checkpoint that starts from now on.
     pub(crate) async fn take_one(&self) -> Result<(), ShardError> {
         let number = self.started.get() + 1;
@@ -164,10 +168,15 @@ impl Checkpoints {
         self.started.update(|count| count + 1);
         self.signal.notify();
 
-        let mut sink = PageSink { space: &self.space, pages: Vec::new(), superseded: Vec::new() };
+        let mut sink = PageSink::new(&self.space, self.dirty_pages())?;
         let (superblock, held) = self.freeze(&mut sink)?;
+        self.space.pay_for_pages(0);
         let unplaced: Vec<_> = self.store.unplaced.borrow().keys().copied().collect();
-        for pages in std::mem::take(&mut sink.pages).chunks(TRICKLE_BLOCKS) {
+        if Fault::EarlyPageReuse.is_planted() {
+            sink.superseded.drain(..).for_each(|addr| self.space.free_page(addr));
+        }
+        sink.blocks.sort_unstable_by_key(|&(addr, _)| addr);
+        for pages in std::mem::take(&mut sink.blocks).chunks(TRICKLE_BLOCKS) {
             self.write_blocks(pages).await?;
         }
         drop(held);
@@ -178,11 +187,13 @@ impl Checkpoints {
 
         // Blocks released since the cut were not placed, so those releases must not be lost.
         self.journal.sync(self.journal.last_appended()).await?;
-        self.disk.flush().await?;
+        if !Fault::DroppedCheckpointFlush.is_planted() {
+            self.disk.flush().await?;
+        }
         superblock.write(&*self.disk, &self.layout).await?;
 
-        self.last.set(superblock);
         self.journal.trim(superblock.tail);
+        self.last.replace(superblock);
         sink.superseded.into_iter().for_each(|addr| self.space.free_page(addr));
         self.space.reap(self.journal.last_durable());
         self.finished.update(|count| count + 1);
@@ -192,17 +203,18 @@ impl Checkpoints {
     fn freeze(&self, sink: &mut PageSink<'_>) -> Result<(Superblock, Vec<Held>), ShardError> {
         let frozen = self.store.index.tree.borrow_mut().freeze(&mut |page| sink.add(page))?;
         let mut map = self.store.map.borrow_mut();
-        sink.pages.iter().try_for_each(|(addr, _)| map.mark(Run::single(*addr), true))?;
+        sink.blocks.iter().try_for_each(|(addr, _)| map.mark(Run::single(*addr), true))?;
         frozen.superseded.iter().try_for_each(|addr| map.mark(Run::single(*addr), false))?;
         sink.superseded = frozen.superseded;
-        let last = self.last.get();
+        let last = self.last.borrow();
         let superblock = Superblock {
             sequence: last.sequence + 1,
             index: Some(frozen.root),
             space_map: map.freeze(sink)?,
             incarnation: self.journal.incarnation(),
             tail: self.journal.cut(),
-            ..last
+            scrub: self.store.scrub.borrow().clone(),
+            ..*last
         };
         Ok((superblock, frozen.held))
     }

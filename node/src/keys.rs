@@ -21,9 +21,11 @@ use crate::index::KEY_AND_VALUE_BYTES_MAX;
 
 /// The table and the group.
 pub(crate) const PREFIX_BYTES: usize = 5;
-const _: () = assert!(PREFIX_BYTES + KEY_BYTES_MAX + VALUE_BYTES_MAX <= KEY_AND_VALUE_BYTES_MAX);
+/// No key of any table is longer.
+pub(crate) const BYTES_MAX: usize = PREFIX_BYTES + KEY_BYTES_MAX;
+const _: () = assert!(BYTES_MAX + VALUE_BYTES_MAX <= KEY_AND_VALUE_BYTES_MAX);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Table {
     Epochs = 1,
     Values,
@@ -88,6 +90,20 @@ pub(crate) fn object(group: GroupId, id: ObjectId) -> Vec<u8> {
 
 pub(crate) fn extent(group: GroupId, id: ObjectId, last_block: u64) -> Vec<u8> {
     Table::Extents.key(group, &[&id.0, &last_block.to_be_bytes()])
+}
+
+/// The table and group of a key that has them.
+pub(crate) fn table_of(key: &[u8]) -> Option<(Table, GroupId)> {
+    use Table::*;
+    let (number, rest) = key.split_first()?;
+    let tables = [Epochs, Values, Intentions, BackPointers, Objects, Extents];
+    let table = tables.into_iter().find(|&table| table as u8 == *number)?;
+    Some((table, GroupId(u32::from_be_bytes(*rest.first_chunk()?))))
+}
+
+/// The object that a key names after its table and group.
+pub(crate) fn object_of(key: &[u8]) -> Option<ObjectId> {
+    key.get(PREFIX_BYTES..)?.first_chunk().copied().map(ObjectId)
 }
 
 pub(crate) fn shares(chunk: u64) -> Vec<u8> {

@@ -13,7 +13,7 @@ use crate::ShardError;
 
 const MIB: u64 = (1 << 20) / BLOCK_BYTES as u64;
 const MARGIN_BLOCKS: u64 = MIB;
-const BLOCKS_MAX: u64 = (64 << 20) * MIB;
+const BLOCKS_MAX: u64 = BlockAddr::END.0;
 const SHARDS_MAX: u64 = 64;
 /// A device gets no more shards than it has this much for each.
 const SHARD_BLOCKS_MIN: u64 = 512 * MIB;
@@ -87,6 +87,11 @@ impl Layout {
             Run { start: BlockAddr(0), blocks: data.start.0 },
             Run { start: data.end(), blocks: MARGIN_BLOCKS },
         ]
+    }
+
+    /// What the device can hold.
+    pub fn capacity_bytes(&self) -> u64 {
+        (self.data().blocks - self.reserve_blocks()) * BLOCK_BYTES as u64
     }
 
     /// Held back from writes, so that a full device can still delete and checkpoint.

@@ -9,15 +9,21 @@
 #![forbid(unsafe_code)]
 
 mod batch;
+mod checked;
 mod checkpoint;
 mod draft;
 mod error;
+mod faults;
 mod format;
 mod index;
+mod inspect;
 mod keys;
 mod layout;
+mod meter;
 mod objects;
+mod pages;
 mod recovery;
+mod scrub;
 mod service;
 mod shard;
 mod space;
@@ -26,13 +32,15 @@ mod superblock;
 mod threads;
 mod transfer;
 
-pub use error::ShardError;
-pub use format::format;
+pub use error::{Features, ShardError};
+pub use format::{format, is_unused};
+pub use inspect::{Depth, Inspection, JournalReport, Listed, ShardReport, inspect};
 pub use layout::Layout;
 pub use recovery::{Recovered, Volume};
+pub use scrub::ScrubSchedule;
 pub use shard::Shard;
-pub use superblock::Label;
-pub use threads::{Node, ServeError};
+pub use superblock::{FORMAT_VERSION, Label};
+pub use threads::{Discard, Node, Options, ServeError};
 
 #[cfg(test)]
 mod tests;

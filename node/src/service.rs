@@ -4,7 +4,8 @@ use bytes::Bytes;
 use plait_journal::{Lsn, Ordering};
 use plait_netproto::node::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
 use plait_netproto::node::{
-    Answer, Batch, Call, Intention, ObjectId, ObjectInfo, Purpose, Reply, Request, Stability, Usage,
+    Answer, Batch, Call, Intention, ObjectId, ObjectInfo, Purpose, Reply, Request, Room, Stability,
+    Usage,
 };
 use plait_netproto::{ClientId, PAYLOAD_BYTES_MAX, Service};
 
@@ -12,8 +13,7 @@ use crate::draft::{Draft, Setback, number_of};
 use crate::keys::{self, PREFIX_BYTES, Table};
 use crate::objects::{self, BLOCK};
 use crate::shard::Caller;
-
-use crate::{Shard, batch, transfer};
+use crate::{Shard, batch, scrub, transfer};
 
 impl Service for Shard {
     type Request = Request;
@@ -27,6 +27,7 @@ impl Service for Shard {
             | Call::Intentions { limit, .. }
             | Call::BackPointers { limit, .. }
             | Call::Objects { limit, .. } => *limit as usize * (KEY_BYTES_MAX + VALUE_BYTES_MAX),
+            Call::Scrub { .. } => scrub::REPLY_BYTES_MAX,
             _ => 0,
         };
         bytes.min(PAYLOAD_BYTES_MAX)
@@ -50,6 +51,10 @@ impl Service for Shard {
             Call::Batch(batch) => apply_batch(self, caller, &batch).await,
             Call::Fence => fence(self, caller).await,
             Call::Usage => Ok(Answer::Usage(usage(self))),
+            // Boxed, or every call would carry the room that this rare one needs.
+            Call::Scrub { cursor } => {
+                Box::pin(scrub::on_request(self, &cursor)).await.map(Answer::Scrubbed)
+            }
             query => {
                 let answer = self.plan(caller, |draft| look_up(&draft, &query)).await;
                 self.sync(self.last_stable_batch.get()).await.and(answer)
@@ -94,9 +99,13 @@ async fn fence(shard: &Shard, caller: Caller) -> Reply {
 fn usage(shard: &Shard) -> Usage {
     shard.reap();
     Usage {
-        capacity_bytes: (shard.layout.data().blocks - shard.layout.reserve_blocks()) * BLOCK,
-        free_bytes: shard.space.available_blocks(Purpose::Growth) * BLOCK,
-        device_read_bytes: shard.device_read_bytes.get(),
+        room: Room {
+            capacity_bytes: shard.label.layout.capacity_bytes(),
+            free_bytes: shard.space.available_blocks(Purpose::Growth) * BLOCK,
+        },
+        traffic: shard.disk.traffic(),
+        checkpoints: shard.checkpoints.finished(),
+        lost_blocks: shard.store.scrub.borrow().lost_blocks,
     }
 }
 
@@ -152,7 +161,8 @@ fn look_up(draft: &Draft<'_>, query: &Call) -> Result<Answer, Setback> {
         | Call::Commit
         | Call::Batch(_)
         | Call::Fence
-        | Call::Usage => {
+        | Call::Usage
+        | Call::Scrub { .. } => {
             unreachable!("`handle` answers these itself")
         }
     })

@@ -3,30 +3,35 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
-use plait_blockdev::{Disk, DiskError};
+use plait_blockdev::DiskError;
 use plait_journal::{Entry, Journal, Lsn, Ordering, Record, Room};
 use plait_netproto::node::{Epoch, GroupId, NodeError, Verifier};
+use plait_runtime::Host;
 use rustc_hash::FxHashMap;
 
+use crate::checked::read_block;
 use crate::checkpoint::Checkpoints;
 use crate::draft::{Draft, Setback};
 use crate::keys::Table;
+use crate::meter::Meter;
+use crate::pages::COPIES;
 use crate::space::{Claim, Pin, Space};
 use crate::store::Store;
-use crate::transfer::read_block;
-use crate::{Layout, ShardError};
+use crate::{Label, ShardError};
 
 /// Serves [`plait_netproto::node`] calls. [`Recovered::start`](crate::Recovered::start) makes one.
 pub struct Shard {
-    pub(crate) disk: Rc<dyn Disk>,
-    pub(crate) layout: Layout,
+    pub(crate) host: Host,
+    pub(crate) disk: Rc<Meter>,
+    pub(crate) label: Label,
+    /// Which of the device's shards this is.
+    pub(crate) number: u32,
     pub(crate) store: Rc<Store>,
     pub(crate) space: Rc<Space>,
     pub(crate) journal: Rc<Journal>,
     pub(crate) checkpoints: Rc<Checkpoints>,
     /// The last entry of a stable batch. No answer may reveal one before it is durable.
     pub(crate) last_stable_batch: Cell<Lsn>,
-    pub(crate) device_read_bytes: Cell<u64>,
 }
 
 /// On whose behalf a plan runs.
@@ -45,6 +50,11 @@ impl Shard {
     /// Waits for a failure after which the shard serves nothing until it is recovered.
     pub async fn failed(&self) -> DiskError {
         self.journal.failed().await
+    }
+
+    /// Discards freed space from now on. Returns only if the device has no such call.
+    pub async fn discard_freed(self: Rc<Self>) {
+        self.space.discard_freed(&self.host, &*self.disk).await;
     }
 
     pub(crate) fn verifier(&self) -> Verifier {
@@ -94,7 +104,7 @@ impl Shard {
             return Ok(self.journal.last_appended());
         }
         let pages = self.store.index.tree.borrow().prepare(&plan.changes)?;
-        if pages as u64 >= self.space.available_blocks(plan.purpose) {
+        if pages as u64 * COPIES >= self.space.available_blocks(plan.purpose) {
             return Err(Setback::Full);
         }
         let entry = Entry::new(&plan.records);
@@ -119,9 +129,15 @@ impl Shard {
                 self.space.release(lsn, *run);
             }
         }
-        self.space.pay_for_pages(self.store.index.tree.borrow().dirty_pages() as u64);
-        self.checkpoints.note_change();
+        self.note_change();
         Ok(lsn)
+    }
+
+    /// The store has changed, and the next checkpoint has more to write.
+    pub(crate) fn note_change(&self) {
+        let Store { index, map, .. } = &*self.store;
+        self.space.pay_for_pages(index.tree.borrow().dirty_pages() + map.borrow().dirty_pages());
+        self.checkpoints.note_change();
     }
 
     pub(crate) async fn sync(&self, lsn: Lsn) -> Result<(), NodeError> {
@@ -146,6 +162,6 @@ fn check_epoch(draft: &Draft<'_>, caller: Caller) -> Result<(), Setback> {
     }
 }
 
-fn stopped(error: impl ToString) -> NodeError {
+pub(crate) fn stopped(error: impl ToString) -> NodeError {
     NodeError::Stopped(error.to_string())
 }

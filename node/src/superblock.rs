@@ -2,10 +2,9 @@
 
 use bytes::Bytes;
 use plait_blockdev::{
-    BLOCK_BYTES, BlockAddr, BlockPtr, Contents, Disk, DiskError, Durability, Run, is_blank,
-    signature,
+    BLOCK_BYTES, BlockAddr, Contents, Disk, DiskError, Durability, Run, is_blank, signature,
 };
-use plait_journal::{Incarnation, Position};
+use plait_journal::{Incarnation, Position, Replay};
 use plait_netproto::Endpoint;
 use plait_runtime::{Buffer, Checksum};
 use serde::de::DeserializeOwned;
@@ -14,31 +13,36 @@ use uuid::Uuid;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use crate::error::Features;
+use crate::pages::PagePtr;
+use crate::scrub::ScrubState;
 use crate::{Layout, ShardError};
 
-const FORMAT_VERSION: u32 = 1;
-const LABEL_MAGIC: [u8; 8] = *b"PLAITDEV";
-const SUPERBLOCK_MAGIC: [u8; 8] = *b"PLAITSUP";
+pub const FORMAT_VERSION: u32 = 1;
+pub(crate) const LABEL_MAGIC: [u8; 8] = *b"PLAITDEV";
+pub(crate) const SUPERBLOCK_MAGIC: [u8; 8] = *b"PLAITSUP";
 
 /// What a device is. Written once, when it is formatted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
     pub device: Uuid,
-    pub cluster: Uuid,
+    /// `None` for a device that a node serves by itself.
+    pub cluster: Option<Uuid>,
     pub layout: Layout,
 }
 
 /// A shard's latest checkpoint.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Superblock {
     pub device: Uuid,
     pub shard: u32,
     pub sequence: u64,
-    pub index: Option<BlockPtr>,
-    pub space_map: Option<BlockPtr>,
+    pub index: Option<PagePtr>,
+    pub space_map: Option<PagePtr>,
     /// The journal's frames of this incarnation, from this position on, are not in the checkpoint.
     pub incarnation: Incarnation,
     pub tail: Position,
+    pub scrub: ScrubState,
 }
 
 /// Starts each of these blocks. The contents follow in postcard encoding, and then zeros.
@@ -80,18 +84,18 @@ impl Label {
         Ok(label)
     }
 
-    pub(crate) async fn repair(&self, disk: &dyn Disk) -> Result<(), DiskError> {
-        repair_copies(disk, Layout::labels(self.layout.blocks), LABEL_MAGIC, self).await.map(
-            |repaired| {
-                if repaired {
-                    tracing::warn!(device = %self.device, "rewrote a damaged copy of the label");
-                }
-            },
-        )
+    pub(crate) async fn bad_copies(&self, disk: &dyn Disk) -> Vec<BlockAddr> {
+        bad_copies(disk, Layout::labels(self.layout.blocks), &encode(LABEL_MAGIC, self)).await
+    }
+
+    /// Rewrites the copies that differ from this one, and returns their places.
+    pub(crate) async fn repair(&self, disk: &dyn Disk) -> Result<Vec<BlockAddr>, DiskError> {
+        let bad = self.bad_copies(disk).await;
+        write_copies(disk, &bad, encode(LABEL_MAGIC, self)).await.map(|()| bad)
     }
 
     pub(crate) async fn write(&self, disk: &dyn Disk) -> Result<(), DiskError> {
-        write_copies(disk, Layout::labels(self.layout.blocks), LABEL_MAGIC, self).await
+        write_copies(disk, &Layout::labels(self.layout.blocks), encode(LABEL_MAGIC, self)).await
     }
 
     /// What a client asks for to reach `shard`.
@@ -108,24 +112,48 @@ impl Superblock {
     ) -> Result<Self, ShardError> {
         let copies: Vec<Self> =
             read_copies(disk, label.layout.superblocks(shard), SUPERBLOCK_MAGIC).await?;
-        let ours =
-            copies.into_iter().filter(|copy| (copy.device, copy.shard) == (label.device, shard));
+        let ours = copies
+            .into_iter()
+            .filter(|copy| (copy.device, copy.shard) == (label.device, shard) && copy.is_sound());
         ours.max_by_key(|copy| copy.sequence).ok_or(ShardError::NoSuperblock(shard))
+    }
+
+    /// The frames that are not in this checkpoint.
+    pub(crate) fn replay<'a>(&self, disk: &'a dyn Disk, layout: &Layout) -> Replay<'a> {
+        Replay::new(disk, layout.journal(self.shard), self.incarnation, self.tail)
     }
 
     /// What the previous checkpoint needs may be reused only once this has returned.
     pub(crate) async fn write(&self, disk: &dyn Disk, layout: &Layout) -> Result<(), DiskError> {
-        write_copies(disk, layout.superblocks(self.shard), SUPERBLOCK_MAGIC, self).await
+        write_copies(disk, &layout.superblocks(self.shard), encode(SUPERBLOCK_MAGIC, self)).await
     }
 
     /// Makes both copies equal to this one without ever touching a copy that is, so that the next
     /// [`write`](Self::write) can tear either and leave the other.
     pub(crate) async fn repair(&self, disk: &dyn Disk, layout: &Layout) -> Result<(), DiskError> {
-        repair_copies(disk, layout.superblocks(self.shard), SUPERBLOCK_MAGIC, self).await.map(drop)
+        let bad = self.bad_copies(disk, layout).await;
+        write_copies(disk, &bad, encode(SUPERBLOCK_MAGIC, self)).await
+    }
+
+    /// The copies that differ from this one.
+    pub(crate) async fn bad_copies(&self, disk: &dyn Disk, layout: &Layout) -> Vec<BlockAddr> {
+        bad_copies(disk, layout.superblocks(self.shard), &encode(SUPERBLOCK_MAGIC, self)).await
+    }
+
+    /// The copy at `addr`, if it is whole.
+    pub(crate) async fn read_copy(disk: &dyn Disk, addr: BlockAddr) -> Option<Self> {
+        decode(&disk.read(Run::single(addr)).await.ok()?, SUPERBLOCK_MAGIC).ok()?
+    }
+
+    pub(crate) fn is_sound(&self) -> bool {
+        const COUNT_MAX: u64 = 1 << 62;
+        [self.index, self.space_map].into_iter().flatten().all(PagePtr::is_sound)
+            && self.sequence.max(self.tail.0) < COUNT_MAX
+            && self.scrub.is_sound()
     }
 }
 
-fn encode(magic: [u8; 8], contents: &impl Serialize) -> Bytes {
+pub(crate) fn encode(magic: [u8; 8], contents: &impl Serialize) -> Bytes {
     let mut block = Buffer::zeroed(BLOCK_BYTES);
     postcard::to_slice(contents, &mut block[size_of::<Header>()..])
         .expect("the contents are far smaller than a block");
@@ -139,16 +167,19 @@ fn encode(magic: [u8; 8], contents: &impl Serialize) -> Bytes {
     block.freeze()
 }
 
-fn decode<T: DeserializeOwned>(block: &[u8], magic: [u8; 8]) -> Result<Option<T>, ShardError> {
+pub(crate) fn decode<T: DeserializeOwned>(
+    block: &[u8],
+    magic: [u8; 8],
+) -> Result<Option<T>, ShardError> {
     let Ok((header, contents)) = Header::read_from_prefix(block) else { return Ok(None) };
     if header.magic != magic || header.checksum != Checksum::of(&block[CHECKED_FROM..]).0 {
         return Ok(None);
     }
-    if header.version != FORMAT_VERSION || header.features != 0 {
-        return Err(ShardError::Version {
-            version: header.version.get(),
-            features: header.features.get(),
-        });
+    if header.version != FORMAT_VERSION {
+        return Err(ShardError::Version(header.version.get()));
+    }
+    if header.features != 0 {
+        return Err(ShardError::Features(Features(header.features.get())));
     }
     Ok(postcard::from_bytes(contents).ok())
 }
@@ -156,32 +187,23 @@ fn decode<T: DeserializeOwned>(block: &[u8], magic: [u8; 8]) -> Result<Option<T>
 /// One after the other, so that a power cut can tear only one.
 async fn write_copies(
     disk: &dyn Disk,
-    places: [BlockAddr; 2],
-    magic: [u8; 8],
-    contents: &impl Serialize,
+    places: &[BlockAddr],
+    block: Bytes,
 ) -> Result<(), DiskError> {
-    let block = encode(magic, contents);
-    for addr in places {
+    for &addr in places {
         disk.write(addr, block.clone(), Durability::Flushed).await?;
     }
     Ok(())
 }
 
-/// Rewrites the copies that differ from `contents`, and says whether any did.
-async fn repair_copies(
-    disk: &dyn Disk,
-    places: [BlockAddr; 2],
-    magic: [u8; 8],
-    contents: &impl Serialize,
-) -> Result<bool, DiskError> {
-    let (block, mut repaired) = (encode(magic, contents), false);
+async fn bad_copies(disk: &dyn Disk, places: [BlockAddr; 2], block: &[u8]) -> Vec<BlockAddr> {
+    let mut bad = Vec::new();
     for addr in places {
-        if !disk.read(Run::single(addr)).await.is_ok_and(|found| found[..] == block) {
-            disk.write(addr, block.clone(), Durability::Flushed).await?;
-            repaired = true;
+        if !disk.read(Run::single(addr)).await.is_ok_and(|found| found[..] == *block) {
+            bad.push(addr);
         }
     }
-    Ok(repaired)
+    bad
 }
 
 /// The copies that are sound. A read error counts only if there is none.

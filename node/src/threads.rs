@@ -15,10 +15,11 @@ use std::sync::{Arc, Barrier, mpsc};
 use futures_lite::future::or;
 use futures_util::future::{select_all, try_join_all};
 use plait_blockdev::{Device, DeviceError};
+use plait_netproto::node::Catalog;
 use plait_netproto::{Endpoint, Gate, Hello, Key, Server};
-use plait_runtime::{Bell, Host, Placement, Ring, Socket, SocketListener, StartError};
+use plait_runtime::{Bell, Host, Placement, Ring, Socket, SocketListener, StartError, Tuning};
 
-use crate::{Label, Shard, ShardError, Volume};
+use crate::{Label, ScrubSchedule, Shard, ShardError, Volume};
 
 /// Connections on their way to one thread. One more is closed, and its client tries again.
 const HANDOVERS_MAX: usize = 1024;
@@ -28,8 +29,25 @@ pub struct Node {
     pub devices: Vec<(Device, Label)>,
     pub listener: TcpListener,
     pub key: Key,
+    pub options: Options,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
     /// For index pages, divided among the shards.
     pub cache_bytes: usize,
+    pub scrub: Option<ScrubSchedule>,
+    pub discard: Discard,
+    pub tuning: Tuning,
+}
+
+/// Which devices are told of freed space.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Discard {
+    /// Block devices only. An image would lose the space that was set aside for it.
+    Auto,
+    On,
+    Off,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -70,7 +88,8 @@ struct Door {
 
 struct Worker<'a> {
     assignments: Vec<Assignment<'a>>,
-    cache_bytes: usize,
+    /// With one shard's share of the cache.
+    options: Options,
     arrivals: mpsc::Receiver<(OwnedFd, Hello)>,
     bell: Arc<Bell>,
     reception: Option<Reception>,
@@ -80,6 +99,7 @@ struct Reception {
     listener: TcpListener,
     key: Key,
     doors: BTreeMap<Endpoint, Door>,
+    ready: Box<dyn FnOnce() + Send>,
 }
 
 /// Holds every thread back until all have recovered their shards.
@@ -98,8 +118,12 @@ impl StartingLine {
 }
 
 impl Node {
-    /// Serves until `stop` rings or a shard fails.
-    pub fn serve(self, stop: &Bell) -> Result<(), ServeError> {
+    /// Serves until `stop` rings or a shard fails. `ready` is called once connections are taken.
+    pub fn serve(
+        self,
+        stop: &Bell,
+        ready: impl FnOnce() + Send + 'static,
+    ) -> Result<(), ServeError> {
         let mut assignments = Vec::new();
         for (device, label) in &self.devices {
             let volume = Volume::new(*label);
@@ -111,7 +135,8 @@ impl Node {
         }
         let mut cores = plait_runtime::usable_cores()?;
         cores.truncate(assignments.len());
-        let cache_bytes = self.cache_bytes / assignments.len();
+        let options =
+            Options { cache_bytes: self.options.cache_bytes / assignments.len(), ..self.options };
 
         let (mut workers, mut doors) = (Vec::new(), BTreeMap::new());
         for threads_left in (1..=cores.len()).rev() {
@@ -120,15 +145,14 @@ impl Node {
                 (mpsc::sync_channel(HANDOVERS_MAX), Arc::new(Bell::new()?));
             let door = Door { queue, bell: Arc::clone(&bell) };
             doors.extend(share.iter().map(|assignment| (assignment.endpoint(), door.clone())));
-            workers.push(Worker {
-                assignments: share,
-                cache_bytes,
-                arrivals,
-                bell,
-                reception: None,
-            });
+            workers.push(Worker { assignments: share, options, arrivals, bell, reception: None });
         }
-        workers[0].reception = Some(Reception { listener: self.listener, key: self.key, doors });
+        workers[0].reception = Some(Reception {
+            listener: self.listener,
+            key: self.key,
+            doors,
+            ready: Box::new(ready),
+        });
 
         let line = &StartingLine {
             barrier: Barrier::new(workers.len()),
@@ -149,9 +173,11 @@ impl Node {
 
 impl Worker<'_> {
     fn run(self, core: usize, line: &StartingLine, stop: &Bell) -> Result<(), ServeError> {
-        let outcome = plait_runtime::run(Placement::Core(core), async |host, ring| {
-            self.work(&host, &ring, line, stop).await
-        });
+        let outcome = plait_runtime::run_tuned(
+            Placement::Core(core),
+            self.options.tuning,
+            async |host, ring| self.work(&host, &ring, line, stop).await,
+        );
         if outcome.is_err() {
             line.arrive(false);
         }
@@ -170,7 +196,7 @@ impl Worker<'_> {
             let recovery = assignment.volume.recover(
                 assignment.device.attach(ring)?,
                 assignment.shard,
-                self.cache_bytes,
+                self.options.cache_bytes,
             );
             recovery.await.map_err(|cause| assignment.blame(cause))
         }))
@@ -180,10 +206,22 @@ impl Worker<'_> {
         }
         let mut shards = Vec::new();
         for (assignment, recovered) in self.assignments.iter().zip(recovered?) {
-            shards.push(recovered.start(host).await.map_err(|cause| assignment.blame(cause))?);
+            let shard = recovered.start(host).await.map_err(|cause| assignment.blame(cause))?;
+            self.start_upkeep(host, assignment.device, &shard);
             tracing::info!(device = ?assignment.device.path(), shard = assignment.shard, "serving");
+            shards.push(shard);
         }
         if let Some(reception) = self.reception.take() {
+            let Tuning { registered_files, registered_buffers, submission_polling, .. } =
+                ring.granted(self.options.tuning);
+            let completion_polling = ring.polls_a_disk();
+            tracing::info!(
+                registered_files,
+                registered_buffers,
+                submission_polling,
+                completion_polling,
+                "io_uring"
+            );
             reception.open(host, ring)?;
         }
 
@@ -201,6 +239,16 @@ impl Worker<'_> {
             shard.checkpoint().await.map_err(|cause| assignment.blame(cause))?;
         }
         Ok(())
+    }
+
+    fn start_upkeep(&self, host: &Host, device: &Device, shard: &Rc<Shard>) {
+        if let Some(schedule) = self.options.scrub {
+            host.spawn(Rc::clone(shard).scrub_regularly(schedule));
+        }
+        let Options { discard, .. } = self.options;
+        if discard == Discard::On || discard == Discard::Auto && !device.is_image() {
+            host.spawn(Rc::clone(shard).discard_freed());
+        }
     }
 
     /// Serves the connections that are handed to this thread.
@@ -229,16 +277,22 @@ impl Worker<'_> {
 
 impl Reception {
     fn open(self, host: &Host, ring: &Ring) -> io::Result<()> {
-        let Self { listener, key, doors } = self;
+        let Self { listener, key, doors, ready } = self;
         let listener = SocketListener::adopt(ring, listener)?;
-        let gate = Gate { host: host.clone(), key, endpoints: doors.keys().copied().collect() };
+        let shards: Vec<_> = doors.keys().copied().collect();
+        let endpoints = [&shards[..], &[Catalog::ENDPOINT]].concat();
+        let gate = Gate { host: host.clone(), key, endpoints };
+        let catalog = Server::new(host, Rc::new(Catalog(shards)));
         let hand_over = move |socket: Socket, hello: Hello| {
-            let door = &doors[&hello.endpoint];
+            let Some(door) = doors.get(&hello.endpoint) else {
+                return catalog.adopt(Rc::new(socket), hello.client);
+            };
             if socket.duplicate().is_ok_and(|fd| door.queue.try_send((fd, hello)).is_ok()) {
                 door.bell.ring();
             }
         };
         host.spawn(gate.guard(async move || listener.accept_socket().await, hand_over));
+        ready();
         Ok(())
     }
 }

@@ -4,12 +4,14 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use plait_blockdev::{BLOCK_BYTES, BlockPtr, Disk, Durability, Run};
+use plait_blockdev::{BLOCK_BYTES, Disk, Durability, Run};
 use plait_journal::{Lsn, Ordering};
 use plait_netproto::node::{Generation, NodeError, ObjectId, Purpose};
 use plait_runtime::{Buffer, Checksum};
 
+use crate::checked::read_run;
 use crate::draft::{Draft, Setback};
+use crate::faults::Fault;
 use crate::objects::{self, BLOCK, Edit, Extent};
 use crate::shard::Caller;
 
@@ -18,23 +20,6 @@ use crate::{Shard, ShardError};
 /// A write up to this size travels in the journal: one device write and one flush. A larger one is
 /// written once, to its place, and the journal gets the pointers.
 const JOURNALLED_BYTES_MAX: usize = 64 << 10;
-
-pub(crate) async fn read_block(disk: &dyn Disk, ptr: BlockPtr) -> Result<Buffer, ShardError> {
-    read_checked(disk, Run::single(ptr.addr), &[ptr.checksum]).await
-}
-
-async fn read_checked(
-    disk: &dyn Disk,
-    run: Run,
-    checksums: &[Checksum],
-) -> Result<Buffer, ShardError> {
-    let buffer = disk.read(run).await?;
-    let mut blocks = run.addrs().zip(buffer.chunks(BLOCK_BYTES).zip(checksums));
-    match blocks.find(|(_, (block, checksum))| Checksum::of(block) != **checksum) {
-        Some((addr, _)) => Err(ShardError::Damaged(addr)),
-        None => Ok(buffer),
-    }
-}
 
 /// Where the blocks of a read come from. Those in neither list are holes.
 struct Sources {
@@ -95,13 +80,11 @@ impl Sources {
         let whole = match &self.on_device[..] {
             _ if blocks.is_empty() => return Ok(Bytes::new()),
             [only] if only.run.blocks == blocks.end - blocks.start => {
-                read_checked(disk, only.run, &only.checksums).await?
+                read_run(disk, only.run, &only.checksums).await?
             }
             stretches => {
                 let reads = join_all(
-                    stretches
-                        .iter()
-                        .map(|stretch| read_checked(disk, stretch.run, &stretch.checksums)),
+                    stretches.iter().map(|stretch| read_run(disk, stretch.run, &stretch.checksums)),
                 )
                 .await;
                 let mut whole = Buffer::zeroed((blocks.end - blocks.start) as usize * BLOCK_BYTES);
@@ -132,8 +115,6 @@ pub(crate) async fn read(
     let revealed = shard.last_stable_batch.get();
     let data = async {
         let (sources, _pin) = (sources?, shard.pin());
-        let from_device: usize = sources.on_device.iter().map(|stretch| stretch.run.bytes()).sum();
-        shard.device_read_bytes.update(|total| total + from_device as u64);
         Ok(sources.read(&*shard.disk).await?)
     };
     let data = data.await;
@@ -178,16 +159,19 @@ pub(crate) async fn write(
         .runs
         .iter()
         .map(|run| shard.disk.write(run.start, middle.split_to(run.bytes()), Durability::Cached));
-    // All must end, failed or not, before the blocks can go back to the pool.
-    join_all(writes).await.into_iter().collect::<Result<(), _>>().map_err(ShardError::from)?;
+    let writes = join_all(writes);
+    let (claim, outcomes) = claim.during(writes).await;
+    outcomes.into_iter().collect::<Result<(), _>>().map_err(ShardError::from)?;
 
+    let dropped = Fault::DroppedDataFlush.is_planted();
+    let ordering = if dropped { Ordering::SelfContained } else { Ordering::AfterFlush };
     let lsn = shard.plan(caller, |mut draft| {
         let mut edit = Edit { draft: &mut draft, object, generation };
         edit.attach(whole.start, &claim.runs, &checksums)?;
         edit.extend_to(end)?;
         edit.write(offset, &head)?;
         edit.write(whole.end * BLOCK, &tail)?;
-        shard.commit(draft, Ordering::AfterFlush)
+        shard.commit(draft, ordering)
     });
     let lsn = lsn.await?;
     claim.keep();

@@ -16,6 +16,7 @@ use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
 
 use crate::host::Platform;
+use crate::spin::Spin;
 use crate::timers::Timers;
 use crate::{Host, Pending, Ring, Socket, Stream, Tuning};
 
@@ -89,7 +90,7 @@ pub fn run_tuned<T>(
         ring: ring.clone(),
         timers: Timers::default(),
         polls: Rc::default(),
-        poll_time: tuning.poll_time,
+        spin: Spin::new(tuning.poll_time),
         finished: Cell::new(false),
     });
     Ok(executor.run(async {
@@ -106,7 +107,7 @@ struct Machine {
     timers: Timers,
     /// How many times any task but the driver has run.
     polls: Rc<Cell<u64>>,
-    poll_time: Duration,
+    spin: Spin,
     finished: Cell<bool>,
 }
 
@@ -141,15 +142,22 @@ impl Machine {
 
     fn wait(&self) {
         let start = Instant::now();
-        while start.elapsed() < self.poll_time {
+        let found = loop {
+            if start.elapsed() >= self.spin.time() {
+                break false;
+            }
             if self.ring.turn(Some(Duration::ZERO)) > 0 {
-                return;
+                break true;
             }
             // The process that we wait for may need this very core.
             std::thread::yield_now();
+        };
+        if !found {
+            let deadline = self.timers.next_deadline();
+            self.ring
+                .turn(deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));
         }
-        let deadline = self.timers.next_deadline();
-        self.ring.turn(deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));
+        self.spin.learn(start.elapsed());
     }
 }
 

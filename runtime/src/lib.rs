@@ -14,6 +14,7 @@ mod ring;
 mod signal;
 pub mod sim;
 mod socket;
+mod spin;
 mod timers;
 mod tuning;
 

@@ -16,8 +16,8 @@ use uuid::Uuid;
 
 pub(crate) const OWNER: Owner = Owner { user: 1, group: 1 };
 const LAYOUT: Layout = Layout { blocks: 16_384, shards: 2, journal_blocks: 1024 };
-const LABEL: Label =
-    Label { device: Uuid::from_u128(1), cluster: Uuid::from_u128(2), layout: LAYOUT };
+const CLUSTER: Uuid = Uuid::from_u128(2);
+const LABEL: Label = Label { device: Uuid::from_u128(1), cluster: Some(CLUSTER), layout: LAYOUT };
 
 pub(crate) struct World {
     pub simulation: Simulation,
@@ -35,7 +35,7 @@ impl World {
         let device =
             DeviceShape { id: LABEL.device, shards: LAYOUT.shards, bytes: LAYOUT.blocks * 4096 };
         let map = ClusterMap::single_node(
-            LABEL.cluster,
+            CLUSTER,
             ([127, 0, 0, 1], 1).into(),
             ([127, 0, 0, 1], 2).into(),
             &[device],

@@ -4,16 +4,16 @@ use std::fs::{DirBuilder, File};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail};
-use plait_blockdev::{BLOCK_BYTES, Contents, Device, survey};
+use anyhow::{anyhow, bail};
+use plait_blockdev::BLOCK_BYTES;
 use plait_cluster::{Cluster, ClusterMap, DeviceShape};
 use plait_netproto::Key;
-use plait_node::{Label, Layout, ShardError};
-use plait_runtime::Placement;
+use plait_node::Label;
 use uuid::Uuid;
 
 use super::{already_up, ports};
 use crate::args::Up;
+use crate::format::{self, Blank};
 use crate::home::{Home, SETTINGS_FILE, Settings};
 use crate::lock::{self, SupervisorLock};
 use crate::size::Size;
@@ -47,7 +47,7 @@ pub(super) fn create(
         None => home
             .device_paths(settings)
             .iter()
-            .map(|path| check_device(path, options.force))
+            .map(|path| Blank::check(path, options.force))
             .collect::<Result<_, _>>()?,
     };
 
@@ -84,42 +84,13 @@ pub(super) fn mark_finished(home: &Home) -> std::io::Result<()> {
     }
 }
 
-fn plan(bytes: u64) -> anyhow::Result<Result<Layout, ShardError>> {
-    Ok(Layout::plan(bytes / BLOCK_BYTES as u64, plait_runtime::usable_cores()?.len()))
-}
-
 fn check_image(home: &Home, size: Size) -> anyhow::Result<()> {
-    plan(size.0)?.map_err(|cause| {
-        anyhow!("the image would not do because {cause}; choose another --size")
-    })?;
     let nearest = home.path().ancestors().find(|folder| folder.exists()).unwrap_or(home.path());
-    Ok(plait_blockdev::check_image_folder(nearest, size.0)?)
-}
-
-fn check_device(path: &Path, force: bool) -> anyhow::Result<Device> {
-    let device = Device::open(path)?;
-    plan(device.geometry().bytes)?
-        .map_err(|cause| anyhow!("cannot use {path:?} because {cause}; choose another device"))?;
-    device.check_room()?;
-    let contents = plait_runtime::run(Placement::Anywhere, async |_, ring| {
-        let disk = device.attach(&ring)?;
-        match Label::read(&*disk).await {
-            Ok(_) | Err(ShardError::Version { .. } | ShardError::Shrunk) => {
-                Ok(Contents::Known("the data of another Plait cluster"))
-            }
-            Err(_) => survey(&*disk, device.written_runs())
-                .await
-                .with_context(|| format!("cannot read {path:?}")),
-        }
-    })??;
-    if contents != Contents::Blank && !force {
-        bail!("{path:?} holds {contents}; choose a blank device, or pass --force to erase it");
-    }
-    Ok(device)
+    format::check_image(nearest, size)
 }
 
 /// Other users may pass through the cluster's folder to its mount, and see nothing else of use.
-pub(super) fn make_working_folders(home: &Home, made: &mut Vec<PathBuf>) -> anyhow::Result<()> {
+pub(crate) fn make_working_folders(home: &Home, made: &mut Vec<PathBuf>) -> anyhow::Result<()> {
     make_folder(home.path(), 0o755, made)?;
     [home.run_folder(), home.log_folder()]
         .iter()
@@ -146,7 +117,7 @@ fn make_folder(path: &Path, mode: u32, made: &mut Vec<PathBuf>) -> anyhow::Resul
 fn build(
     home: &Home,
     settings: &Settings,
-    mut devices: Vec<Device>,
+    mut devices: Vec<Blank>,
     image_size: Option<Size>,
     mount: Option<PathBuf>,
 ) -> anyhow::Result<Launch> {
@@ -155,25 +126,19 @@ fn build(
         (ports::any_free()?, ports::any_free()?);
     let key = Key::create(&home.folder.key_path())?;
     home.folder.write(SETTINGS_FILE, settings)?;
-    devices.iter().try_for_each(Device::reserve_space)?;
+    devices.iter().try_for_each(Blank::reserve_space)?;
     if let Some(size) = image_size {
-        devices.push(plait_blockdev::create_image(&home.path().join(IMAGE_FILE), size.0)?);
+        devices.push(Blank::new_image(&home.path().join(IMAGE_FILE), size)?);
     }
     let id = Uuid::new_v4();
     let shapes: Vec<_> =
-        devices.iter().map(|device| format(device, id)).collect::<Result<_, _>>()?;
+        devices.iter().map(|device| shape(device, id)).collect::<Result<_, _>>()?;
     let map = ClusterMap::single_node(id, node, namespace, &shapes);
     home.folder.save_map(&map)?;
     Ok(Launch { cluster: Cluster { map, key }, node_listener, namespace_listener, mount })
 }
 
-fn format(device: &Device, cluster: Uuid) -> anyhow::Result<DeviceShape> {
-    let bytes = device.geometry().bytes;
-    let label = Label { device: Uuid::new_v4(), cluster, layout: plan(bytes)?? };
-    plait_runtime::run(Placement::Anywhere, async |_, ring| {
-        plait_node::format(&*device.attach(&ring)?, &label)
-            .await
-            .with_context(|| format!("cannot format {:?}", device.path()))
-    })??;
-    Ok(DeviceShape { id: label.device, shards: label.layout.shards, bytes })
+fn shape(device: &Blank, cluster: Uuid) -> anyhow::Result<DeviceShape> {
+    let Label { device, layout, .. } = device.format(Some(cluster))?;
+    Ok(DeviceShape { id: device, shards: layout.shards, bytes: layout.blocks * BLOCK_BYTES as u64 })
 }

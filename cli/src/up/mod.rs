@@ -1,6 +1,6 @@
 //! `plait up`. All that can be checked is checked before anything is changed.
 
-mod create;
+pub(crate) mod create;
 mod detach;
 pub(crate) mod mount_point;
 mod ports;
@@ -8,12 +8,13 @@ mod ports;
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 
 use crate::args::Up;
+use crate::devices;
 use crate::home::{Home, SETTINGS_FILE, Settings};
 use crate::lock::{self, SupervisorLock};
-use crate::roles;
+use crate::node_settings::NodeSettings;
 use crate::size::Size;
 use crate::supervisor::{Launch, Supervisor};
 use crate::terminal::{say, shown};
@@ -65,7 +66,10 @@ fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)
     let mut settings = stored.clone().unwrap_or_else(|| Settings {
         mount: "mnt".into(),
         devices: vec![create::IMAGE_FILE.into()],
+        node: NodeSettings::default(),
     });
+    settings.node = options.node.over(&settings.node);
+    settings.node.options()?;
     if let Some(path) = &options.mount {
         settings.mount = home.stored_form(path)?;
     }
@@ -73,7 +77,7 @@ fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)
         settings.devices =
             options.devices.iter().map(|path| home.stored_form(path)).collect::<Result<_, _>>()?;
     }
-    check_device_list(&home.device_paths(&settings))?;
+    devices::check_list(&home.device_paths(&settings))?;
     let mount = (!options.no_mount).then(|| home.mount_point(&settings)).transpose()?;
     if let Some(path) = &mount {
         mount_point::check(home, path)?;
@@ -81,18 +85,6 @@ fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)
     match stored {
         Some(stored) => reopen(home, options, &stored, &settings, mount),
         None => create::create(home, options, &settings, mount),
-    }
-}
-
-fn check_device_list(paths: &[PathBuf]) -> anyhow::Result<()> {
-    const DEVICES_MAX: usize = 64;
-    if paths.len() > DEVICES_MAX {
-        bail!("a node is limited to {DEVICES_MAX} devices; name fewer");
-    }
-    let real: Vec<_> = paths.iter().filter_map(|path| path.canonicalize().ok()).collect();
-    match real.iter().enumerate().find(|(index, path)| real[..*index].contains(path)) {
-        Some((_, path)) => bail!("{path:?} is given twice; name each device once"),
-        None => Ok(()),
     }
 }
 
@@ -107,7 +99,7 @@ fn reopen(
     create::make_working_folders(home, &mut Vec::new())?;
     let lock = lock::acquire(home)?.ok_or_else(|| already_up(home))?;
     create::mark_finished(home)?;
-    let devices = roles::open_devices(&cluster, &home.device_paths(settings))?;
+    let devices = devices::open_for(&cluster, &home.device_paths(settings))?;
     let bytes = devices[0].0.geometry().bytes;
     if options.devices.is_empty() && options.size.is_some_and(|size| size.0 != bytes) {
         say(format_args!("The cluster exists already and keeps its size of {}.", Size(bytes)));

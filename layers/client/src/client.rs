@@ -63,6 +63,26 @@ impl Client {
         Ok(found)
     }
 
+    /// The paths of the first `limit` names of an inode, which has none once it is removed.
+    pub async fn paths(&self, id: InodeId, limit: u32) -> Result<Vec<Vec<u8>>, FsError> {
+        const DEPTH_MAX: usize = 65_536;
+        let (home, view) = (self.shared.groups.get(self.shared.home)?, self.shared.view);
+        let names_of = |id, limit| home.back_pointers(keys::object(id, None, view), None, limit);
+        let mut paths = Vec::new();
+        for mut pointer in names_of(id, limit).await? {
+            let mut names = vec![pointer.name];
+            while InodeId(pointer.parent) != InodeId::ROOT {
+                let above = names_of(InodeId(pointer.parent), 1).await?.pop();
+                pointer = above.filter(|_| names.len() < DEPTH_MAX).ok_or(FsError::NotFound)?;
+                names.push(pointer.name);
+            }
+            paths.push(
+                names.iter().rev().flat_map(|name| b"/".iter().chain(name)).copied().collect(),
+            );
+        }
+        Ok(paths)
+    }
+
     pub async fn attributes(&self, id: InodeId) -> Result<Attributes, FsError> {
         self.attributes_from(Request::Attributes(id)).await
     }

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use futures_util::future::try_join_all;
 use plait_model::{FsError, keys};
-use plait_netproto::node::{Batch, Group, GroupId, Op, Purpose, Usage};
+use plait_netproto::node::{Batch, Group, GroupId, Op, Purpose, Room};
 use plait_netproto::{Link, Patience};
 use plait_runtime::Host;
 
@@ -42,13 +42,11 @@ impl Groups {
     }
 
     /// The space of all devices together.
-    pub async fn usage(&self) -> Result<Usage, FsError> {
+    pub async fn room(&self) -> Result<Room, FsError> {
         let devices = try_join_all(self.one_per_device().map(Group::usage)).await?;
-        let total = |field: fn(&Usage) -> u64| devices.iter().map(field).sum();
-        Ok(Usage {
-            capacity_bytes: total(|usage| usage.capacity_bytes),
-            free_bytes: total(|usage| usage.free_bytes),
-            device_read_bytes: total(|usage| usage.device_read_bytes),
+        Ok(Room {
+            capacity_bytes: devices.iter().map(|usage| usage.room.capacity_bytes).sum(),
+            free_bytes: devices.iter().map(|usage| usage.room.free_bytes).sum(),
         })
     }
 

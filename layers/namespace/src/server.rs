@@ -118,7 +118,7 @@ impl Namespace {
                 self.change(client, ticket, change, handle).await
             }
             Request::Usage => {
-                let (space, inodes) = (self.groups.usage().await?, self.rounds.header().inodes);
+                let (space, inodes) = (self.groups.room().await?, self.rounds.header().inodes);
                 Ok(Answer::Usage(Usage {
                     capacity_bytes: space.capacity_bytes,
                     free_bytes: space.free_bytes,

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::limits::ITEMS_MAX;
-use super::{Epoch, Generation, GroupId, IntentionId, ObjectId, Verifier};
+use super::{Epoch, Generation, GroupId, IntentionId, ObjectId, Scrubbed, Usage, Verifier};
 use crate::{Message, at_most};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -61,7 +61,12 @@ pub enum Call {
     },
     /// From now on the group refuses epochs before this request's.
     Fence,
+    /// Like `Scrub`, this is about the whole shard, whatever the request's group and epoch.
     Usage,
+    /// Verifies the next few mebibytes. An empty cursor starts a pass.
+    Scrub {
+        cursor: Bytes,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -181,6 +186,7 @@ pub enum Answer {
     Stat(Option<ObjectInfo>),
     Objects(Vec<ObjectInfo>),
     Usage(Usage),
+    Scrubbed(Scrubbed),
 }
 
 /// Keys and their values, in order. Fewer than the limit means that the range has no more.
@@ -190,15 +196,6 @@ pub type Scanned = Vec<(Bytes, Bytes)>;
 pub struct ObjectInfo {
     pub id: ObjectId,
     pub size: u64,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Usage {
-    /// What the whole device can hold, less its journals and reserve.
-    pub capacity_bytes: u64,
-    pub free_bytes: u64,
-    /// Object data that this shard has read from the device since it started.
-    pub device_read_bytes: u64,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

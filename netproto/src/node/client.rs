@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{
     Answer, BackPointer, Batch, Call, Epoch, Generation, GroupId, Intention, IntentionId,
-    NodeError, ObjectId, ObjectInfo, Reply, Request, Scanned, Stability, Usage, Verifier,
+    NodeError, ObjectId, ObjectInfo, Reply, Request, Scanned, Scrubbed, Stability, Usage, Verifier,
 };
 use crate::{Broken, Link, LinkError};
 
@@ -120,6 +120,11 @@ impl Group {
 
     pub async fn usage(&self) -> Result<Usage, CallError> {
         call!(self, Call::Usage, Answer::Usage)
+    }
+
+    /// One step of a pass over the whole shard. Start with an empty cursor.
+    pub async fn scrub(&self, cursor: Bytes) -> Result<Scrubbed, CallError> {
+        call!(self, Call::Scrub { cursor }, Answer::Scrubbed)
     }
 
     async fn call(&self, call: Call) -> Result<Answer, CallError> {

@@ -11,6 +11,7 @@ pub const NAME_BYTES_MAX: usize = 255;
 pub const ITEMS_MAX: usize = 1024;
 /// All keys, values and data in one batch.
 pub const BATCH_BYTES_MAX: usize = 1 << 20;
+pub const CURSOR_BYTES_MAX: usize = 1024;
 pub const OBJECT_BYTES_MAX: u64 = 32 << 20;
 
 impl Call {
@@ -44,6 +45,7 @@ impl Call {
             }
             Self::Write { offset, data, .. } => transfer(*offset, data.len()).map(drop),
             Self::Read { offset, length, .. } => transfer(*offset, *length as usize).map(drop),
+            Self::Scrub { cursor } => within("a cursor", cursor.len(), CURSOR_BYTES_MAX).map(drop),
             Self::Stat { .. } | Self::Commit | Self::Fence | Self::Usage => Ok(()),
         }
     }

@@ -4,13 +4,17 @@
 //! its open intentions and its back-pointers, all opaque to the node.
 
 mod calls;
+mod catalog;
 mod client;
+mod health;
 mod ids;
 pub mod limits;
 
 pub use calls::{
     Answer, BackPointer, Batch, Call, Condition, Intention, NodeError, ObjectInfo, Op, Purpose,
-    Reply, Request, Scanned, Stability, Usage,
+    Reply, Request, Scanned, Stability,
 };
+pub use catalog::{Catalog, discover};
 pub use client::{CallError, Group, NodeLink};
+pub use health::{Finding, Room, Scrubbed, Traffic, Usage};
 pub use ids::{Epoch, Generation, GroupId, IntentionId, ObjectId, Verifier};

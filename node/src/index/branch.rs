@@ -1,18 +1,19 @@
 //! A page of pointers to other pages.
 //!
-//! On disk each child is `key length: u16, key, address: u64, checksum: u32`, little-endian. A
-//! child holds the keys from its own up to the next child's. The first child's key is empty.
+//! On disk each child is `key length: u16, key, two addresses: u64, checksum: u32`, little-endian.
+//! A child holds the keys from its own up to the next child's. The first child's key is empty.
 
-use plait_blockdev::{BlockAddr, BlockPtr};
+use plait_blockdev::BlockAddr;
 use plait_runtime::Checksum;
 
 use super::page::{Page, split_u16};
+use crate::pages::PagePtr;
 
-const CHILD_OVERHEAD_BYTES: usize = 2 + 8 + 4;
+const CHILD_OVERHEAD_BYTES: usize = 2 + 8 + 8 + 4;
 
 #[derive(Clone)]
 pub(crate) enum Child {
-    Stored(BlockPtr),
+    Stored(PagePtr),
     /// Changed since the last checkpoint, as then are all the pages above it.
     Dirty(Box<Page>),
 }
@@ -28,12 +29,16 @@ impl Branch {
         for _ in 0..count {
             let (key_bytes, rest) = split_u16(body)?;
             let (key, rest) = rest.split_at_checked(key_bytes)?;
-            let (addr, rest) = rest.split_first_chunk()?;
+            let (first, rest) = rest.split_first_chunk()?;
+            let (second, rest) = rest.split_first_chunk()?;
             let (checksum, rest) = rest.split_first_chunk()?;
-            let ptr = BlockPtr {
-                addr: BlockAddr(u64::from_le_bytes(*addr)),
+            let ptr = PagePtr {
+                addrs: [first, second].map(|addr| BlockAddr(u64::from_le_bytes(*addr))),
                 checksum: Checksum(u32::from_le_bytes(*checksum)),
             };
+            if !ptr.is_sound() {
+                return None;
+            }
             children.push((Box::<[u8]>::from(key), Child::Stored(ptr)));
             body = rest;
         }
@@ -49,7 +54,7 @@ impl Branch {
             };
             out.extend_from_slice(&(key.len() as u16).to_le_bytes());
             out.extend_from_slice(key);
-            out.extend_from_slice(&ptr.addr.0.to_le_bytes());
+            out.extend(ptr.addrs.iter().flat_map(|addr| addr.0.to_le_bytes()));
             out.extend_from_slice(&ptr.checksum.0.to_le_bytes());
         }
     }

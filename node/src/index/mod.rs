@@ -8,22 +8,25 @@ mod cache;
 mod leaf;
 mod page;
 mod tree;
+mod visit;
 
 use std::cell::RefCell;
 use std::rc::Rc;
 
 use futures_util::FutureExt;
 use futures_util::future::{Shared, join_all};
-use plait_blockdev::{BlockAddr, BlockPtr, Disk};
+use plait_blockdev::{BlockAddr, Disk};
 use plait_runtime::Pending;
 use rustc_hash::FxHashMap;
 
 pub(crate) use leaf::KEY_AND_VALUE_BYTES_MAX;
-use page::Page;
+pub(crate) use page::Page;
 pub(crate) use tree::{Changes, Held, Missing, Tree};
 
+pub(crate) use visit::Visit;
+
 use crate::ShardError;
-use crate::transfer::read_block;
+use crate::pages::PagePtr;
 
 /// What a page costs in memory, with its offsets and bookkeeping.
 pub(crate) const PAGE_COST_BYTES: usize = 4608;
@@ -39,7 +42,7 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    pub(crate) fn new(disk: Rc<dyn Disk>, root: Option<BlockPtr>, pages_max: usize) -> Rc<Self> {
+    pub(crate) fn new(disk: Rc<dyn Disk>, root: Option<PagePtr>, pages_max: usize) -> Rc<Self> {
         Rc::new(Self {
             tree: RefCell::new(Tree::new(root, pages_max)),
             disk,
@@ -60,17 +63,17 @@ impl Index {
         Ok(())
     }
 
-    fn start_load(self: &Rc<Self>, ptr: BlockPtr) -> Load {
+    fn start_load(self: &Rc<Self>, ptr: PagePtr) -> Load {
         let index = Rc::clone(self);
         let load = async move {
-            let block = read_block(&*index.disk, ptr).await;
-            index.loading.borrow_mut().remove(&ptr.addr);
-            let page = Page::decode(&block?).ok_or(ShardError::Damaged(ptr.addr))?;
-            Ok(index.tree.borrow_mut().insert_loaded(ptr.addr, page))
+            let block = ptr.read(&*index.disk).await;
+            index.loading.borrow_mut().remove(&ptr.id());
+            let page = Page::decode(&block?).ok_or(ShardError::Damaged(ptr.id()))?;
+            Ok(index.tree.borrow_mut().insert_loaded(ptr.id(), page))
         };
         self.loading
             .borrow_mut()
-            .entry(ptr.addr)
+            .entry(ptr.id())
             .or_insert_with(|| load.boxed_local().shared())
             .clone()
     }

@@ -24,7 +24,7 @@ impl Default for Page {
 }
 
 impl Page {
-    pub(super) fn decode(block: &[u8]) -> Option<Self> {
+    pub(crate) fn decode(block: &[u8]) -> Option<Self> {
         let (kind, rest) = split_u16(block)?;
         let (count, body) = split_u16(rest)?;
         match kind {
@@ -35,7 +35,7 @@ impl Page {
     }
 
     /// The block, without its trailing zeros.
-    pub(super) fn encode(&self) -> Vec<u8> {
+    pub(crate) fn encode(&self) -> Vec<u8> {
         let mut out = Vec::with_capacity(HEADER_BYTES + self.size());
         let (kind, count) = match self {
             Self::Leaf(leaf) => (LEAF, leaf.len()),

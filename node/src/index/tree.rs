@@ -5,19 +5,21 @@ use std::ops::ControlFlow;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use plait_blockdev::{BlockAddr, BlockPtr};
+use plait_blockdev::BlockAddr;
 use rustc_hash::FxHashSet;
 
 use super::branch::{Branch, Child};
 use super::cache::Cache;
+use super::leaf::Leaf;
 use super::page::{CAPACITY, Page};
+use crate::pages::PagePtr;
 
 /// Keys to set, or for `None` to remove.
 pub(crate) type Changes = BTreeMap<Bytes, Option<Bytes>>;
 
 /// Load these pages and try again.
 #[derive(Debug)]
-pub(crate) struct Missing(pub Vec<BlockPtr>);
+pub(crate) struct Missing(pub Vec<PagePtr>);
 
 /// Keeps a page in memory.
 pub(crate) type Held = Rc<Page>;
@@ -33,20 +35,29 @@ struct Pages {
     /// For clean and dirty pages together.
     max: usize,
     dirty: usize,
-    /// Stored pages that have had a dirty successor since the last freeze.
+    /// The blocks of stored pages that have had a dirty successor since the last freeze.
     superseded: Vec<BlockAddr>,
 }
 
 /// The tree as a checkpoint will record it.
 pub(crate) struct Frozen {
-    pub root: BlockPtr,
+    pub root: PagePtr,
     pub superseded: Vec<BlockAddr>,
     /// The new pages, which must be held until they have been written.
     pub held: Vec<Held>,
 }
 
+/// The way from the root to the leaf that holds a key.
+pub(super) struct Descent<'a> {
+    /// The stored pages on the way, and whether the way goes through the last leaf of each.
+    pub pages: Vec<(PagePtr, bool)>,
+    /// The first key past the leaf, or past the page that is missing.
+    pub end: Option<&'a [u8]>,
+    pub leaf: Result<&'a Leaf, PagePtr>,
+}
+
 impl Tree {
-    pub(super) fn new(root: Option<BlockPtr>, pages_max: usize) -> Self {
+    pub(super) fn new(root: Option<PagePtr>, pages_max: usize) -> Self {
         let pages = Pages {
             cache: Cache::default(),
             max: pages_max,
@@ -97,6 +108,49 @@ impl Tree {
         self.pages.scan(&self.root, from, to, visit)
     }
 
+    pub(super) fn descend(&self, key: &[u8]) -> Descent<'_> {
+        let (mut child, mut pages, mut end) = (&self.root, Vec::new(), None);
+        let leaf = loop {
+            if let Child::Stored(ptr) = child {
+                pages.push((*ptr, true));
+            }
+            match self.pages.resolve(child) {
+                Ok(Page::Branch(branch)) => {
+                    let index = branch.route(key);
+                    if let Some((next, _)) = branch.children.get(index + 1) {
+                        end = Some(&**next);
+                        pages.iter_mut().for_each(|(_, last)| *last = false);
+                    }
+                    child = &branch.children[index].1;
+                }
+                Ok(Page::Leaf(leaf)) => break Ok(leaf),
+                Err(Missing(missing)) => break Err(missing[0]),
+            }
+        };
+        Descent { pages, end, leaf }
+    }
+
+    /// Whether `page` is still on the way to `key`, as far as that way is in memory.
+    pub(crate) fn leads_through(&self, key: &[u8], page: PagePtr) -> bool {
+        self.descend(key).pages.iter().any(|&(ptr, _)| ptr == page)
+    }
+
+    /// Has the next checkpoint rewrite the pages in memory on the way to `key`.
+    pub(crate) fn touch(&mut self, key: &[u8]) {
+        let mut child = &mut self.root;
+        while self.pages.resolve(child).is_ok()
+            && let Page::Branch(branch) = self.pages.make_dirty(child)
+        {
+            let index = branch.route(key);
+            child = &mut branch.children[index].1;
+        }
+    }
+
+    /// The blocks of the last checkpoint's pages that have been changed since.
+    pub(crate) fn superseded(&self) -> &[BlockAddr] {
+        &self.pages.superseded
+    }
+
     /// Checks that `changes` can be applied now, and says about how many pages they may dirty.
     pub(crate) fn prepare(&self, changes: &Changes) -> Result<usize, Missing> {
         let (mut stored, mut missing, mut added_bytes) = (FxHashSet::default(), Vec::new(), 0);
@@ -104,7 +158,7 @@ impl Tree {
             added_bytes += value.as_ref().map_or(0, |value| key.len() + value.len());
             let mut child = &self.root;
             loop {
-                let first_visit = matches!(child, Child::Stored(ptr) if stored.insert(ptr.addr));
+                let first_visit = matches!(child, Child::Stored(ptr) if stored.insert(ptr.id()));
                 match self.pages.resolve(child) {
                     Ok(Page::Branch(branch)) => child = &branch.children[branch.route(key)].1,
                     Ok(Page::Leaf(_)) => break,
@@ -152,7 +206,7 @@ impl Tree {
     /// Gives every dirty page a place on disk through `store`, children first.
     pub(crate) fn freeze<E>(
         &mut self,
-        store: &mut impl FnMut(Bytes) -> Result<BlockPtr, E>,
+        store: &mut impl FnMut(Bytes) -> Result<PagePtr, E>,
     ) -> Result<Frozen, E> {
         let mut held = Vec::with_capacity(self.pages.dirty);
         let root = self.pages.freeze(&mut self.root, store, &mut held)?;
@@ -165,7 +219,7 @@ impl Pages {
     fn resolve<'a>(&'a self, child: &'a Child) -> Result<&'a Page, Missing> {
         match child {
             Child::Dirty(page) => Ok(page),
-            Child::Stored(ptr) => self.cache.get(ptr.addr).ok_or_else(|| Missing(vec![*ptr])),
+            Child::Stored(ptr) => self.cache.get(ptr.id()).ok_or_else(|| Missing(vec![*ptr])),
         }
     }
 
@@ -205,8 +259,8 @@ impl Pages {
 
     fn make_dirty<'a>(&mut self, child: &'a mut Child) -> &'a mut Page {
         if let Child::Stored(ptr) = *child {
-            self.superseded.push(ptr.addr);
-            let page = self.cache.remove(ptr.addr).expect("the page was seen to be in memory");
+            self.superseded.extend(ptr.addrs);
+            let page = self.cache.remove(ptr.id()).expect("the page was seen to be in memory");
             *child = self.add(page);
         }
         let Child::Dirty(page) = child else { unreachable!() };
@@ -273,9 +327,9 @@ impl Pages {
     fn freeze<E>(
         &mut self,
         child: &mut Child,
-        store: &mut impl FnMut(Bytes) -> Result<BlockPtr, E>,
+        store: &mut impl FnMut(Bytes) -> Result<PagePtr, E>,
         held: &mut Vec<Held>,
-    ) -> Result<BlockPtr, E> {
+    ) -> Result<PagePtr, E> {
         let page = match child {
             Child::Stored(ptr) => return Ok(*ptr),
             Child::Dirty(page) => &mut **page,
@@ -286,7 +340,7 @@ impl Pages {
             }
         }
         let ptr = store(page.encode().into())?;
-        held.push(self.cache.insert(ptr.addr, std::mem::take(page)));
+        held.push(self.cache.insert(ptr.id(), std::mem::take(page)));
         *child = Child::Stored(ptr);
         Ok(ptr)
     }

@@ -6,11 +6,12 @@
 use std::ops::{ControlFlow, Range};
 
 use plait_blockdev::{BlockAddr, BlockPtr, Run};
-use plait_netproto::node::{Generation, ObjectId};
+use plait_netproto::node::{Generation, NodeError, ObjectId};
 use plait_runtime::Checksum;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use super::ALL_BLOCKS;
 use crate::draft::{Draft, Setback};
 use crate::keys;
 
@@ -39,6 +40,15 @@ pub(crate) struct Extent {
     pub checksums: Vec<Checksum>,
 }
 
+/// Why an entry that passed its checksum is no extent to us.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub(crate) enum Flaw {
+    #[error("an extent uses codec {0}, which this Plait does not know")]
+    Codec(u8),
+    #[error("the index holds a malformed extent")]
+    Malformed,
+}
+
 impl Extent {
     /// The extents of `object` that hold any of `blocks`, in order.
     pub(crate) fn overlapping(
@@ -46,30 +56,38 @@ impl Extent {
         object: ObjectId,
         blocks: Range<u64>,
     ) -> Result<Vec<Self>, Setback> {
-        let (mut extents, mut readable) = (Vec::new(), true);
+        let (mut extents, mut flaw) = (Vec::new(), None);
         if blocks.is_empty() {
             return Ok(extents);
         }
         let [from, to] = [blocks.start, blocks.end + EXTENT_BLOCKS_MAX - 1]
             .map(|last| keys::extent(draft.group, object, last));
         draft.scan(&from, &to, |key, value| {
-            let extent = Self::decode(key, value);
-            readable = extent.is_some();
+            let extent = Self::decode(key, value).inspect_err(|&found| flaw = Some(found)).ok();
             let more = extent.as_ref().is_some_and(|extent| extent.blocks().end < blocks.end);
             extents.extend(extent.filter(|extent| extent.first < blocks.end));
             if more { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         })?;
-        if readable { Ok(extents) } else { Err(Setback::unreadable("an extent")) }
+        flaw.map_or(Ok(extents), |flaw| Err(NodeError::Io(flaw.to_string()).into()))
     }
 
-    fn decode(key: &[u8], value: &[u8]) -> Option<Self> {
-        let (header, checksums) = Header::read_from_prefix(value).ok()?;
-        let checksums =
-            <[U32]>::ref_from_bytes(checksums).ok().filter(|_| header.codec == CODEC_PLAIN)?;
-        Some(Self {
-            first: u64::from_be_bytes(*key.last_chunk()?)
-                .checked_sub((checksums.len() as u64).checked_sub(1)?)?,
-            start: BlockAddr(header.start.get()),
+    pub(crate) fn decode(key: &[u8], value: &[u8]) -> Result<Self, Flaw> {
+        let (header, checksums) = Header::read_from_prefix(value).map_err(|_| Flaw::Malformed)?;
+        if header.codec != CODEC_PLAIN {
+            return Err(Flaw::Codec(header.codec));
+        }
+        let checksums = <[U32]>::ref_from_bytes(checksums).map_err(|_| Flaw::Malformed)?;
+        let last = u64::from_be_bytes(*key.last_chunk().ok_or(Flaw::Malformed)?);
+        let (start, blocks) = (BlockAddr(header.start.get()), checksums.len() as u64);
+        if !ALL_BLOCKS.contains(&last)
+            || !(1..=EXTENT_BLOCKS_MAX.min(last + 1)).contains(&blocks)
+            || start >= BlockAddr::END
+        {
+            return Err(Flaw::Malformed);
+        }
+        Ok(Self {
+            first: last + 1 - blocks,
+            start,
             generation: Generation(header.generation.get()),
             shared: header.shared != 0,
             checksums: checksums.iter().map(|checksum| Checksum(checksum.get())).collect(),
@@ -93,11 +111,11 @@ impl Extent {
         draft.delete(keys::extent(draft.group, object, self.blocks().end - 1));
     }
 
-    pub(super) fn blocks(&self) -> Range<u64> {
+    pub(crate) fn blocks(&self) -> Range<u64> {
         self.first..self.first + self.checksums.len() as u64
     }
 
-    pub(super) fn run(&self) -> Run {
+    pub(crate) fn run(&self) -> Run {
         Run { start: self.start, blocks: self.checksums.len() as u64 }
     }
 

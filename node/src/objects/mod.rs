@@ -4,7 +4,7 @@
 //! of the last block that lie past the size.
 
 mod extent;
-mod shares;
+pub(crate) mod shares;
 
 use std::ops::Range;
 

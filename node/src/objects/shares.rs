@@ -25,6 +25,11 @@ pub(super) fn drop_reference(draft: &mut Draft<'_>, run: Run) -> Result<(), Setb
     Ok(())
 }
 
+pub(crate) fn decode(value: &[u8]) -> Option<[u64; CHUNK_BLOCKS as usize]> {
+    let counts: Vec<u64> = postcard::from_bytes(value).ok()?;
+    counts.iter().all(|&others| others < u64::MAX / 2).then(|| counts.try_into().ok())?
+}
+
 fn update(
     draft: &mut Draft<'_>,
     run: Run,
@@ -32,20 +37,15 @@ fn update(
 ) -> Result<(), Setback> {
     for chunk in run.start.0 / CHUNK_BLOCKS..run.end().0.div_ceil(CHUNK_BLOCKS) {
         let key = keys::shares(chunk);
-        let mut counts: Vec<u64> = match draft.get(&key)? {
-            Some(value) => {
-                postcard::from_bytes(value).map_err(|_| Setback::unreadable("a share count"))?
-            }
-            None => Vec::new(),
-        };
-        counts.resize(CHUNK_BLOCKS as usize, 0);
+        let counts = draft.get(&key)?.map_or(Some([0; CHUNK_BLOCKS as usize]), decode);
+        let mut counts = counts.ok_or_else(|| Setback::unreadable("a share count"))?;
         for addr in run.addrs().filter(|addr| addr.0 / CHUNK_BLOCKS == chunk) {
             change(addr, &mut counts[(addr.0 % CHUNK_BLOCKS) as usize]);
         }
         if counts.iter().all(|&others| others == 0) {
             draft.delete(key);
         } else {
-            draft.put(key, postcard::to_stdvec(&counts).expect("a vector takes any list"));
+            draft.put(key, postcard::to_stdvec(&counts[..]).expect("a vector takes any list"));
         }
     }
     Ok(())

@@ -104,6 +104,13 @@ impl Pool {
         }
     }
 
+    /// Takes the 64 blocks of `word`, which have been paid for, if all of them are free.
+    pub(super) fn take_word(&self, word: u64) -> Option<Run> {
+        self.words[word as usize].compare_exchange(0, u64::MAX, AcqRel, Acquire).ok()?;
+        self.zone_of(word).free.fetch_sub(64, AcqRel);
+        Some(Run { start: BlockAddr(word * 64), blocks: 64 })
+    }
+
     /// Goes to the first zone that is roomy and has no tenant, or else to the roomiest.
     fn move_on(&self, cursor: &mut Cursor) -> Option<()> {
         if let Some(zone) = cursor.zone.take() {

@@ -18,8 +18,7 @@ use crate::*;
 
 /// Small, so that journals wrap, caches evict and space is reused all the time.
 const LAYOUT: Layout = Layout { blocks: 4096, shards: 2, journal_blocks: 256 };
-const LABEL: Label =
-    Label { device: Uuid::from_u128(1), cluster: Uuid::from_u128(2), layout: LAYOUT };
+const LABEL: Label = Label { device: Uuid::from_u128(1), cluster: None, layout: LAYOUT };
 
 struct Rig {
     simulation: Simulation,
@@ -84,7 +83,7 @@ impl Rig {
 
     fn free_bytes(&self) -> u64 {
         let Ok(Answer::Usage(usage)) = self.call(Call::Usage) else { panic!("no usage") };
-        usage.free_bytes
+        usage.room.free_bytes
     }
 }
 

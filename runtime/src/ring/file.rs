@@ -44,7 +44,7 @@ impl DirectFile {
     }
 
     /// Whether the reads so far have shown that completions can be polled for.
-    pub fn is_polled(&self) -> bool {
+    fn is_polled(&self) -> bool {
         self.polling.get() == Polling::On
     }
 
@@ -73,6 +73,7 @@ impl DirectFile {
                 }
                 (Ok(count), Lane::Polled, Polling::Untried) => {
                     self.polling.set(Polling::On);
+                    self.ring.0.borrow_mut().polls_a_disk = true;
                     return Ok((buffer, count));
                 }
                 (outcome, ..) => return Ok((buffer, outcome?)),

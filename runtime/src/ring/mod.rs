@@ -60,6 +60,11 @@ impl Ring {
         }
     }
 
+    /// Whether any disk has shown that its completions can be polled for.
+    pub fn polls_a_disk(&self) -> bool {
+        self.0.borrow().polls_a_disk
+    }
+
     /// Submits what is queued, waits up to `patience` for a completion, and counts those it found.
     pub(crate) fn turn(&self, patience: Option<Duration>) -> usize {
         self.0.borrow_mut().turn(patience)

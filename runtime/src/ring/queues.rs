@@ -31,6 +31,7 @@ pub(super) enum Lane {
 pub(super) struct Queues {
     pub main: Uring,
     pub polled: Option<Uring>,
+    pub polls_a_disk: bool,
     polled_in_flight: usize,
     slots: Slab<Slot>,
     /// Counts operations, so that a late cancellation cannot hit a slot's next occupant.
@@ -45,7 +46,14 @@ enum Slot {
 
 impl Queues {
     pub(super) fn new(main: Uring, polled: Option<Uring>) -> Self {
-        Self { main, polled, polled_in_flight: 0, slots: Slab::new(), issued: 0 }
+        Self {
+            main,
+            polled,
+            polls_a_disk: false,
+            polled_in_flight: 0,
+            slots: Slab::new(),
+            issued: 0,
+        }
     }
 
     pub(super) fn lane(&mut self, lane: Lane) -> &mut Uring {

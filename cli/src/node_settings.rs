@@ -1,0 +1,113 @@
+//! How a node is tuned: flags of `node` and `up`, and the `[node]` table of a cluster's settings.
+
+use std::num::NonZeroU64;
+use std::time::Duration;
+
+use anyhow::ensure;
+use clap::builder::BoolishValueParser;
+use clap::{Args, ValueEnum};
+use plait_node::{Discard, Options, ScrubSchedule};
+use plait_runtime::Tuning;
+use serde::{Deserialize, Serialize};
+
+use crate::size::Size;
+
+const CACHE: Size = Size(256 << 20);
+const SCRUB_RATE: Size = Size(16 << 20);
+const SCRUB_HOURS: u32 = 7 * 24;
+const POLL_MICROS: u32 = 500;
+
+/// What is not set has its default.
+#[derive(Args, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[command(next_help_heading = "Node settings")]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NodeSettings {
+    /// Memory for index pages [default: 256M]
+    #[arg(long, value_name = "SIZE")]
+    cache: Option<Size>,
+    /// How much of each device the background scrub reads in a second; 0 turns it off [default: 16M]
+    #[arg(long, value_name = "SIZE")]
+    scrub_rate: Option<Size>,
+    /// The pause between passes of the background scrub [default: 168]
+    #[arg(long, value_name = "HOURS")]
+    scrub_hours: Option<u32>,
+    /// Tell devices of freed space; auto leaves image files out [default: auto]
+    #[arg(long, value_name = "WHEN")]
+    discard: Option<When>,
+    /// Register the devices with io_uring [default: on]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    registered_files: Option<bool>,
+    /// Register 1 MiB of buffers for each thread with io_uring [default: on]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    registered_buffers: Option<bool>,
+    /// Have kernel threads poll for submissions; each needs a core to spare [default: off]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    sqpoll: Option<bool>,
+    /// Poll devices for completions; they need poll queues [default: off]
+    #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
+    iopoll: Option<bool>,
+    /// The longest that a busy thread looks for work before it sleeps [default: 500]
+    #[arg(long, value_name = "MICROSECONDS")]
+    poll_micros: Option<u32>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum When {
+    Auto,
+    On,
+    Off,
+}
+
+impl NodeSettings {
+    /// These settings, and for those that are not set, `earlier`.
+    pub(crate) fn over(&self, earlier: &Self) -> Self {
+        Self {
+            cache: self.cache.or(earlier.cache),
+            scrub_rate: self.scrub_rate.or(earlier.scrub_rate),
+            scrub_hours: self.scrub_hours.or(earlier.scrub_hours),
+            discard: self.discard.or(earlier.discard),
+            registered_files: self.registered_files.or(earlier.registered_files),
+            registered_buffers: self.registered_buffers.or(earlier.registered_buffers),
+            sqpoll: self.sqpoll.or(earlier.sqpoll),
+            iopoll: self.iopoll.or(earlier.iopoll),
+            poll_micros: self.poll_micros.or(earlier.poll_micros),
+        }
+    }
+
+    pub(crate) fn options(&self) -> anyhow::Result<Options> {
+        let Size(cache_bytes) = self.cache.unwrap_or(CACHE);
+        let Size(scrub_rate) = self.scrub_rate.unwrap_or(SCRUB_RATE);
+        let poll_micros = self.poll_micros.unwrap_or(POLL_MICROS);
+        ensure!(
+            (1 << 20..=1 << 40).contains(&cache_bytes),
+            "the cache must be from 1M to 1T; choose another --cache"
+        );
+        ensure!(
+            scrub_rate == 0 || scrub_rate >= 64 << 10,
+            "the scrub rate must be 0, or 64K or more; choose another --scrub-rate"
+        );
+        ensure!(
+            poll_micros <= 10_000,
+            "polling is limited to 10000 microseconds; choose another --poll-micros"
+        );
+        let pause = Duration::from_hours(self.scrub_hours.unwrap_or(SCRUB_HOURS).into());
+        Ok(Options {
+            cache_bytes: cache_bytes.try_into()?,
+            scrub: NonZeroU64::new(scrub_rate)
+                .map(|bytes_per_second| ScrubSchedule { bytes_per_second, pause }),
+            discard: match self.discard.unwrap_or(When::Auto) {
+                When::Auto => Discard::Auto,
+                When::On => Discard::On,
+                When::Off => Discard::Off,
+            },
+            tuning: Tuning {
+                registered_files: self.registered_files.unwrap_or(true),
+                registered_buffers: self.registered_buffers.unwrap_or(true),
+                submission_polling: self.sqpoll.unwrap_or(false),
+                completion_polling: self.iopoll.unwrap_or(false),
+                poll_time: Duration::from_micros(poll_micros.into()),
+            },
+        })
+    }
+}

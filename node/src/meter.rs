@@ -1,0 +1,87 @@
+//! One shard's way to its device. It counts the traffic, and remembers a failed flush.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::sync::{Arc, OnceLock};
+
+use bytes::Bytes;
+use plait_blockdev::{BlockAddr, Disk, DiskError, Durability, Run};
+use plait_netproto::node::Traffic;
+use plait_runtime::{Buffer, Pending};
+
+use crate::faults::Fault;
+
+/// The shards of a device share its cache. A flush that fails for one may have lost what another
+/// had there, so from then on no flush succeeds for any.
+pub(crate) type FlushFailure = Arc<OnceLock<DiskError>>;
+
+pub(crate) struct Meter {
+    disk: Rc<dyn Disk>,
+    traffic: Cell<Traffic>,
+    failure: FlushFailure,
+}
+
+impl Meter {
+    pub(crate) fn new(disk: Rc<dyn Disk>, failure: FlushFailure) -> Self {
+        Self { disk, traffic: Cell::default(), failure }
+    }
+
+    pub(crate) fn traffic(&self) -> Traffic {
+        self.traffic.get()
+    }
+
+    fn count(&self, change: impl FnOnce(&mut Traffic)) {
+        let mut traffic = self.traffic.get();
+        change(&mut traffic);
+        self.traffic.set(traffic);
+    }
+
+    fn flushing<'a>(
+        &'a self,
+        call: Pending<'a, Result<(), DiskError>>,
+    ) -> Pending<'a, Result<(), DiskError>> {
+        self.count(|traffic| traffic.flushes += 1);
+        Box::pin(async move {
+            if let Err(error) = call.await {
+                self.failure.get_or_init(|| error);
+            }
+            self.failure.get().map_or(Ok(()), |&error| Err(error))
+        })
+    }
+}
+
+impl Disk for Meter {
+    fn blocks(&self) -> u64 {
+        self.disk.blocks()
+    }
+
+    fn read(&self, run: Run) -> Pending<'_, Result<Buffer, DiskError>> {
+        self.count(|traffic| traffic.read_bytes += run.bytes() as u64);
+        self.disk.read(run)
+    }
+
+    fn write(
+        &self,
+        at: BlockAddr,
+        data: Bytes,
+        durability: Durability,
+    ) -> Pending<'_, Result<(), DiskError>> {
+        self.count(|traffic| {
+            traffic.writes += 1;
+            traffic.written_bytes += data.len() as u64;
+        });
+        if durability == Durability::Cached || Fault::DroppedWriteFlush.is_planted() {
+            return self.disk.write(at, data, Durability::Cached);
+        }
+        self.flushing(self.disk.write(at, data, durability))
+    }
+
+    fn flush(&self) -> Pending<'_, Result<(), DiskError>> {
+        self.flushing(self.disk.flush())
+    }
+
+    fn discard(&self, run: Run) -> Pending<'_, Result<(), DiskError>> {
+        self.count(|traffic| traffic.discarded_bytes += run.bytes() as u64);
+        self.disk.discard(run)
+    }
+}
