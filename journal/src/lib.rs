@@ -4,6 +4,8 @@
 //! flushed write. This crate knows the records' shapes but not what is done with them.
 
 mod frame;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod record;
 mod replay;
 mod ring;

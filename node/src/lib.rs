@@ -15,6 +15,8 @@ mod draft;
 mod error;
 mod faults;
 mod format;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod fuzz;
 mod index;
 mod inspect;
 mod keys;

@@ -58,6 +58,7 @@ struct Header {
 }
 
 const CHECKED_FROM: usize = std::mem::offset_of!(Header, version);
+pub(crate) const CONTENTS_BYTES_MAX: usize = BLOCK_BYTES - size_of::<Header>();
 
 impl Label {
     pub async fn read(disk: &dyn Disk) -> Result<Self, ShardError> {
@@ -90,8 +91,14 @@ impl Label {
 
     /// Rewrites the copies that differ from this one, and returns their places.
     pub(crate) async fn repair(&self, disk: &dyn Disk) -> Result<Vec<BlockAddr>, DiskError> {
-        let bad = self.bad_copies(disk).await;
-        write_copies(disk, &bad, encode(LABEL_MAGIC, self)).await.map(|()| bad)
+        let (bad, block) = (self.bad_copies(disk).await, encode(LABEL_MAGIC, self));
+        write_copies(disk, &bad, block.clone()).await?;
+        // Without the first copy, a reader knows only where the disk ends now.
+        if disk.blocks() > self.layout.blocks {
+            let missing = bad_copies(disk, Layout::labels(disk.blocks()), &block).await;
+            write_copies(disk, &missing, block).await?;
+        }
+        Ok(bad)
     }
 
     pub(crate) async fn write(&self, disk: &dyn Disk) -> Result<(), DiskError> {
@@ -154,9 +161,14 @@ impl Superblock {
 }
 
 pub(crate) fn encode(magic: [u8; 8], contents: &impl Serialize) -> Bytes {
+    let mut room = [0; CONTENTS_BYTES_MAX];
+    let contents = postcard::to_slice(contents, &mut room);
+    seal(magic, contents.expect("the contents are far smaller than a block"))
+}
+
+pub(crate) fn seal(magic: [u8; 8], contents: &[u8]) -> Bytes {
     let mut block = Buffer::zeroed(BLOCK_BYTES);
-    postcard::to_slice(contents, &mut block[size_of::<Header>()..])
-        .expect("the contents are far smaller than a block");
+    block[size_of::<Header>()..][..contents.len()].copy_from_slice(contents);
     let mut header =
         Header { magic, checksum: 0.into(), version: FORMAT_VERSION.into(), features: 0.into() };
     header.checksum = Checksum::of(&header.as_bytes()[CHECKED_FROM..])

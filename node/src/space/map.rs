@@ -37,13 +37,13 @@ struct Bitmap {
 
 /// In postcard encoding.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct DirectoryPage {
+struct DirectoryPage {
     next: Option<PagePtr>,
     zones: Vec<(u64, PagePtr)>,
 }
 
 impl DirectoryPage {
-    pub(crate) fn decode(block: &[u8]) -> Option<Self> {
+    fn decode(block: &[u8]) -> Option<Self> {
         let page: Self = postcard::from_bytes(block).ok()?;
         let sound = |&(zone, ptr): &(u64, PagePtr)| zone < ZONES_MAX && ptr.is_sound();
         (page.next.is_none_or(PagePtr::is_sound) && page.zones.iter().all(sound)).then_some(page)

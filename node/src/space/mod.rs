@@ -19,8 +19,6 @@ use plait_journal::Lsn;
 use plait_netproto::node::Purpose;
 
 use discard::Freed;
-#[cfg(any(test, feature = "fuzzing"))]
-pub(crate) use map::DirectoryPage;
 pub(crate) use map::SpaceMap;
 use pool::Cursor;
 pub(crate) use pool::Pool;

@@ -1,17 +1,5 @@
 use super::*;
 
-fn put(key: &'static str, value: &'static str) -> Op {
-    Op::Put { key: key.into(), value: value.into() }
-}
-
-fn get(key: &'static str) -> Call {
-    Call::Get { keys: vec![key.into()] }
-}
-
-fn value(value: Option<&'static str>) -> Reply {
-    Ok(Answer::Values(vec![value.map(Bytes::from)]))
-}
-
 #[test]
 fn a_batch_takes_effect_whole_and_only_if_its_conditions_hold() {
     let rig = Rig::new(1);
@@ -72,31 +60,6 @@ fn no_answer_shows_a_batch_that_a_power_cut_can_undo() {
 }
 
 #[test]
-fn upkeep_on_a_full_device_leaves_room_to_delete() {
-    let rig = Rig::new(1);
-    let mut count = 0u32;
-    for purpose in [Purpose::Growth, Purpose::Upkeep] {
-        let grow = |number: u32| Batch {
-            ops: vec![Op::Put {
-                key: number.to_be_bytes().to_vec().into(),
-                value: vec![1; 1500].into(),
-            }],
-            purpose,
-            ..Batch::default()
-        };
-        let before = count;
-        while rig.call(Call::Batch(grow(count))).is_ok() {
-            count += 1;
-        }
-        assert!(count > before);
-    }
-    let deletes = (0..count)
-        .step_by(200)
-        .map(|number| Op::Delete { key: number.to_be_bytes().to_vec().into() });
-    rig.call(batch(deletes.collect())).unwrap();
-}
-
-#[test]
 fn a_fence_refuses_older_epochs_across_a_restart() {
     let mut rig = Rig::new(1);
     let fence = Request { group: GroupId(1), epoch: Epoch(2), call: Call::Fence };
@@ -124,11 +87,23 @@ fn the_verifier_changes_with_each_restart() {
 }
 
 #[test]
-fn a_small_durable_write_is_one_device_write() {
+fn a_small_durable_write_is_one_device_write_and_one_flush() {
     let rig = Rig::new(1);
-    let before = rig.medium.writes();
+    let before = (rig.medium.writes(), rig.medium.flushes());
     rig.call(write(1, 0, vec![1; 4096], Stability::Stable)).unwrap();
-    assert_eq!(rig.medium.writes() - before, 1);
+    assert_eq!((rig.medium.writes(), rig.medium.flushes()), (before.0 + 1, before.1 + 1));
+}
+
+#[test]
+fn large_writes_cost_at_most_a_twentieth_more_than_their_size() {
+    let rig = Rig::new(1);
+    let before = rig.usage().traffic.written_bytes;
+    for number in 0..32 {
+        rig.call(write(number % 4, 0, vec![1; 1 << 20], Stability::Stable)).unwrap();
+    }
+    rig.checkpoint();
+    let written = rig.usage().traffic.written_bytes - before;
+    assert!((32 << 20..(32 << 20) * 105 / 100).contains(&written), "{written}");
 }
 
 #[test]
@@ -145,66 +120,5 @@ fn calls_over_a_limit_are_refused() {
     ];
     for call in calls {
         assert!(matches!(rig.call(call), Err(NodeError::TooLarge(_))));
-    }
-}
-
-#[test]
-fn either_shard_can_fill_the_device_which_then_restarts_deletes_and_refills() {
-    let mut rig = Rig::new(1);
-    let capacity = rig.free_bytes();
-    for (shard, size) in [(0, 60 << 10), (1, 200 << 10), (0, 5000)] {
-        let call = |rig: &Rig, call| rig.simulation.run(ask(&rig.shards[shard], GroupId(1), call));
-        let data = Bytes::from(vec![7; size]);
-        let mut count = 0;
-        while call(&rig, write(count, 0, data.clone(), Stability::Stable))
-            .inspect_err(|error| assert_eq!(*error, NodeError::NoSpace))
-            .is_ok()
-        {
-            count += 1;
-        }
-        assert!(count * size.next_multiple_of(4096) as u64 > capacity * 9 / 10);
-        rig.crash_and_restart();
-        for number in 0..count {
-            assert_eq!(call(&rig, read(number)), Ok(Answer::Data(data.clone())));
-            call(&rig, batch(vec![Op::Remove { object: object(number) }])).unwrap();
-        }
-    }
-}
-
-#[test]
-fn a_flipped_bit_fails_just_the_reads_that_meet_it() {
-    let rig = Rig::new(1);
-    (1..3).for_each(|number| {
-        drop(rig.call(write(number, 0, vec![number as u8; 4096], Stability::Stable)))
-    });
-    rig.checkpoint();
-    rig.medium.flip_bit(rig.medium.find(|block| block == [1; 4096])[0], 9);
-    assert!(matches!(rig.call(read(1)), Err(NodeError::Io(_))));
-    assert!(matches!(rig.call(write(1, 1, "x", Stability::Stable)), Err(NodeError::Io(_))));
-    assert_eq!(rig.call(read(2)), Ok(Answer::Data(vec![2; 4096].into())));
-}
-
-#[test]
-fn one_bad_copy_of_a_label_or_superblock_is_survived_and_two_are_reported() {
-    let mut rig = Rig::new(1);
-    rig.call(batch(vec![put("k", "v")])).unwrap();
-    for copy in [Layout::labels(LAYOUT.blocks), LAYOUT.superblocks(0)].concat() {
-        rig.cut_power();
-        rig.medium.flip_bit(copy, 300);
-        rig.restart().unwrap();
-        assert_eq!(rig.call(get("k")), value(Some("v")));
-    }
-    rig.cut_power();
-    LAYOUT.superblocks(0).into_iter().for_each(|copy| rig.medium.flip_bit(copy, 300));
-    assert_eq!(rig.restart(), Err(ShardError::NoSuperblock(0)));
-}
-
-#[test]
-fn a_failed_flush_stops_the_shard() {
-    let rig = Rig::new(1);
-    for fail in [true, false] {
-        rig.medium.fail_flushes(fail);
-        assert!(matches!(rig.call(batch(vec![put("k", "v")])), Err(NodeError::Stopped(_))));
-        assert!(matches!(rig.call(get("k")), Err(NodeError::Stopped(_))));
     }
 }

@@ -1,93 +1,96 @@
-use std::cell::RefCell;
+//! Power cuts, kills and failing calls, under load and during recovery.
 
 use fastrand::Rng;
+use plait_runtime::Checksum;
 
-use super::model::Model;
+use super::workload::{NEEDLESS_ERROR, Schedule, Workload};
 use super::*;
 
-const GROUPS: u32 = 4;
+/// Each ends in a power cut. Kills, and crashes during recovery, come on top.
+const ROUNDS: u64 = 10;
 
-/// The states that a group may be found in: the last acknowledged one and all since.
-type History = Rc<RefCell<Vec<Model>>>;
-
-async fn keep_changing(shard: Rc<Shard>, group: GroupId, history: History, mut random: Rng) {
-    loop {
-        let mut model = history.borrow().last().unwrap().clone();
-        let call = model.step(&mut random);
-        let stable = !matches!(call, Call::Write { stability: Stability::Unstable, .. });
-        history.borrow_mut().push(model.clone());
-        ask(&shard, group, call).await.unwrap();
-        if stable || random.u8(..) < 30 && ask(&shard, group, Call::Commit).await.is_ok() {
-            history.replace(vec![model.clone()]);
+/// Returns a fingerprint of the run.
+pub(super) fn crash_repeatedly(seed: u64) -> (u64, Checksum) {
+    let (mut rig, mut random, workload) = (Rig::new(seed), Rng::with_seed(seed), Workload::new());
+    let (empty, mut power_cuts) = (rig.free_bytes(), 0);
+    while power_cuts < ROUNDS {
+        load_until_trouble(&rig, &workload, &mut random);
+        power_cuts += u64::from(stop(&mut rig, &mut random));
+        while random.bool() {
+            recover_until_trouble(&rig, &mut random);
+            stop(&mut rig, &mut random);
         }
-        if random.u8(..) < 10 {
-            assert!(
-                Model::read_from(&shard, group).await == model,
-                "a running shard differs from the model"
-            );
+        workload.errors_allowed.set(false);
+        if random.u8(..) < 64 {
+            assert!(!rig.inspect().unwrap().is_damaged(), "{NEEDLESS_ERROR}: inspect found damage");
         }
+        rig.restart().unwrap_or_else(|error| panic!("{NEEDLESS_ERROR}: {error}"));
+        workload.check(&rig);
     }
-}
-
-/// Reads race with the changes, and must never meet a block that has been reused.
-async fn keep_reading(host: plait_runtime::Host, shard: Rc<Shard>, group: GroupId) {
-    for number in (0..3).cycle() {
-        assert!(matches!(
-            ask(&shard, group, read(number)).await,
-            Ok(_) | Err(NodeError::NoSuchObject)
-        ));
-        host.sleep(Duration::from_micros(500)).await;
-    }
-}
-
-fn crash_repeatedly(seed: u64) {
-    let (mut rig, mut random) = (Rig::new(seed), Rng::with_seed(seed));
-    let empty = rig.free_bytes();
-    let histories: Vec<History> =
-        (0..GROUPS).map(|_| Rc::new(RefCell::new(vec![Model::default()]))).collect();
-    let groups = |rig: &Rig| {
-        (0..GROUPS).map(GroupId).zip(rig.shards.clone().into_iter().cycle()).zip(&histories)
-    };
-    for round in 0..10 {
-        let host = rig.process.host();
-        for ((group, shard), history) in groups(&rig) {
-            host.spawn(keep_changing(shard.clone(), group, history.clone(), random.fork()));
-            host.spawn(keep_reading(host.clone(), shard, group));
-        }
-        rig.pass(Duration::from_micros(random.u64(..80_000)));
-        // A kill leaves the disk's cache as it is, for a later power cut to lose.
-        loop {
-            if random.bool() {
-                rig.cut_power()
-            } else {
-                rig.kill()
-            }
-            if random.bool() {
-                break;
-            }
-            let open = rig.open();
-            rig.process.host().spawn(async { drop(open.await.unwrap()) });
-            rig.pass(Duration::from_micros(random.u64(..20_000)));
-        }
-        rig.restart().unwrap();
-        for ((group, shard), history) in groups(&rig) {
-            let found = rig.simulation.run(Model::read_from(&shard, group));
-            assert!(
-                history.borrow().contains(&found),
-                "seed {seed}, round {round}: an acknowledged change is lost"
-            );
-            history.replace(vec![found]);
-        }
-    }
-    for ((group, shard), history) in groups(&rig) {
-        rig.simulation.run(ask(&shard, group, history.borrow()[0].removal())).unwrap();
-    }
+    workload.remove_all(&rig);
     rig.checkpoint();
-    assert_eq!(rig.free_bytes(), empty, "seed {seed}: space has leaked");
+    assert_eq!(rig.free_bytes(), empty, "space has leaked");
+    let digest = std::cell::Cell::new(Checksum::of(&[]));
+    rig.medium.find(|block| digest.replace(digest.get().and(block)).0 == 0);
+    (rig.medium.writes(), digest.get())
+}
+
+fn load_until_trouble(rig: &Rig, workload: &Workload, random: &mut Rng) {
+    let host = rig.process.host();
+    rig.shards.iter().for_each(|shard| host.spawn(shard.clone().discard_freed()));
+    // After a rest of this length, discards race with the calls.
+    let rest_until = Duration::from_secs(if random.u8(..) < 64 { 5 } else { 0 });
+    workload.start(rig, Schedule { rest_from: Duration::from_millis(10), rest_until }, random);
+    rig.pass(rest_until);
+    match random.u8(..4) {
+        0 => rig.pass(Duration::from_micros(random.u64(..80_000))),
+        1 => {
+            workload.errors_allowed.set(true);
+            rig.medium.fail_calls(random.u32(10..300));
+            rig.pass(Duration::from_micros(random.u64(..80_000)));
+        }
+        _ => {
+            rig.medium.spoil_write(random.u64(..300), Mishap::Halt);
+            rig.simulation.run(rig.medium.halted());
+        }
+    }
+}
+
+fn recover_until_trouble(rig: &Rig, random: &mut Rng) {
+    let (open, failing) = (rig.open(), random.u8(..) < 64);
+    rig.process.host().spawn(async move {
+        if let (Err(error), false) = (open.await, failing) {
+            panic!("{NEEDLESS_ERROR}: {error}");
+        }
+    });
+    if failing {
+        rig.medium.fail_calls(20);
+    }
+    rig.medium.spoil_write(random.u64(..40), Mishap::Halt);
+    rig.pass(Duration::from_micros(random.u64(..40_000)));
+}
+
+/// True for a power cut. A kill leaves the disk's cache as it is, for a later one to lose.
+fn stop(rig: &mut Rig, random: &mut Rng) -> bool {
+    let power_cut = random.u8(..) < 170;
+    if power_cut {
+        rig.cut_power()
+    } else {
+        rig.kill()
+    }
+    rig.medium.revive();
+    power_cut
 }
 
 #[test]
 fn crashes_lose_no_acknowledged_change_and_leak_no_space() {
-    let seeds = if std::env::var_os("PLAIT_SOAK").is_some() { 1000 } else { 40 };
-    (0..seeds).for_each(crash_repeatedly);
+    for seed in seeds(400 / ROUNDS, 10_000 / ROUNDS) {
+        with_seed(seed, crash_repeatedly);
+    }
+}
+
+#[test]
+fn a_seed_replays_its_run() {
+    assert_eq!(crash_repeatedly(3), crash_repeatedly(3));
+    assert_ne!(crash_repeatedly(3), crash_repeatedly(4));
 }

@@ -2,13 +2,19 @@
 
 mod calls;
 mod crashes;
+mod damage;
+mod decoders;
 mod model;
+mod planted;
+mod scrub;
+mod space;
+mod workload;
 
 use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use plait_blockdev::SimDisk;
+use plait_blockdev::{BlockAddr, Mishap, SimDisk};
 use plait_netproto::node::*;
 use plait_netproto::{ClientId, Service};
 use plait_runtime::sim::{Process, Simulation};
@@ -81,10 +87,66 @@ impl Rig {
         self.shards.iter().for_each(|shard| self.simulation.run(shard.checkpoint()).unwrap());
     }
 
-    fn free_bytes(&self) -> u64 {
-        let Ok(Answer::Usage(usage)) = self.call(Call::Usage) else { panic!("no usage") };
-        usage.room.free_bytes
+    /// A whole pass over each shard.
+    fn scrub(&self) -> Vec<Finding> {
+        let pass = |shard: &Rc<Shard>| self.simulation.run(scrub_pass(shard)).unwrap();
+        self.shards.iter().flat_map(pass).collect()
     }
+
+    fn inspect(&self) -> Result<Inspection, ShardError> {
+        let disk = self.medium.attach(&self.process.host());
+        self.simulation.run(inspect(disk, Depth::Everything, |_| ()))
+    }
+
+    /// The one block that is full of `byte`.
+    fn block_of(&self, byte: u8) -> BlockAddr {
+        let [addr] = self.medium.find(|block| block == [byte; 4096])[..] else { panic!("not one") };
+        addr
+    }
+
+    fn usage(&self) -> Usage {
+        let Ok(Answer::Usage(usage)) = self.call(Call::Usage) else { panic!("no usage") };
+        usage
+    }
+
+    fn free_bytes(&self) -> u64 {
+        self.usage().room.free_bytes
+    }
+}
+
+/// The seeds to try: just that of `PLAIT_SEED` if it is set, and more under `--soak`.
+fn seeds(quick: u64, soak: u64) -> std::ops::Range<u64> {
+    match std::env::var("PLAIT_SEED") {
+        Ok(seed) => seed.parse().map(|seed| seed..seed + 1).unwrap(),
+        Err(_) if std::env::var_os("PLAIT_SOAK").is_some() => 0..soak,
+        Err(_) => 0..quick,
+    }
+}
+
+/// Names the seed if `run` fails.
+fn with_seed<T>(seed: u64, run: impl FnOnce(u64) -> T) -> T {
+    struct Note(u64);
+    impl Drop for Note {
+        fn drop(&mut self) {
+            if std::thread::panicking() {
+                eprintln!("PLAIT_SEED={} replays this", self.0);
+            }
+        }
+    }
+    let _note = Note(seed);
+    run(seed)
+}
+
+async fn scrub_pass(shard: &Shard) -> Result<Vec<Finding>, NodeError> {
+    let (mut findings, mut next) = (Vec::new(), Some(Bytes::new()));
+    while let Some(cursor) = next {
+        let Answer::Scrubbed(step) = ask(shard, GroupId(0), Call::Scrub { cursor }).await? else {
+            panic!("not a step of scrub")
+        };
+        findings.extend(step.findings);
+        next = step.next;
+    }
+    Ok(findings)
 }
 
 async fn ask(shard: &Shard, group: GroupId, call: Call) -> Reply {
@@ -111,4 +173,16 @@ fn write(number: u64, offset: u64, data: impl Into<Bytes>, stability: Stability)
 
 fn read(number: u64) -> Call {
     Call::Read { object: object(number), offset: 0, length: 4 << 20 }
+}
+
+fn put(key: impl Into<Bytes>, value: impl Into<Bytes>) -> Op {
+    Op::Put { key: key.into(), value: value.into() }
+}
+
+fn get(key: impl Into<Bytes>) -> Call {
+    Call::Get { keys: vec![key.into()] }
+}
+
+fn value(value: Option<&'static str>) -> Reply {
+    Ok(Answer::Values(vec![value.map(Bytes::from)]))
 }

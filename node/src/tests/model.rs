@@ -18,7 +18,7 @@ pub(super) struct Model {
 }
 
 impl Model {
-    pub(super) async fn read_from(shard: &Shard, group: GroupId) -> Self {
+    pub(super) async fn read_from(shard: &Shard, group: GroupId) -> Result<Self, NodeError> {
         let mut model = Self::default();
         let listings = [
             Call::Scan { from: Bytes::new(), to: Bytes::new(), limit: 1024 },
@@ -27,7 +27,7 @@ impl Model {
             Call::Objects { after: None, limit: 1024 },
         ];
         for listing in listings {
-            match ask(shard, group, listing).await.unwrap() {
+            match ask(shard, group, listing).await? {
                 Answer::Scanned(entries) => model.values.extend(entries),
                 Answer::Intentions(open) => {
                     model.intentions.extend(open.into_iter().map(|one| (one.id, one.plan)))
@@ -36,7 +36,7 @@ impl Model {
                 Answer::Objects(infos) => {
                     for info in infos {
                         let Answer::Data(data) =
-                            ask(shard, group, read(info.id.words()[3])).await.unwrap()
+                            ask(shard, group, read(info.id.words()[3])).await?
                         else {
                             panic!()
                         };
@@ -46,7 +46,7 @@ impl Model {
                 other => panic!("{other:?}"),
             }
         }
-        model
+        Ok(model)
     }
 
     pub(super) fn removal(&self) -> Call {
