@@ -211,23 +211,26 @@ fn a_client_that_never_reads_is_held_back_alone() {
 
 #[test]
 fn clients_that_never_read_or_never_finish_a_frame_share_one_bound_and_make_way() {
-    let large = Echo { data: vec![0; 1 << 20].into(), ..Echo::default() };
-    let frame = Bytes::from(encoded(large.clone()));
-    for sent in [vec![frame.clone(); 20], vec![frame.slice(..frame.len() - 1)]] {
+    let large = Echo { data: vec![0; PAYLOAD_BYTES_MAX].into(), ..Echo::default() };
+    let frame = Bytes::from(encoded(large.clone()).repeat(3));
+    for sent in [frame.clone(), frame.slice(..PAYLOAD_BYTES_MAX)] {
         let rig = Rig::new(1);
         rig.simulation.run(async {
             let taken = Rc::new(Cell::new(0));
-            for _ in 0..300 {
+            for _ in 0..100 {
                 let (stream, sent, taken) = (rig.raw_stream().await, sent.clone(), taken.clone());
                 rig.host.spawn(async move {
-                    for part in sent {
-                        taken.set(taken.get() + usize::from(stream.send(vec![part]).await.is_ok()));
+                    for part in sent.chunks(64 << 10).map(|part| sent.slice_ref(part)) {
+                        let bytes = part.len();
+                        taken
+                            .set(stream.send(vec![part]).await.map_or(0, |()| bytes) + taken.get());
                     }
                     std::future::pending::<()>().await;
                 });
             }
             rig.host.sleep(Duration::from_millis(100)).await;
-            assert!(taken.get() <= 130, "the server took {} MiB", taken.get());
+            // The network itself holds about a third of a mebibyte for each.
+            assert!(taken.get() >> 20 <= 175, "the server took {} MiB", taken.get() >> 20);
 
             let start = rig.host.now();
             rig.link(1).call(delayed(0)).await.unwrap();

@@ -92,7 +92,7 @@ impl Checkpoints {
         self.store.index.tree.borrow().dirty_pages()
     }
 
-    fn is_running(&self) -> bool {
+    pub(crate) fn is_running(&self) -> bool {
         self.started.get() > self.finished.get()
     }
 

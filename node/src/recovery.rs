@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use plait_blockdev::Disk;
 use plait_journal::{Incarnation, Journal, Position};
+use plait_netproto::node::Verifier;
 use plait_runtime::Host;
 
 use crate::checkpoint::Checkpoints;
@@ -111,6 +112,7 @@ impl Recovered {
             space,
             journal,
             checkpoints,
+            verifier: Verifier(host.random_u64()),
             last_stable_batch: Cell::default(),
         }))
     }

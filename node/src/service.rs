@@ -67,7 +67,7 @@ async fn done(shard: &Shard, lsn: Lsn, stability: Stability) -> Reply {
     if stability == Stability::Stable {
         shard.sync(lsn).await?;
     }
-    Ok(Answer::Done(shard.verifier()))
+    Ok(Answer::Done(shard.verifier))
 }
 
 async fn apply_batch(shard: &Shard, caller: Caller, batch: &Batch) -> Reply {
@@ -105,6 +105,7 @@ fn usage(shard: &Shard) -> Usage {
         },
         traffic: shard.disk.traffic(),
         checkpoints: shard.checkpoints.finished(),
+        checkpointing: shard.checkpoints.is_running(),
         lost_blocks: shard.store.scrub.borrow().lost_blocks,
     }
 }

@@ -30,6 +30,8 @@ pub struct Shard {
     pub(crate) space: Rc<Space>,
     pub(crate) journal: Rc<Journal>,
     pub(crate) checkpoints: Rc<Checkpoints>,
+    /// Not the journal's incarnation: whoever knew that could store data that looks like a frame.
+    pub(crate) verifier: Verifier,
     /// The last entry of a stable batch. No answer may reveal one before it is durable.
     pub(crate) last_stable_batch: Cell<Lsn>,
 }
@@ -55,10 +57,6 @@ impl Shard {
     /// Discards freed space from now on. Returns only if the device has no such call.
     pub async fn discard_freed(self: Rc<Self>) {
         self.space.discard_freed(&self.host, &*self.disk).await;
-    }
-
-    pub(crate) fn verifier(&self) -> Verifier {
-        Verifier(self.journal.incarnation().0)
     }
 
     /// Runs `attempt` until nothing that waiting can mend stands in its way. No other task runs

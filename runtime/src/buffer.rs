@@ -14,7 +14,7 @@ const CLASSES: usize = 11;
 const POOL_BYTES_MAX: usize = 32 << 20;
 
 /// How many buffers of each class an arena has: 1 MiB in all.
-const ARENA_BUFFERS: [usize; CLASSES] = [64, 16, 8, 4, 4, 0, 0, 0, 0, 0, 0];
+const ARENA_BUFFERS: [usize; CLASSES] = [96, 16, 8, 4, 4, 0, 0, 0, 0, 0, 0];
 
 #[derive(Default)]
 struct Pool {

@@ -107,10 +107,19 @@ fn benchmarks_print_every_row_and_clean_up() {
     let fs = "seq_write seq_read rand_read_4k rand_write_fsync_4k create_fsync_4k create stat rename unlink";
     for (target, rows) in [("node", node), ("fs mnt", fs)] {
         let printed = sandbox.sh(&format!("plait bench {target} --seconds 0.05 --size 16m"));
-        let lines: Vec<Vec<_>> = printed.lines().map(|line| line.split(' ').collect()).collect();
+        // So short a row may have no moment between checkpoints.
+        let lines = printed.lines().filter(|line| !line.contains("_between_checkpoints"));
+        let lines: Vec<Vec<_>> = lines.map(|line| line.split(' ').collect()).collect();
+        let suffixes = |row: &str| {
+            let writes = target == "node" && (row.contains("write") || row.contains("batch"));
+            let costs = ["_device_bytes", "_device_writes", "_device_flushes", "_checkpoints"];
+            ["", "_p50", "_p99", "_p99.9"]
+                .into_iter()
+                .chain(costs.into_iter().filter(move |_| writes))
+        };
         let expected = rows
             .split(' ')
-            .flat_map(|row| ["", "_p50", "_p99", "_p99.9"].map(|suffix| format!("{row}{suffix}")));
+            .flat_map(|row| suffixes(row).map(move |suffix| format!("{row}{suffix}")));
         assert!(lines.iter().map(|line| line[0]).eq(expected), "{printed}");
         assert!(
             lines.iter().all(|line| line.len() == 3 && line[1].parse::<f64>().unwrap().is_finite()),

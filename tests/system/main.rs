@@ -3,9 +3,15 @@
 #![cfg(test)]
 
 mod commands;
+mod damage;
 mod durability;
 mod kernel;
 mod lifecycle;
+mod lone_node;
+mod node_commands;
+mod node_kills;
 mod posix;
 mod refusals;
+mod rude_clients;
 mod sandbox;
+mod space;

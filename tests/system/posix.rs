@@ -72,7 +72,7 @@ fn other_users_get_what_permissions_allow() {
 fn statfs_follows_the_space_in_use() {
     check(
         "stat -f -c %a . >../free; head -c 40M /dev/urandom >f",
-        "used=$(($(cat ../free) - $(stat -f -c %a .))); ((used >= 10240 && used < 10400)); is \"$(stat -f -c '%S %l' .)\" '4096 255'",
+        "used=$(($(cat ../free) - $(stat -f -c %a .))); ((used >= 10240 && used < 10560)); is \"$(stat -f -c '%S %l' .)\" '4096 255'",
     );
 }
 

@@ -25,6 +25,14 @@ const PRELUDE: &str = r#"
     trap 'echo "failed: $BASH_COMMAND" >&2' ERR
 "#;
 
+/// Fields of `/sys/block/*/stat`. Its sectors have 512 bytes on any device.
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    SectorsWritten = 6,
+    SectorsDiscarded = 13,
+    Flushes = 15,
+}
+
 pub(crate) struct Sandbox {
     folder: TempDir,
     loop_devices: RefCell<Vec<String>>,
@@ -126,6 +134,13 @@ impl Sandbox {
         ));
         self.loop_devices.borrow_mut().push(device.clone());
         device
+    }
+
+    /// One of the kernel's counters for a loop device.
+    pub(crate) fn count(&self, device: &str, counter: Counter) -> u64 {
+        let stat = format!("/sys/block/{}/stat", &device["/dev/".len()..]);
+        let stat = std::fs::read_to_string(stat).unwrap();
+        stat.split_whitespace().nth(counter as usize).unwrap().parse().unwrap()
     }
 }
 

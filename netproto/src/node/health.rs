@@ -11,6 +11,8 @@ pub struct Usage {
     pub traffic: Traffic,
     /// How many this shard has finished since it started.
     pub checkpoints: u64,
+    /// Whether it is at work on another.
+    pub checkpointing: bool,
     /// The blocks that the last whole pass of scrub could not repair.
     pub lost_blocks: u64,
 }

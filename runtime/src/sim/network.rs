@@ -117,7 +117,10 @@ impl Stream for End {
             let (wire, unread) = (&self.wire, &self.wire.unread[1 - self.side]);
             self.host.sleep(Duration::from_micros(self.host.random_u64() % DELAY_MICROS_MAX)).await;
             let has_room = || unread.borrow().iter().map(Bytes::len).sum::<usize>() < WINDOW_BYTES;
-            for part in parts.into_iter().filter(|part| !part.is_empty()) {
+            let pieces = parts
+                .iter()
+                .flat_map(|part| part.chunks(WINDOW_BYTES).map(|piece| part.slice_ref(piece)));
+            for part in pieces {
                 wire.changed.until(|| wire.closed.get() || has_room()).await;
                 if wire.closed.get() {
                     return Err(io::ErrorKind::BrokenPipe.into());
