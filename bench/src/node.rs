@@ -5,10 +5,12 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_util::future::try_join_all;
+use futures_util::future::{try_join, try_join_all};
 use plait_netproto::node::{
     Batch, Epoch, Generation, Group, GroupId, NodeLink, ObjectId, Op, Stability, Usage,
 };
+
+use plait_runtime::Host;
 
 use crate::pattern::{BLOCK_BYTES, MIB_BLOCKS, Pattern};
 use crate::row::{Cost, Unit};
@@ -20,6 +22,8 @@ const OBJECT_BLOCKS: u64 = 4 * MIB_BLOCKS;
 
 const KEYS_PER_BATCH: u64 = 4;
 const PAGE: u32 = 512;
+/// How often a row that writes asks whether a checkpoint is running.
+const WATCH_INTERVAL: Duration = Duration::from_millis(20);
 
 #[derive(Clone, Copy)]
 enum Load {
@@ -59,12 +63,14 @@ impl Target {
     /// Runs the plan. Call [`clean`](Self::clean) afterwards, however it ended.
     pub async fn run(
         &self,
+        host: &Host,
         plan: &Plan,
         keys: u64,
         mut report: impl FnMut(&Row) -> std::io::Result<()>,
     ) -> Result<(), BenchError> {
         plan.check_rows(&ROWS.map(|(name, ..)| name))?;
         let run = Run {
+            host,
             target: self,
             pattern: Pattern::new(plan.data_bytes),
             batches: keys / KEYS_PER_BATCH,
@@ -131,6 +137,7 @@ impl Target {
 }
 
 struct Run<'a> {
+    host: &'a Host,
     target: &'a Target,
     pattern: Pattern,
     /// How many different batches there are, each with keys of its own.
@@ -169,7 +176,9 @@ impl Run<'_> {
             }
             Ok::<_, BenchError>(())
         };
-        try_join_all((0..depth).map(worker)).await?;
+        let writes = matches!(load, Load::Write(_) | Load::Batch);
+        let watcher = self.watch_checkpoints(&row, if writes { time } else { Duration::ZERO });
+        try_join(try_join_all((0..depth).map(worker)), watcher).await?;
         let mut row = row.into_inner();
         let cost = self.target.cost().await?.since(before);
         if let Load::Read(blocks) = load
@@ -177,8 +186,25 @@ impl Run<'_> {
         {
             return Err(BenchError::Cached);
         }
-        row.cost = matches!(load, Load::Write(_) | Load::Batch).then_some(cost);
+        row.cost = writes.then_some(cost);
         Ok(row)
+    }
+
+    async fn watch_checkpoints(
+        &self,
+        row: &RefCell<Row>,
+        time: Duration,
+    ) -> Result<(), BenchError> {
+        let mut before = None;
+        while row.borrow().elapsed() < time {
+            let shards = try_join_all(self.target.0.iter().map(Group::usage)).await?;
+            let idle = shards.iter().all(|usage| !usage.checkpointing);
+            let finished = idle.then(|| shards.iter().map(|usage| usage.checkpoints).sum::<u64>());
+            row.borrow_mut().sift(idle && finished == before);
+            before = finished;
+            self.host.sleep(WATCH_INTERVAL).await;
+        }
+        Ok(())
     }
 
     async fn each_mebibyte(&self, load: Load) -> Result<(), BenchError> {

@@ -43,20 +43,41 @@ pub struct Row {
     elapsed: Duration,
     nanos: Histogram<u64>,
     pub(crate) cost: Option<Cost>,
+    /// The latencies since the last [`sift`](Self::sift), once there has been one.
+    recent_nanos: Option<Vec<u64>>,
+    /// Those of the operations that met no checkpoint.
+    calm_nanos: Histogram<u64>,
 }
 
 impl Row {
     pub(crate) fn start(name: &'static str, unit: Unit) -> Self {
         let nanos =
             Histogram::new_with_max(3600 * 1_000_000_000, 3).expect("these are valid bounds");
-        Self { name, unit, started: Instant::now(), elapsed: Duration::ZERO, nanos, cost: None }
+        Self {
+            name,
+            unit,
+            started: Instant::now(),
+            elapsed: Duration::ZERO,
+            calm_nanos: nanos.clone(),
+            nanos,
+            cost: None,
+            recent_nanos: None,
+        }
     }
 
     /// Counts an operation that ends now.
     pub(crate) fn record(&mut self, began: Instant) {
         let now = Instant::now();
-        self.nanos.saturating_record((now - began).as_nanos() as u64);
+        let nanos = (now - began).as_nanos() as u64;
+        self.nanos.saturating_record(nanos);
+        self.recent_nanos.iter_mut().for_each(|recent| recent.push(nanos));
         self.elapsed = now - self.started;
+    }
+
+    /// Says whether the node was free of checkpoints since the last call.
+    pub(crate) fn sift(&mut self, calm: bool) {
+        let recent = self.recent_nanos.get_or_insert_default().drain(..);
+        recent.filter(|_| calm).for_each(|nanos| self.calm_nanos.saturating_record(nanos));
     }
 
     pub(crate) fn elapsed(&self) -> Duration {
@@ -95,6 +116,11 @@ impl fmt::Display for Row {
             let each = count as f64 / self.operations() as f64;
             write!(f, "\n{}_device_{what} {each:.3} {what}/op", self.name)?;
         }
-        write!(f, "\n{}_checkpoints {} count", self.name, cost.checkpoints)
+        write!(f, "\n{}_checkpoints {} count", self.name, cost.checkpoints)?;
+        if self.calm_nanos.is_empty() {
+            return Ok(());
+        }
+        let micros = self.calm_nanos.value_at_percentile(99.0) as f64 / 1000.0;
+        write!(f, "\n{}_p99_between_checkpoints {micros:.1} us", self.name)
     }
 }

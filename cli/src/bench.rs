@@ -59,7 +59,7 @@ fn node(
         let target = Target::new(online::until_stopped(&ring, &stop, node.shards(&host)).await?);
         target.clean().await?;
         let plan = plan(load, target.free_bytes().await?)?;
-        let run = async { Ok(target.run(&plan, keys, report).await?) };
+        let run = async { Ok(target.run(&host, &plan, keys, report).await?) };
         let outcome = online::until_stopped(&ring, &stop, run).await;
         outcome.and(
             target
