@@ -81,7 +81,7 @@ tuned_rates() {
 part_tuning() {
     local setting usual
     for _ in $(rounds); do
-        for setting in --registered-files=off --registered-buffers=off --sqpoll=on --iopoll=on --poll-micros=0; do
+        for setting in --registered-files=off --registered-buffers=off --sqpoll=on --iopoll=on --poll-micros={0,500}; do
             tuned_rates
             usual=$(<"$SCRATCH/rates")
             tuned_rates "$setting"

@@ -3,15 +3,13 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
-
 use std::sync::Arc;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use plait_bench::node::Target;
 use plait_bench::{Plan, Row};
 use plait_cluster::Cluster;
-use plait_runtime::{Placement, Tuning};
+use plait_runtime::Placement;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::args::{Bench, Load, Reach};
@@ -21,8 +19,6 @@ use crate::size::Size;
 use crate::{online, terminal};
 
 const DATA_BYTES: u64 = 1 << 30;
-/// The load generator polls as long as the node does.
-const TUNING: Tuning = Tuning { poll_time: Duration::from_micros(500), ..Tuning::PLAIN };
 
 pub(crate) fn run(home: &Home, target: Bench) -> anyhow::Result<()> {
     let progress = terminal::progress("Measuring, for {elapsed} so far");
@@ -55,7 +51,7 @@ fn node(
 ) -> anyhow::Result<()> {
     let (node, stop) = (Contact::find(home, reach)?, terminal::stop_bell()?);
     let _lock = lock(home)?;
-    plait_runtime::run_tuned(Placement::Anywhere, TUNING, async |host, ring| {
+    plait_runtime::run(Placement::Anywhere, async |host, ring| {
         let target = Target::new(online::until_stopped(&ring, &stop, node.shards(&host)).await?);
         target.clean().await?;
         let plan = plan(load, target.free_bytes().await?)?;

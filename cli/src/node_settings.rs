@@ -15,7 +15,7 @@ use crate::size::Size;
 const CACHE: Size = Size(256 << 20);
 const SCRUB_RATE: Size = Size(16 << 20);
 const SCRUB_HOURS: u32 = 7 * 24;
-const POLL_MICROS: u32 = 500;
+const POLL_MICROS: u32 = 50;
 
 /// What is not set has its default.
 #[derive(Args, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ pub(crate) struct NodeSettings {
     /// Poll devices for completions; they need poll queues [default: off]
     #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     iopoll: Option<bool>,
-    /// The longest that a busy thread looks for work before it sleeps [default: 500]
+    /// The longest that a busy thread looks for work before it sleeps [default: 50]
     #[arg(long, value_name = "MICROSECONDS")]
     poll_micros: Option<u32>,
 }

@@ -52,9 +52,14 @@ pub struct Entry(pub(crate) Vec<u8>);
 
 impl Entry {
     pub fn new(records: &[Record]) -> Self {
-        let mut bytes = Vec::with_capacity(512);
+        let bulk = |record: &Record| match record {
+            Record::Block { prefix: bytes, .. } | Record::Put { value: bytes, .. } => bytes.len(),
+            _ => 0,
+        };
+        // A guess that spares most entries a copy as they grow.
+        let mut bytes = Vec::with_capacity(records.iter().map(|record| 64 + bulk(record)).sum());
         for record in records {
-            postcard::to_io(record, &mut bytes).expect("a vector takes any record");
+            bytes = postcard::to_extend(record, bytes).expect("a vector takes any record");
         }
         Self(bytes)
     }

@@ -73,7 +73,7 @@ fn torn_tail_keeps_every_acknowledged_record() {
         let (journal, count, trimmed) = (rig.journal.clone(), acknowledged.clone(), tail.clone());
         rig.process.host().spawn(async move {
             for number in 0.. {
-                if journal.is_half_full() {
+                if journal.fullness() >= 0.5 {
                     trimmed.set((journal.cut(), number));
                     journal.trim(trimmed.get().0);
                 }

@@ -118,8 +118,9 @@ impl Journal {
         }
     }
 
-    pub fn is_half_full(&self) -> bool {
-        self.used_blocks() * 2 >= self.region.blocks()
+    /// The share of the region that is in use, from 0 to 1.
+    pub fn fullness(&self) -> f64 {
+        self.used_blocks() as f64 / self.region.blocks() as f64
     }
 
     fn used_blocks(&self) -> u64 {

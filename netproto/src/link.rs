@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -71,7 +72,7 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
         &self,
         exchange: impl AsyncFn(&Rc<Connection<Request, Reply>>) -> Result<T, Broken>,
     ) -> Result<T, LinkError> {
-        let attempts = async {
+        let attempts = pin!(async {
             let mut pause = REDIAL_PAUSE_MIN;
             loop {
                 match self.connection().await {
@@ -88,7 +89,7 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
                 self.host.sleep(pause).await;
                 pause = REDIAL_PAUSE_MAX.min(pause * 2);
             }
-        };
+        });
         let Patience::UpTo(waited) = self.patience else { return attempts.await };
         self.host.within(waited, attempts).await.unwrap_or_else(|| {
             // The server finishes a client's old connection before it serves the next, so the
@@ -99,12 +100,20 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
     }
 
     async fn connection(&self) -> Result<Rc<Connection<Request, Reply>>, HandshakeError> {
-        let open = || self.current.borrow().clone().filter(|connection| !connection.is_closed());
-        if let Some(connection) = open() {
-            return Ok(connection);
+        match self.open_connection() {
+            Some(connection) => Ok(connection),
+            // Boxed, or every call would carry the room that a handshake needs.
+            None => Box::pin(self.dial()).await,
         }
+    }
+
+    fn open_connection(&self) -> Option<Rc<Connection<Request, Reply>>> {
+        self.current.borrow().clone().filter(|connection| !connection.is_closed())
+    }
+
+    async fn dial(&self) -> Result<Rc<Connection<Request, Reply>>, HandshakeError> {
         let _turn = self.dialling.lock().await;
-        if let Some(connection) = open() {
+        if let Some(connection) = self.open_connection() {
             return Ok(connection);
         }
         let stream = self.host.connect(self.route.address).await?;

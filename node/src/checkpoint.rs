@@ -20,6 +20,7 @@ use plait_runtime::{Buffer, Host, Signal};
 
 use crate::faults::Fault;
 use crate::index::Held;
+use crate::pace::{Pace, Pressure, Stride};
 use crate::pages::PageSink;
 use crate::space::Space;
 use crate::store::Store;
@@ -28,8 +29,6 @@ use crate::{Layout, ShardError};
 
 /// A change is in a checkpoint within this time, however little else happens.
 const INTERVAL_MAX: Duration = Duration::from_secs(10);
-/// How many blocks a checkpoint has in flight.
-const TRICKLE_BLOCKS: usize = 64;
 
 pub(crate) struct Checkpoints {
     disk: Rc<dyn Disk>,
@@ -79,7 +78,7 @@ impl Checkpoints {
         while self.journal.failure().is_none() {
             self.signal.until(|| self.changed.get() || self.wanted.get()).await;
             host.within(INTERVAL_MAX, self.signal.until(|| self.wanted.get())).await;
-            match self.take().await {
+            match self.take(&host).await {
                 Ok(()) => {}
                 Err(ShardError::Disk(error)) => self.journal.fail(error),
                 Err(error) => panic!("a checkpoint contradicts the shard's bookkeeping: {error}"),
@@ -110,7 +109,7 @@ impl Checkpoints {
         }
         // A running checkpoint is about to trim the journal.
         if self.dirty_pages() * 2 >= self.dirty_pages_max
-            || self.journal.is_half_full() && !self.is_running()
+            || self.journal.fullness() >= 0.5 && !self.is_running()
         {
             self.want();
         }
@@ -162,7 +161,7 @@ impl Checkpoints {
         self.journal.failure().map_or(Ok(()), |error| Err(error.into()))
     }
 
-    pub(crate) async fn take(&self) -> Result<(), ShardError> {
+    pub(crate) async fn take(&self, host: &Host) -> Result<(), ShardError> {
         self.changed.set(false);
         self.wanted.set(false);
         self.started.update(|count| count + 1);
@@ -176,14 +175,12 @@ impl Checkpoints {
             sink.superseded.drain(..).for_each(|addr| self.space.free_page(addr));
         }
         sink.blocks.sort_unstable_by_key(|&(addr, _)| addr);
-        for pages in std::mem::take(&mut sink.blocks).chunks(TRICKLE_BLOCKS) {
-            self.write_blocks(pages).await?;
-        }
+        let mut pace = Pace::new(sink.blocks.len() + unplaced.len(), self.pressure());
+        let pages = std::mem::take(&mut sink.blocks);
+        self.trickle(host, &mut pace, pages, async |pages| self.write_blocks(pages).await).await?;
         drop(held);
         self.store.index.tree.borrow_mut().trim();
-        for addrs in unplaced.chunks(TRICKLE_BLOCKS) {
-            self.place(addrs).await?;
-        }
+        self.trickle(host, &mut pace, unplaced, async |addrs| self.place(addrs).await).await?;
 
         // Blocks released since the cut were not placed, so those releases must not be lost.
         self.journal.sync(self.journal.last_appended()).await?;
@@ -197,6 +194,33 @@ impl Checkpoints {
         sink.superseded.into_iter().for_each(|addr| self.space.free_page(addr));
         self.space.reap(self.journal.last_durable());
         self.finished.update(|count| count + 1);
+        Ok(())
+    }
+
+    fn pressure(&self) -> Pressure {
+        // At half of the limit the next checkpoint is due.
+        let dirty_pages = (2 * self.dirty_pages()) as f64 / self.dirty_pages_max as f64;
+        Pressure { journal: self.journal.fullness(), dirty_pages }
+    }
+
+    async fn trickle<T>(
+        &self,
+        host: &Host,
+        pace: &mut Pace,
+        blocks: Vec<T>,
+        write: impl AsyncFn(&[T]) -> Result<(), DiskError>,
+    ) -> Result<(), DiskError> {
+        let mut rest = &blocks[..];
+        while !rest.is_empty() {
+            // There is no call to make way for, or else somebody waits for the next checkpoint.
+            let free_to_run = !self.changed.get() || self.wanted.get();
+            let stride = if free_to_run { Stride::RUN } else { pace.stride(self.pressure()) };
+            let lot;
+            (lot, rest) = rest.split_at(stride.blocks.min(rest.len()));
+            write(lot).await?;
+            pace.advance(lot.len());
+            host.sleep(stride.rest).await;
+        }
         Ok(())
     }
 

@@ -23,6 +23,7 @@ mod keys;
 mod layout;
 mod meter;
 mod objects;
+mod pace;
 mod pages;
 mod recovery;
 mod scrub;

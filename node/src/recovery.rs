@@ -101,7 +101,7 @@ impl Recovered {
             superblock,
         ));
         // This records the new incarnation before any frame carries it.
-        checkpoints.take().await?;
+        checkpoints.take(host).await?;
         host.spawn(Rc::clone(&checkpoints).run(host.clone()));
         Ok(Rc::new(Shard {
             host: host.clone(),
