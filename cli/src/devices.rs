@@ -37,6 +37,7 @@ pub(crate) fn refusal(path: &Path, cause: &ShardError, remedy: &str) -> anyhow::
             "name the right device, or if this is damage and not a new use, zero its first MiB"
         }
         ShardError::Version(_) | ShardError::Features(_) => "use the Plait that formatted it",
+        ShardError::DamagedLabel => "keep an image of it, and restore its data from a backup",
         ShardError::Shrunk => "give it back its size",
         _ => remedy,
     };

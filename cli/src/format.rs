@@ -39,7 +39,7 @@ pub(crate) fn run(options: &Format) -> anyhow::Result<()> {
             let actual = Size(blank.device.geometry().bytes);
             ensure!(
                 size.is_none_or(|size| size == actual),
-                "{path:?} exists and has {actual}; leave out --size"
+                "{path:?} exists and has {actual}; leave out --size, or name a new file"
             );
             blank
         }
@@ -107,9 +107,13 @@ impl Blank {
                 label = found;
                 Ok(Contents::Blank)
             }
-            Ok(_) | Err(ShardError::Version(_) | ShardError::Features(_) | ShardError::Shrunk) => {
-                Ok(Contents::Known("the data of a Plait node"))
-            }
+            Ok(_)
+            | Err(
+                ShardError::Version(_)
+                | ShardError::Features(_)
+                | ShardError::Shrunk
+                | ShardError::DamagedLabel,
+            ) => Ok(Contents::Known("the data of a Plait node")),
             Err(_) => survey(&*disk, device.written_runs()).await,
         })?;
         if !force {

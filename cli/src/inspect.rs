@@ -83,7 +83,7 @@ pub(crate) fn run(options: &Inspect) -> anyhow::Result<()> {
     if options.json {
         writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
     } else {
-        report.print(&mut out)?;
+        report.print(&mut out, depth)?;
     }
     ensure!(
         report.shards.iter().all(|shard| shard.failure.is_none()),
@@ -119,7 +119,7 @@ impl From<Inspection> for Report {
 }
 
 impl Report {
-    fn print(&self, out: &mut impl Write) -> io::Result<()> {
+    fn print(&self, out: &mut impl Write, depth: Depth) -> io::Result<()> {
         writeln!(out, "device       {}", self.id)?;
         writeln!(out, "cluster      {}", self.cluster.map_or("none".into(), |id| id.to_string()))?;
         writeln!(out, "format       version {}", self.format_version)?;
@@ -127,7 +127,12 @@ impl Report {
         if let Some(free) = self.free_bytes {
             writeln!(out, "space        {} free of {}", Size(free), Size(self.capacity_bytes))?;
         }
-        writeln!(out, "damage       {}", if self.damaged { "found" } else { "none found" })?;
+        let unread = if depth == Depth::Metadata { "; object data was not read" } else { "" };
+        writeln!(
+            out,
+            "damage       {}{unread}",
+            if self.damaged { "found" } else { "none found" }
+        )?;
         for block in &self.bad_label_blocks {
             writeln!(out, "damaged      one copy of the label, at block {block}")?;
         }
@@ -176,6 +181,10 @@ impl Shard {
                 checkpoint.map_or("damaged".into(), |number| format!("checkpoint {number}"));
             writeln!(out, "superblock   at block {block}: {state}")?;
         }
+        // The counts would be of no more than happened to be read.
+        if let Some(failure) = &self.failure {
+            return writeln!(out, "cannot start {failure}");
+        }
         let Journal { size_bytes, used_bytes, tail, frames, records } = self.journal;
         writeln!(
             out,
@@ -209,6 +218,6 @@ impl Shard {
         for (count, what) in counts.into_iter().filter(|&(count, _)| count > 0) {
             writeln!(out, "damaged      {count} {what}")?;
         }
-        self.failure.iter().try_for_each(|failure| writeln!(out, "cannot start {failure}"))
+        Ok(())
     }
 }

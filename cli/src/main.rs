@@ -54,6 +54,18 @@ fn main() -> ExitCode {
 
 fn run(arguments: Arguments) -> anyhow::Result<()> {
     let home = Home::at(&arguments.cluster)?;
+    if matches!(
+        arguments.command,
+        Command::Up(_)
+            | Command::Down
+            | Command::Status { .. }
+            | Command::Put(_)
+            | Command::Get(_)
+            | Command::Ls(_)
+            | Command::Fsck { .. }
+    ) {
+        node::refuse_its_folder(&home)?;
+    }
     match arguments.command {
         Command::Up(options) => up::run(&home, &options),
         Command::Down => down::run(&home),

@@ -30,7 +30,8 @@ pub(crate) fn run(home: &Home, arguments: &args::Node) -> anyhow::Result<()> {
     let (options, paths) =
         (arguments.settings.options()?, [&arguments.devices[..], &arguments.flagged].concat());
     devices::check_list(&paths)?;
-    let devices = devices::open(&paths, "run `plait format` on it first")?;
+    let devices =
+        devices::open(&paths, "check the path, or if it is a new device run `plait format` on it")?;
     if let Some((device, _)) = devices.iter().find(|(_, label)| label.cluster.is_some()) {
         bail!("{:?} belongs to a cluster; start that with `plait up`", device.path());
     }
@@ -45,6 +46,16 @@ pub(crate) fn run(home: &Home, arguments: &args::Node) -> anyhow::Result<()> {
     let ready = move || drop(writeln!(std::io::stdout(), "Serving on {address}"));
     Ok(plait_node::Node { devices, listener, key, options }
         .serve(&terminal::stop_bell()?, ready)?)
+}
+
+/// For the commands that need a file system.
+pub(crate) fn refuse_its_folder(home: &Home) -> anyhow::Result<()> {
+    ensure!(
+        !address_path(home).exists() || home.folder.holds_cluster()?,
+        "{:?} belongs to `plait node`, which serves no file system; choose another folder with --cluster",
+        home.path()
+    );
+    Ok(())
 }
 
 fn listen(address: SocketAddr) -> anyhow::Result<TcpListener> {
@@ -110,11 +121,20 @@ impl Contact {
                 )
             })?,
         };
-        Ok(Self { address, key: Key::load(&home.folder.key_path())? })
+        let key_path = home.folder.key_path();
+        ensure!(
+            key_path.try_exists().unwrap_or(true),
+            "there is no {key_path:?}; copy the node's key file there"
+        );
+        Ok(Self { address, key: Key::load(&key_path)? })
     }
 
     pub(crate) async fn shards(&self, host: &Host) -> anyhow::Result<Vec<Rc<NodeLink>>> {
         const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(60));
+        // Patience is for a node that restarts, and not for one that is not there.
+        host.connect(self.address)
+            .await
+            .with_context(|| format!("cannot reach a node at {}", self.address))?;
         Ok(discover(host, self.address, &self.key, PATIENCE).await?)
     }
 }

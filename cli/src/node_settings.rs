@@ -3,7 +3,7 @@
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-use anyhow::ensure;
+use anyhow::{Error, ensure};
 use clap::builder::BoolishValueParser;
 use clap::{Args, ValueEnum};
 use plait_node::{Discard, Options, ScrubSchedule};
@@ -16,6 +16,7 @@ const CACHE: Size = Size(256 << 20);
 const SCRUB_RATE: Size = Size(16 << 20);
 const SCRUB_HOURS: u32 = 7 * 24;
 const POLL_MICROS: u32 = 50;
+const POLL_MICROS_MAX: u32 = 10_000;
 
 /// What is not set has its default.
 #[derive(Args, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -23,10 +24,10 @@ const POLL_MICROS: u32 = 50;
 #[serde(deny_unknown_fields)]
 pub(crate) struct NodeSettings {
     /// Memory for index pages [default: 256M]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| check_cache(text.parse()?))]
     cache: Option<Size>,
     /// How much of each device the background scrub reads in a second; 0 turns it off [default: 16M]
-    #[arg(long, value_name = "SIZE")]
+    #[arg(long, value_name = "SIZE", value_parser = |text: &str| check_scrub_rate(text.parse()?))]
     scrub_rate: Option<Size>,
     /// The pause between passes of the background scrub [default: 168]
     #[arg(long, value_name = "HOURS")]
@@ -47,7 +48,7 @@ pub(crate) struct NodeSettings {
     #[arg(long, value_name = "on|off", value_parser = BoolishValueParser::new(), hide_possible_values = true)]
     iopoll: Option<bool>,
     /// The longest that a busy thread looks for work before it sleeps [default: 50]
-    #[arg(long, value_name = "MICROSECONDS")]
+    #[arg(long, value_name = "MICROSECONDS", value_parser = clap::value_parser!(u32).range(..=i64::from(POLL_MICROS_MAX)))]
     poll_micros: Option<u32>,
 }
 
@@ -76,20 +77,14 @@ impl NodeSettings {
     }
 
     pub(crate) fn options(&self) -> anyhow::Result<Options> {
-        let Size(cache_bytes) = self.cache.unwrap_or(CACHE);
-        let Size(scrub_rate) = self.scrub_rate.unwrap_or(SCRUB_RATE);
+        // The flags have been checked, but not a file of settings.
+        let Size(cache_bytes) = check_cache(self.cache.unwrap_or(CACHE)).map_err(Error::msg)?;
+        let Size(scrub_rate) =
+            check_scrub_rate(self.scrub_rate.unwrap_or(SCRUB_RATE)).map_err(Error::msg)?;
         let poll_micros = self.poll_micros.unwrap_or(POLL_MICROS);
         ensure!(
-            (1 << 20..=1 << 40).contains(&cache_bytes),
-            "the cache must be from 1M to 1T; choose another --cache"
-        );
-        ensure!(
-            scrub_rate == 0 || scrub_rate >= 64 << 10,
-            "the scrub rate must be 0, or 64K or more; choose another --scrub-rate"
-        );
-        ensure!(
-            poll_micros <= 10_000,
-            "polling is limited to 10000 microseconds; choose another --poll-micros"
+            poll_micros <= POLL_MICROS_MAX,
+            "polling is limited to {POLL_MICROS_MAX} microseconds; choose another --poll-micros"
         );
         let pause = Duration::from_hours(self.scrub_hours.unwrap_or(SCRUB_HOURS).into());
         Ok(Options {
@@ -110,4 +105,15 @@ impl NodeSettings {
             },
         })
     }
+}
+
+fn check_cache(size: Size) -> Result<Size, &'static str> {
+    let fits = (1 << 20..=1 << 40).contains(&size.0);
+    fits.then_some(size).ok_or("the cache must be from 1M to 1T; choose another --cache")
+}
+
+fn check_scrub_rate(rate: Size) -> Result<Size, &'static str> {
+    let fits = rate.0 == 0 || rate.0 >= 64 << 10;
+    fits.then_some(rate)
+        .ok_or("the scrub rate must be 0, or 64K or more; choose another --scrub-rate")
 }

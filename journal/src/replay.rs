@@ -9,6 +9,9 @@
 //! | sound, not decodable |                | written by other software     | `Undecodable`  |
 //! | absent or unsound    | none           | never acknowledged: torn tail | the log's end  |
 //! | absent or unsound    | found          | was durable, and is lost      | `Damaged`      |
+//! | unreadable           |                | unknown                       | `Disk`         |
+//!
+//! An unreadable block past the log's end is passed over. The log will write it before it reads it.
 
 use plait_blockdev::{BLOCK_BYTES, Disk, DiskError};
 
@@ -34,6 +37,8 @@ pub struct Replay<'a> {
     limit: Position,
     /// What was last read from the disk, and where it starts.
     window: (Position, Vec<u8>),
+    /// The end of a window that could not be read. Up to there, no more is read than is needed.
+    wary_until: Position,
 }
 
 impl<'a> Replay<'a> {
@@ -44,7 +49,15 @@ impl<'a> Replay<'a> {
         tail: Position,
     ) -> Self {
         let limit = tail.plus(region.blocks());
-        Self { disk, region, incarnation, next: tail, limit, window: (tail, Vec::new()) }
+        Self {
+            disk,
+            region,
+            incarnation,
+            next: tail,
+            limit,
+            window: (tail, Vec::new()),
+            wary_until: tail,
+        }
     }
 
     /// Where the frames read so far end.
@@ -63,7 +76,7 @@ impl<'a> Replay<'a> {
             return Ok(Some(records));
         }
         for later in (at.0 + 1..self.limit.0).map(Position) {
-            if self.header_at(later).await?.is_some() {
+            if let Ok(Some(_)) = self.header_at(later).await {
                 return Err(ReplayError::Damaged { at, later });
             }
         }
@@ -77,16 +90,29 @@ impl<'a> Replay<'a> {
     }
 
     async fn read(&mut self, position: Position, blocks: u64) -> Result<&[u8], DiskError> {
-        let (start, bytes) = &mut self.window;
+        let (start, bytes) = &self.window;
         if position < *start
             || position.plus(blocks) > start.plus((bytes.len() / BLOCK_BYTES) as u64)
         {
-            *start = position;
-            bytes.clear();
-            for run in self.region.runs(position, self.region.frame_blocks_max()) {
-                bytes.extend_from_slice(&self.disk.read(run).await?);
+            let ahead = self.region.frame_blocks_max();
+            if position >= self.wary_until && self.fill(position, ahead).await.is_err() {
+                self.wary_until = position.plus(ahead);
+            }
+            if position < self.wary_until {
+                self.fill(position, blocks).await?;
             }
         }
+        let (start, bytes) = &self.window;
         Ok(&bytes[(position.0 - start.0) as usize * BLOCK_BYTES..][..blocks as usize * BLOCK_BYTES])
+    }
+
+    async fn fill(&mut self, position: Position, blocks: u64) -> Result<(), DiskError> {
+        let (start, bytes) = &mut self.window;
+        *start = position;
+        bytes.clear();
+        for run in self.region.runs(position, blocks) {
+            bytes.extend_from_slice(&self.disk.read(run).await?);
+        }
+        Ok(())
     }
 }

@@ -130,6 +130,20 @@ fn damage_to_the_last_frame_of_an_idle_log_is_reported() {
 }
 
 #[test]
+fn an_unreadable_block_is_an_error_within_the_log_and_harmless_past_its_end() {
+    // The two frames take a block each.
+    for block in [0, 1, 2, 3, 15, 16, 63] {
+        let rig = Rig::new(1);
+        (1..3).for_each(|number| rig.commit(number));
+        rig.medium.make_unreadable(REGION.0.start.plus(block));
+        match rig.crash_and_replay(INCARNATION, Position(0)) {
+            Ok(records) => assert!(block > 2 && records == [record(1), record(2)]),
+            Err(error) => assert!(block <= 2 && matches!(error, ReplayError::Disk(_))),
+        }
+    }
+}
+
+#[test]
 fn frames_of_another_incarnation_are_not_replayed() {
     let rig = Rig::new(1);
     (1..4).for_each(|number| rig.commit(number));

@@ -1,7 +1,7 @@
 //! Stores a key and an object on a node and reads them back, with no file system above it.
 //!
 //! ```sh
-//! cargo run --release --example hello_node -- 127.0.0.1:7410 plait-data/key
+//! cargo run --release --example hello_node -- 127.0.0.1:7410 node-data/key
 //! ```
 
 use std::error::Error;

@@ -18,7 +18,8 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// cannot keep a real client out.
 const HANDSHAKES_MAX: usize = 2048;
 /// After a failed accept, such as for want of descriptors.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(10);
+const WARNING_INTERVAL: Duration = Duration::from_secs(60);
 
 pub struct Gate {
     pub host: Host,
@@ -37,13 +38,20 @@ impl Gate {
         let shared = Rc::new((self, enter));
         // Dropping a handshake's sender ends it.
         let handshakes = Rc::new(RefCell::new(BTreeMap::<u64, oneshot::Sender<()>>::new()));
+        let mut warned = None;
         for number in 0.. {
             // A flood of connections must not starve the thread's other tasks.
             yield_now().await;
             let stream = match accept().await {
                 Ok(stream) => stream,
                 Err(error) => {
-                    tracing::warn!(%error, "cannot accept a connection");
+                    if warned.is_none_or(|at| host.now() - at >= WARNING_INTERVAL) {
+                        warned = Some(host.now());
+                        tracing::warn!(%error, "cannot accept a connection; is `ulimit -n` too low?");
+                    }
+                    // Silent connections must not hold the descriptors that a real client needs.
+                    let older_half = handshakes.borrow().len() / 2;
+                    (0..older_half).for_each(|_| drop(handshakes.borrow_mut().pop_first()));
                     host.sleep(ACCEPT_PAUSE).await;
                     continue;
                 }

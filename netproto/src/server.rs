@@ -24,7 +24,7 @@ pub trait Service: 'static {
     type Request: Message;
     type Reply: Message;
 
-    /// About the most bytes that the reply to `request` can have.
+    /// About the most bytes that it takes to work out the reply to `request`, and to hold it.
     fn reply_bytes(request: &Self::Request) -> usize;
 
     /// Serves one request. Those of one connection start in order and run side by side.

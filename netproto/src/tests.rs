@@ -253,3 +253,44 @@ fn silent_connections_cannot_keep_a_client_out() {
         rig.link(1).call(delayed(0)).await.unwrap();
     });
 }
+
+#[test]
+fn silent_connections_give_way_when_descriptors_run_out() {
+    let mut rig = Rig::new(1);
+    rig.route.address.set_port(2);
+    let process = rig.simulation.process();
+    let (host, listener) = (process.host(), process.listen(rig.route.address));
+    let (server, open) = (Server::new(&host, Rc::clone(&rig.mirror)), RefCell::new(Vec::new()));
+    let accept = async move || {
+        open.borrow_mut().retain(|stream| std::rc::Weak::strong_count(stream) > 0);
+        if open.borrow().len() >= 100 {
+            return Err(std::io::Error::other("too many open files"));
+        }
+        listener.accept().await.inspect(|stream| open.borrow_mut().push(Rc::downgrade(stream)))
+    };
+    let gate = Gate { host: host.clone(), key: Key::new([1; 32]), endpoints: vec![ENDPOINT] };
+    host.spawn(gate.guard(accept, move |stream, hello| server.adopt(stream, hello.client)));
+    rig.simulation.run(async {
+        let mut silent = Vec::new();
+        for _ in 0..1000 {
+            silent.push(rig.host.connect(rig.route.address).await.unwrap());
+        }
+        let start = rig.host.now();
+        rig.link(1).call(delayed(0)).await.unwrap();
+        assert!(rig.host.now() - start < Duration::from_millis(500));
+    });
+}
+
+#[test]
+fn a_peer_of_another_version_is_refused_by_its_number() {
+    let mut rig = Rig::new(1);
+    rig.route.address.set_port(2);
+    let listener = rig.simulation.process().listen(rig.route.address);
+    let greet = async {
+        let stream = listener.accept().await.unwrap();
+        stream.send(vec![[&b"PLAIT\n\x07\0"[..], &[0; 32]].concat().into()]).await.unwrap();
+        stream
+    };
+    let (outcome, _) = rig.simulation.run(zip(rig.link(1).call(delayed(0)), greet));
+    assert!(outcome.unwrap_err().to_string().contains("protocol version 7"));
+}

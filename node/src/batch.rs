@@ -15,8 +15,7 @@ pub(crate) fn plan(draft: &mut Draft<'_>, batch: &Batch) -> Result<(), Setback> 
             return Err(NodeError::ConditionFailed(number).into());
         }
     }
-    draft.purpose =
-        if batch.ops.iter().all(only_removes) { Purpose::Freeing } else { batch.purpose };
+    draft.purpose = batch.purpose.max(batch.ops.iter().map(due_purpose).min().unwrap_or_default());
     for op in &batch.ops {
         plan_op(draft, op, batch.generation)?;
         draft.check_size()?;
@@ -24,15 +23,17 @@ pub(crate) fn plan(draft: &mut Draft<'_>, batch: &Batch) -> Result<(), Setback> 
     Ok(())
 }
 
-fn only_removes(op: &Op) -> bool {
-    matches!(
-        op,
+/// What an operation counts as, whatever its batch says.
+fn due_purpose(op: &Op) -> Purpose {
+    match op {
         Op::Delete { .. }
-            | Op::CloseIntention(_)
-            | Op::RemoveBackPointer { .. }
-            | Op::Punch { .. }
-            | Op::Remove { .. }
-    )
+        | Op::CloseIntention(_)
+        | Op::RemoveBackPointer { .. }
+        | Op::Remove { .. } => Purpose::Freeing,
+        // It can split an extent, or copy a shared block, and free nothing.
+        Op::Punch { .. } => Purpose::Upkeep,
+        _ => Purpose::Growth,
+    }
 }
 
 fn plan_op(draft: &mut Draft<'_>, op: &Op, generation: Generation) -> Result<(), Setback> {

@@ -16,6 +16,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use plait_blockdev::{BLOCK_BYTES, BlockAddr, Disk, DiskError, Durability, Run};
 use plait_journal::Journal;
+use plait_netproto::node::Purpose;
 use plait_runtime::{Buffer, Host, Signal};
 
 use crate::faults::Fault;
@@ -108,9 +109,10 @@ impl Checkpoints {
             self.signal.notify();
         }
         // A running checkpoint is about to trim the journal.
-        if self.dirty_pages() * 2 >= self.dirty_pages_max
-            || self.journal.fullness() >= 0.5 && !self.is_running()
-        {
+        let journal_is_due = self.journal.fullness() >= 0.5 && !self.is_running();
+        // Dirty pages hold a part of the reserve, which another shard may be waiting for.
+        let device_is_full = self.space.available_blocks(Purpose::Growth) == 0;
+        if self.dirty_pages() * 2 >= self.dirty_pages_max || journal_is_due || device_is_full {
             self.want();
         }
     }
@@ -174,10 +176,14 @@ impl Checkpoints {
         if Fault::EarlyPageReuse.is_planted() {
             sink.superseded.drain(..).for_each(|addr| self.space.free_page(addr));
         }
-        sink.blocks.sort_unstable_by_key(|&(addr, _)| addr);
-        let mut pace = Pace::new(sink.blocks.len() + unplaced.len(), self.pressure());
-        let pages = std::mem::take(&mut sink.blocks);
-        self.trickle(host, &mut pace, pages, async |pages| self.write_blocks(pages).await).await?;
+        let copies = std::mem::take(&mut sink.copies);
+        let mut pace =
+            Pace::new(copies.iter().map(Vec::len).sum::<usize>() + unplaced.len(), self.pressure());
+        for mut pages in copies {
+            pages.sort_unstable_by_key(|&(addr, _)| addr);
+            self.trickle(host, &mut pace, pages, async |pages| self.write_blocks(pages).await)
+                .await?;
+        }
         drop(held);
         self.store.index.tree.borrow_mut().trim();
         self.trickle(host, &mut pace, unplaced, async |addrs| self.place(addrs).await).await?;
@@ -227,7 +233,10 @@ impl Checkpoints {
     fn freeze(&self, sink: &mut PageSink<'_>) -> Result<(Superblock, Vec<Held>), ShardError> {
         let frozen = self.store.index.tree.borrow_mut().freeze(&mut |page| sink.add(page))?;
         let mut map = self.store.map.borrow_mut();
-        sink.blocks.iter().try_for_each(|(addr, _)| map.mark(Run::single(*addr), true))?;
+        sink.copies
+            .iter()
+            .flatten()
+            .try_for_each(|(addr, _)| map.mark(Run::single(*addr), true))?;
         frozen.superseded.iter().try_for_each(|addr| map.mark(Run::single(*addr), false))?;
         sink.superseded = frozen.superseded;
         let last = self.last.borrow();

@@ -23,12 +23,12 @@ const RECORDS_MAX: usize = 1 << 16;
 pub(crate) enum Setback {
     /// It needs these index pages.
     Pages(Missing),
-    /// It needs this data block.
-    Block(BlockPtr),
+    /// It needs these data blocks.
+    Blocks(Vec<BlockPtr>),
     /// It needs room in the journal or among the dirty pages.
     Backlog,
-    /// It needs more blocks than are free.
-    Full,
+    /// It needs more blocks than are free for this purpose.
+    Full(Purpose),
     Failed(NodeError),
 }
 
@@ -60,6 +60,8 @@ pub(crate) struct Draft<'a> {
     tree: Ref<'a, Tree>,
     /// Data blocks that earlier attempts at this plan asked for.
     fetched: &'a FxHashMap<BlockPtr, Bytes>,
+    /// Those that this attempt has had to do without.
+    unfetched: Vec<BlockPtr>,
     changes: Changes,
     /// The last record for each changed key; the earlier ones need no journalling.
     keyed: BTreeMap<Bytes, Record>,
@@ -82,7 +84,7 @@ impl<'a> Draft<'a> {
         space: &'a Space,
         fetched: &'a FxHashMap<BlockPtr, Bytes>,
     ) -> Self {
-        let (changes, keyed, unkeyed, claims) = Default::default();
+        let (unfetched, changes, keyed, unkeyed, claims) = Default::default();
         let tree = store.index.tree.borrow();
         Self {
             group,
@@ -91,6 +93,7 @@ impl<'a> Draft<'a> {
             space,
             tree,
             fetched,
+            unfetched,
             changes,
             keyed,
             unkeyed,
@@ -163,14 +166,20 @@ impl<'a> Draft<'a> {
     }
 
     /// A data block, perhaps without its trailing zeros.
-    pub(crate) fn block(&self, ptr: BlockPtr) -> Result<Bytes, Setback> {
+    ///
+    /// One that is not in memory reads as empty, and the draft cannot then be finished. That way
+    /// one attempt finds all the blocks that the next needs.
+    pub(crate) fn block(&mut self, ptr: BlockPtr) -> Bytes {
         let own = self.unkeyed.iter().find_map(|record| match record {
             Record::Block { addr, prefix } if *addr == ptr.addr => Some(prefix.clone()),
             _ => None,
         });
         own.or_else(|| self.unplaced(ptr.addr))
             .or_else(|| self.fetched.get(&ptr).cloned())
-            .ok_or(Setback::Block(ptr))
+            .unwrap_or_else(|| {
+                self.unfetched.push(ptr);
+                Bytes::new()
+            })
     }
 
     /// The contents of a block that has yet to be written to its place.
@@ -179,7 +188,7 @@ impl<'a> Draft<'a> {
     }
 
     pub(crate) fn allocate(&mut self, blocks: u64) -> Result<Vec<Run>, Setback> {
-        let claim = self.space.claim(blocks, self.purpose).ok_or(Setback::Full)?;
+        let claim = self.space.claim(blocks, self.purpose).ok_or(Setback::Full(self.purpose))?;
         let runs = claim.runs.clone();
         self.claims.push(claim);
         Ok(runs)
@@ -216,10 +225,13 @@ impl<'a> Draft<'a> {
         Ok(())
     }
 
-    pub(crate) fn finish(self) -> Plan<'a> {
+    pub(crate) fn finish(self) -> Result<Plan<'a>, Setback> {
+        if !self.unfetched.is_empty() {
+            return Err(Setback::Blocks(self.unfetched));
+        }
         let mut records = self.unkeyed;
         records.extend(self.keyed.into_values());
-        Plan { purpose: self.purpose, records, changes: self.changes, claims: self.claims }
+        Ok(Plan { purpose: self.purpose, records, changes: self.changes, claims: self.claims })
     }
 }
 

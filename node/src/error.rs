@@ -18,6 +18,8 @@ pub enum ShardError {
     Size { bytes: u64 },
     #[error("it holds no Plait label")]
     NoLabel,
+    #[error("both copies of its label are damaged")]
+    DamagedLabel,
     #[error("it has been overwritten with {0}")]
     Overwritten(Contents),
     #[error("it has format version {0}, and this Plait reads only version {FORMAT_VERSION}")]

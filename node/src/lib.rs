@@ -14,6 +14,7 @@ mod checkpoint;
 mod draft;
 mod error;
 mod faults;
+mod flushes;
 mod format;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
@@ -29,6 +30,7 @@ mod recovery;
 mod scrub;
 mod service;
 mod shard;
+mod shortage;
 mod space;
 mod store;
 mod superblock;

@@ -1,8 +1,7 @@
-//! One shard's way to its device. It counts the traffic, and remembers a failed flush.
+//! One shard's way to its device. It counts the traffic, and heeds every failed flush.
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use plait_blockdev::{BlockAddr, Disk, DiskError, Durability, Run};
@@ -10,20 +9,17 @@ use plait_netproto::node::Traffic;
 use plait_runtime::{Buffer, Pending};
 
 use crate::faults::Fault;
-
-/// The shards of a device share its cache. A flush that fails for one may have lost what another
-/// had there, so from then on no flush succeeds for any.
-pub(crate) type FlushFailure = Arc<OnceLock<DiskError>>;
+use crate::flushes::Flusher;
 
 pub(crate) struct Meter {
     disk: Rc<dyn Disk>,
     traffic: Cell<Traffic>,
-    failure: FlushFailure,
+    flusher: Flusher,
 }
 
 impl Meter {
-    pub(crate) fn new(disk: Rc<dyn Disk>, failure: FlushFailure) -> Self {
-        Self { disk, traffic: Cell::default(), failure }
+    pub(crate) fn new(disk: Rc<dyn Disk>, flusher: Flusher) -> Self {
+        Self { disk, traffic: Cell::default(), flusher }
     }
 
     pub(crate) fn traffic(&self) -> Traffic {
@@ -34,19 +30,6 @@ impl Meter {
         let mut traffic = self.traffic.get();
         change(&mut traffic);
         self.traffic.set(traffic);
-    }
-
-    fn flushing<'a>(
-        &'a self,
-        call: Pending<'a, Result<(), DiskError>>,
-    ) -> Pending<'a, Result<(), DiskError>> {
-        self.count(|traffic| traffic.flushes += 1);
-        Box::pin(async move {
-            if let Err(error) = call.await {
-                self.failure.get_or_init(|| error);
-            }
-            self.failure.get().map_or(Ok(()), |&error| Err(error))
-        })
     }
 }
 
@@ -73,11 +56,13 @@ impl Disk for Meter {
         if durability == Durability::Cached || Fault::DroppedWriteFlush.is_planted() {
             return self.disk.write(at, data, Durability::Cached);
         }
-        self.flushing(self.disk.write(at, data, durability))
+        self.count(|traffic| traffic.flushes += 1);
+        Box::pin(self.flusher.run(self.disk.write(at, data, durability)))
     }
 
     fn flush(&self) -> Pending<'_, Result<(), DiskError>> {
-        self.flushing(self.disk.flush())
+        self.count(|traffic| traffic.flushes += 1);
+        Box::pin(self.flusher.run_for_cached(self.disk.flush()))
     }
 
     fn discard(&self, run: Run) -> Pending<'_, Result<(), DiskError>> {

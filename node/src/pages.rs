@@ -64,7 +64,8 @@ pub(crate) struct PageSink<'a> {
     space: &'a Space,
     /// For each copy, taken ahead so that its pages lie together and share device writes.
     spare: [VecDeque<BlockAddr>; 2],
-    pub blocks: Vec<(BlockAddr, Bytes)>,
+    /// The first copies and the second, which must never share a device write.
+    pub copies: [Vec<(BlockAddr, Bytes)>; 2],
     /// Blocks that the previous checkpoint needs and this one does not.
     pub superseded: Vec<BlockAddr>,
 }
@@ -74,7 +75,7 @@ impl<'a> PageSink<'a> {
     pub(crate) fn new(space: &'a Space, pages: usize) -> Result<Self, ShardError> {
         let take = |copy| (0..pages).map(|_| space.take_page(copy)).collect::<Result<_, _>>();
         let spare = [take(Twin::First)?, take(Twin::Second)?];
-        Ok(Self { space, spare, blocks: Vec::new(), superseded: Vec::new() })
+        Ok(Self { space, spare, copies: Default::default(), superseded: Vec::new() })
     }
 
     pub(crate) fn add(&mut self, prefix: Bytes) -> Result<PagePtr, ShardError> {
@@ -82,7 +83,9 @@ impl<'a> PageSink<'a> {
             self.spare[copy as usize].pop_front().map_or_else(|| self.space.take_page(copy), Ok)
         };
         let addrs = [take(Twin::First)?, take(Twin::Second)?];
-        self.blocks.extend(addrs.map(|addr| (addr, prefix.clone())));
+        for (copies, addr) in self.copies.iter_mut().zip(addrs) {
+            copies.push((addr, prefix.clone()));
+        }
         Ok(PagePtr { addrs, checksum: block_checksum(&prefix) })
     }
 }

@@ -13,8 +13,9 @@ use plait_netproto::node::Verifier;
 use plait_runtime::Host;
 
 use crate::checkpoint::Checkpoints;
+use crate::flushes::{Flusher, Flushes};
 use crate::index::PAGE_COST_BYTES;
-use crate::meter::{FlushFailure, Meter};
+use crate::meter::Meter;
 use crate::space::{Pool, Space};
 use crate::store::Store;
 use crate::superblock::Superblock;
@@ -29,11 +30,12 @@ const DIRTY_PAGES_MAX: usize = 4096;
 pub struct Volume {
     label: Label,
     pool: Arc<Pool>,
-    flush_failure: FlushFailure,
+    flushes: Arc<Flushes>,
 }
 
 /// A shard that has replayed its journal and written nothing.
 pub struct Recovered {
+    host: Host,
     volume: Volume,
     disk: Rc<Meter>,
     store: Store,
@@ -44,7 +46,11 @@ pub struct Recovered {
 
 impl Volume {
     pub fn new(label: Label) -> Self {
-        Self { label, pool: Arc::new(Pool::new(&label.layout)), flush_failure: Arc::default() }
+        Self {
+            label,
+            pool: Arc::new(Pool::new(&label.layout)),
+            flushes: Arc::new(Flushes::new(label.layout.shards)),
+        }
     }
 
     pub fn label(&self) -> &Label {
@@ -53,11 +59,12 @@ impl Volume {
 
     pub async fn recover(
         &self,
+        host: &Host,
         disk: Rc<dyn Disk>,
         shard: u32,
         cache_bytes: usize,
     ) -> Result<Recovered, ShardError> {
-        let disk = Rc::new(Meter::new(disk, Arc::clone(&self.flush_failure)));
+        let disk = Rc::new(Meter::new(disk, Flusher::new(host, Arc::clone(&self.flushes), shard)));
         let cache_pages = (cache_bytes / PAGE_COST_BYTES).max(CACHE_PAGES_MIN);
         let superblock = Superblock::read(&*disk, &self.label, shard).await?;
         let store = Store::load(disk.clone(), &superblock, cache_pages).await?;
@@ -67,15 +74,24 @@ impl Volume {
         }
         let journal_end = replay.position();
         store.map.borrow().occupy(&self.pool)?;
-        Ok(Recovered { volume: self.clone(), disk, store, superblock, journal_end, cache_pages })
+        Ok(Recovered {
+            host: host.clone(),
+            volume: self.clone(),
+            disk,
+            store,
+            superblock,
+            journal_end,
+            cache_pages,
+        })
     }
 }
 
 impl Recovered {
     /// Starts the shard. Every shard of the device must have been recovered first.
-    pub async fn start(self, host: &Host) -> Result<Rc<Shard>, ShardError> {
-        let Self { volume, disk, store, superblock, journal_end, cache_pages } = self;
+    pub async fn start(self) -> Result<Rc<Shard>, ShardError> {
+        let Self { ref host, volume, disk, store, superblock, journal_end, cache_pages } = self;
         let (layout, number) = (volume.label.layout, superblock.shard);
+
         // After a mere kill, what was just read may still be only in the device's cache.
         disk.flush().await?;
         superblock.repair(&*disk, &layout).await?;
@@ -114,6 +130,7 @@ impl Recovered {
             checkpoints,
             verifier: Verifier(host.random_u64()),
             last_stable_batch: Cell::default(),
+            reserve_turn: async_lock::Mutex::default(),
         }))
     }
 }

@@ -1,11 +1,12 @@
 //! Answers each of the node's calls.
 
 use bytes::Bytes;
+use plait_blockdev::BLOCK_BYTES;
 use plait_journal::{Lsn, Ordering};
 use plait_netproto::node::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
 use plait_netproto::node::{
-    Answer, Batch, Call, Intention, ObjectId, ObjectInfo, Purpose, Reply, Request, Room, Stability,
-    Usage,
+    Answer, Batch, Call, Intention, ObjectId, ObjectInfo, Op, Purpose, Reply, Request, Room,
+    Stability, Usage,
 };
 use plait_netproto::{ClientId, PAYLOAD_BYTES_MAX, Service};
 
@@ -28,6 +29,13 @@ impl Service for Shard {
             | Call::BackPointers { limit, .. }
             | Call::Objects { limit, .. } => *limit as usize * (KEY_BYTES_MAX + VALUE_BYTES_MAX),
             Call::Scrub { .. } => scrub::REPLY_BYTES_MAX,
+            // Each may have to fetch the blocks at its two ends.
+            Call::Batch(batch) => {
+                let edits = |op: &&Op| {
+                    matches!(op, Op::Write { .. } | Op::Punch { .. } | Op::Truncate { .. })
+                };
+                return batch.ops.iter().filter(edits).count() * 2 * BLOCK_BYTES;
+            }
             _ => 0,
         };
         bytes.min(PAYLOAD_BYTES_MAX)

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::rc::Rc;
 
+use futures_util::future::join_all;
 use plait_blockdev::DiskError;
 use plait_journal::{Entry, Journal, Lsn, Ordering, Record, Room};
 use plait_netproto::node::{Epoch, GroupId, NodeError, Verifier};
@@ -15,6 +16,7 @@ use crate::draft::{Draft, Setback};
 use crate::keys::Table;
 use crate::meter::Meter;
 use crate::pages::COPIES;
+use crate::shortage::Shortage;
 use crate::space::{Claim, Pin, Space};
 use crate::store::Store;
 use crate::{Label, ShardError};
@@ -34,6 +36,8 @@ pub struct Shard {
     pub(crate) verifier: Verifier,
     /// The last entry of a stable batch. No answer may reveal one before it is durable.
     pub(crate) last_stable_batch: Cell<Lsn>,
+    /// Held by the call that is first in line for room in the reserve.
+    pub(crate) reserve_turn: async_lock::Mutex<()>,
 }
 
 /// On whose behalf a plan runs.
@@ -66,7 +70,8 @@ impl Shard {
         caller: Caller,
         mut attempt: impl FnMut(Draft<'_>) -> Result<T, Setback>,
     ) -> Result<T, NodeError> {
-        let (mut held, mut fetched, mut made_room) = (Vec::new(), FxHashMap::default(), false);
+        let (mut held, mut fetched, mut shortage) =
+            (Vec::new(), FxHashMap::default(), Shortage::default());
         loop {
             if let Some(error) = self.journal.failure() {
                 return Err(stopped(error));
@@ -80,30 +85,28 @@ impl Shard {
                 Ok(value) => return Ok(value),
                 Err(Setback::Failed(error)) => return Err(error),
                 Err(Setback::Pages(missing)) => self.store.index.load(missing, &mut held).await?,
-                Err(Setback::Block(ptr)) => {
+                Err(Setback::Blocks(ptrs)) => {
                     let _pin = self.pin();
-                    fetched.insert(ptr, read_block(&*self.disk, ptr).await?.freeze());
+                    let reads = join_all(ptrs.iter().map(|&ptr| read_block(&*self.disk, ptr)));
+                    for (block, &ptr) in reads.await.into_iter().zip(&ptrs) {
+                        fetched.insert(ptr, block?.freeze());
+                    }
                 }
                 Err(Setback::Backlog) => self.checkpoints.make_progress().await,
-                // A checkpoint frees superseded pages, and makes every release durable.
-                Err(Setback::Full) if !made_room && self.checkpoints.could_free_space() => {
-                    made_room = true;
-                    self.checkpoint().await.map_err(stopped)?;
-                }
-                Err(Setback::Full) => return Err(NodeError::NoSpace),
+                Err(Setback::Full(purpose)) => shortage.relieve(self, purpose).await?,
             }
         }
     }
 
     /// Journals a draft and applies it, or changes nothing.
     pub(crate) fn commit(&self, draft: Draft<'_>, ordering: Ordering) -> Result<Lsn, Setback> {
-        let plan = draft.finish();
+        let plan = draft.finish()?;
         if plan.records.is_empty() {
             return Ok(self.journal.last_appended());
         }
         let pages = self.store.index.tree.borrow().prepare(&plan.changes)?;
         if pages as u64 * COPIES >= self.space.available_blocks(plan.purpose) {
-            return Err(Setback::Full);
+            return Err(Setback::Full(plan.purpose));
         }
         let entry = Entry::new(&plan.records);
         match self.journal.room_for(&entry) {

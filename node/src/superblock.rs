@@ -68,8 +68,14 @@ impl Label {
         let copies: Vec<Self> =
             read_copies(disk, Layout::labels(disk.blocks()), LABEL_MAGIC).await?;
         let intact = copies.len() == 2;
-        let label =
-            copies.into_iter().find(|label| label.layout.is_sound()).ok_or(ShardError::NoLabel)?;
+        let Some(label) = copies.into_iter().find(|label| label.layout.is_sound()) else {
+            let first = disk.read(Run::single(BlockAddr(0))).await?;
+            return Err(if first.starts_with(&LABEL_MAGIC) {
+                ShardError::DamagedLabel
+            } else {
+                ShardError::NoLabel
+            });
+        };
         if label.layout.blocks > disk.blocks() {
             return Err(ShardError::Shrunk);
         }

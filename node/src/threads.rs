@@ -194,6 +194,7 @@ impl Worker<'_> {
     ) -> Result<(), ServeError> {
         let recovered = try_join_all(self.assignments.iter().map(async |assignment| {
             let recovery = assignment.volume.recover(
+                host,
                 assignment.device.attach(ring)?,
                 assignment.shard,
                 self.options.cache_bytes,
@@ -206,9 +207,10 @@ impl Worker<'_> {
         }
         let mut shards = Vec::new();
         for (assignment, recovered) in self.assignments.iter().zip(recovered?) {
-            let shard = recovered.start(host).await.map_err(|cause| assignment.blame(cause))?;
+            let shard = recovered.start().await.map_err(|cause| assignment.blame(cause))?;
             self.start_upkeep(host, assignment.device, &shard);
-            tracing::info!(device = ?assignment.device.path(), shard = assignment.shard, "serving");
+            let (path, device) = (assignment.device.path(), assignment.volume.label().device);
+            tracing::info!(?path, %device, shard = assignment.shard, "serving");
             shards.push(shard);
         }
         if let Some(reception) = self.reception.take() {
@@ -222,6 +224,9 @@ impl Worker<'_> {
                 completion_polling,
                 "io_uring"
             );
+            if self.options.tuning.completion_polling && !completion_polling {
+                tracing::warn!("not polling for completions: that takes a device with poll queues");
+            }
             reception.open(host, ring)?;
         }
 

@@ -151,7 +151,10 @@ pub(crate) async fn write(
     );
 
     let claim = |_: Draft<'_>| {
-        shard.space.claim(whole.end - whole.start, Purpose::Growth).ok_or(Setback::Full)
+        shard
+            .space
+            .claim(whole.end - whole.start, Purpose::Growth)
+            .ok_or(Setback::Full(Purpose::Growth))
     };
     let claim = shard.plan(caller, claim).await?;
     let checksums: Vec<_> = middle.chunks(BLOCK_BYTES).map(Checksum::of).collect();

@@ -73,10 +73,11 @@ impl World {
         host.clone().spawn(async move {
             let volume = Volume::new(LABEL);
             let mut servers = Vec::new();
-            for recovered in
-                [volume.recover(disk.clone(), 0, 0).await, volume.recover(disk, 1, 0).await]
-            {
-                servers.push(Server::new(&host, recovered.unwrap().start(&host).await.unwrap()));
+            for recovered in [
+                volume.recover(&host, disk.clone(), 0, 0).await,
+                volume.recover(&host, disk, 1, 0).await,
+            ] {
+                servers.push(Server::new(&host, recovered.unwrap().start().await.unwrap()));
             }
             let enter = move |stream, hello: Hello| {
                 servers[hello.endpoint.index as usize].adopt(stream, hello.client)

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::time::Duration;
 
 use serde_json::Value;
 
@@ -137,4 +138,32 @@ fn a_device_that_has_grown_still_survives_the_loss_of_its_first_label() {
     overwrite(&sandbox.path("disk").display().to_string(), 0, 0, &[0; BLOCK]);
     LoneNode::start(&sandbox, "disk").stop();
     sandbox.sh("plait inspect disk");
+}
+
+#[test]
+fn a_node_whose_device_fails_acknowledges_nothing_and_exits() {
+    let sandbox = Sandbox::new();
+    let device = sandbox.loop_device("64M", 512);
+    sandbox.sh(&format!("plait format {device}"));
+    let node = LoneNode::start(&sandbox, &format!("{device} --scrub-rate 0"));
+    node.with_shards(async |host, shards| {
+        sandbox
+            .sh(&format!("truncate -s 1M $(losetup -nO BACK-FILE {device}); losetup -c {device}"));
+        let doomed = write(&shards[0], object(1), 0, "x");
+        assert!(host.within(Duration::from_secs(1), doomed).await.is_none());
+    });
+    assert_eq!(node.exit_code(), Some(1));
+    sandbox.sh("grep -q 'the device failed to write' node.log");
+}
+
+#[test]
+fn a_device_with_two_damaged_labels_is_not_taken_for_a_new_one() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("plait format --size 64M disk");
+    for block in [0, 16383] {
+        overwrite(&sandbox.path("disk").display().to_string(), block, 30, b"damage");
+    }
+    sandbox.sh(
+        "fails 'label are damaged' plait node disk; fails 'data of a Plait node' plait format disk",
+    );
 }

@@ -58,10 +58,14 @@ impl LoneNode {
         Pid::from_raw(self.child.id().cast_signed())
     }
 
-    pub(crate) fn stop(mut self) {
+    pub(crate) fn stop(self) {
         kill(self.pid(), Signal::SIGTERM).unwrap();
+        assert_eq!(self.exit_code(), Some(0));
+    }
+
+    pub(crate) fn exit_code(mut self) -> Option<i32> {
         eventually("the node has stopped", || self.child.try_wait().unwrap().is_some());
-        assert!(self.child.wait().unwrap().success());
+        self.child.wait().unwrap().code()
     }
 
     /// Runs `work` with one group on each shard.

@@ -157,3 +157,17 @@ fn format_leaves_a_used_device_alone_and_a_mounted_one_even_with_force() {
         umount ext4; mount {device} ext4; is $(cat ext4/f) kept"
     ));
 }
+
+#[test]
+fn a_lone_nodes_folder_is_not_taken_for_a_cluster() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("plait format --size 64M disk");
+    let node = LoneNode::start(&sandbox, "disk");
+    let address = node.address;
+    node.stop();
+    sandbox.sh(&format!(
+        "fails 'serves no file system' plait up
+        fails 'serves no file system' plait status
+        fails 'key file there' plait --cluster other scrub --address {address}"
+    ));
+}

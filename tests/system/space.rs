@@ -1,6 +1,7 @@
 //! How much of a device files can fill, and how their space comes back.
 
 use std::io::ErrorKind;
+use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -117,4 +118,21 @@ fn a_full_device_restarts_reads_deletes_and_refills_and_is_told_of_freed_space()
             "head -c 100M data >mnt/again; cmp -n 100M data mnt/again; plait scrub; plait fsck",
         );
     }
+}
+
+#[test]
+fn an_image_gives_up_freed_space_only_if_told_to_and_up_remembers_that() {
+    let sandboxes = ["auto", "on"].map(|when| {
+        let sandbox = Sandbox::new();
+        sandbox.sh(&format!(
+            "plait up --detach --size 64M --mount mnt --discard {when}; plait down; plait up --detach
+            head -c 30M /dev/zero >mnt/f; rm mnt/f"
+        ));
+        sandbox
+    });
+    let mebibytes = |sandbox: &Sandbox| {
+        sandbox.path("plait-data/disk-0.img").metadata().unwrap().blocks() >> 11
+    };
+    eventually("the second image has shrunk", || mebibytes(&sandboxes[1]) < 40);
+    assert!(mebibytes(&sandboxes[0]) >= 64);
 }

@@ -87,7 +87,8 @@ pub struct Batch {
     pub ops: Vec<Op>,
     pub generation: Generation,
     pub stability: Stability,
-    /// A batch that only removes things counts as [`Purpose::Freeing`] whatever this says.
+    /// A batch that only removes things counts as [`Purpose::Freeing`] whatever this says, and
+    /// with punches among them as [`Purpose::Upkeep`] at least.
     pub purpose: Purpose,
 }
 

@@ -171,7 +171,9 @@ impl Tree {
         if !missing.is_empty() {
             return Err(Missing(missing));
         }
-        Ok(2 * stored.len() + added_bytes.div_ceil(CAPACITY / 4))
+        // Only what is added can split a page.
+        let splits = if added_bytes > 0 { stored.len() } else { 0 };
+        Ok(stored.len() + splits + added_bytes.div_ceil(CAPACITY / 4))
     }
 
     /// Applies changes that have just been [prepared](Self::prepare).

@@ -137,14 +137,14 @@ impl Edit<'_, '_> {
         self.draft.put_number(keys::object(self.draft.group, self.object), size);
     }
 
-    fn read_block(&self, block: u64) -> Result<Option<Vec<u8>>, Setback> {
+    fn read_block(&mut self, block: u64) -> Result<Option<Vec<u8>>, Setback> {
         let extents = Extent::overlapping(self.draft, self.object, block..block + 1)?;
         let Some((_, ptr)) =
             extents.first().and_then(|extent| extent.pointers(block..block + 1).next())
         else {
             return Ok(None);
         };
-        let mut contents = self.draft.block(ptr)?.to_vec();
+        let mut contents = self.draft.block(ptr).to_vec();
         contents.resize(BLOCK_BYTES, 0);
         Ok(Some(contents))
     }

@@ -96,7 +96,7 @@ impl Space {
 
     fn take(&self, twin: Twin, blocks: u64) -> Option<Run> {
         let mut cursor = self.cursors[twin as usize].get();
-        let run = self.pool.take(&mut cursor, blocks);
+        let run = self.pool.take(&mut cursor, self.cursors[1 - twin as usize].get(), blocks);
         self.cursors[twin as usize].set(cursor);
         run
     }

@@ -80,10 +80,12 @@ impl Pool {
     }
 
     /// Takes a run of at most `blocks` that have been paid for. `None` only after an overdraft.
-    pub(super) fn take(&self, cursor: &mut Cursor, blocks: u64) -> Option<Run> {
+    ///
+    /// `cursor` moves to the zone of `twin` only if no other has a free block.
+    pub(super) fn take(&self, cursor: &mut Cursor, twin: Cursor, blocks: u64) -> Option<Run> {
         loop {
             if cursor.zone != Some((cursor.next / ZONE_BLOCKS) as usize) {
-                self.move_on(cursor)?;
+                self.move_on(cursor, twin)?;
             }
             let word = cursor.next / 64;
             let used = self.words[word as usize].load(Acquire);
@@ -112,7 +114,7 @@ impl Pool {
     }
 
     /// Goes to the first zone that is roomy and has no tenant, or else to the roomiest.
-    fn move_on(&self, cursor: &mut Cursor) -> Option<()> {
+    fn move_on(&self, cursor: &mut Cursor, twin: Cursor) -> Option<()> {
         if let Some(zone) = cursor.zone.take() {
             self.zones[zone].tenants.fetch_sub(1, AcqRel);
         }
@@ -120,7 +122,8 @@ impl Pool {
         let vacant = |zone: &usize| self.zones[*zone].tenants.load(Acquire) == 0;
         let roomy =
             (0..self.zones.len()).find(|zone| vacant(zone) && free(zone) >= ZONE_BLOCKS as i64 / 2);
-        let zone = roomy.or_else(|| (0..self.zones.len()).max_by_key(free))?;
+        let merit = |zone: &usize| (free(zone) > 0 && twin.zone != Some(*zone), free(zone));
+        let zone = roomy.or_else(|| (0..self.zones.len()).max_by_key(merit))?;
         if free(&zone) <= 0 && self.credit() < 0 {
             return None;
         }
@@ -148,6 +151,24 @@ mod tests {
     use super::*;
 
     #[test]
+    fn twins_keep_to_different_zones_while_two_have_room() {
+        let layout = Layout { blocks: 4 * ZONE_BLOCKS, shards: 1, journal_blocks: 100 };
+        let (pool, mut cursors) = (Pool::new(&layout), [Cursor::default(); 2]);
+        while pool.pay(1, 0) {
+            pool.take(&mut cursors[0], Cursor::default(), 1).unwrap();
+        }
+        for (zone, blocks) in [(1, 9000), (2, 100)] {
+            pool.give_back(Run { start: BlockAddr(zone * ZONE_BLOCKS), blocks });
+        }
+        for own in [0, 1] {
+            let twin = cursors[1 - own];
+            assert!(pool.pay(1, 0));
+            let run = pool.take(&mut cursors[own], twin, 1).unwrap();
+            assert_eq!(run.start.0 / ZONE_BLOCKS, 1 + own as u64);
+        }
+    }
+
+    #[test]
     fn racing_shards_get_every_block_once() {
         let layout = Layout { blocks: 3 * ZONE_BLOCKS + 77, shards: 4, journal_blocks: 100 };
         let pool = Pool::new(&layout);
@@ -155,7 +176,7 @@ mod tests {
             let (mut cursor, mut taken) = (Cursor::default(), Vec::new());
             while let Some(mut owed) = [size, 1].into_iter().find(|&size| pool.pay(size, 0)) {
                 while owed > 0 {
-                    let run = pool.take(&mut cursor, owed).unwrap();
+                    let run = pool.take(&mut cursor, Cursor::default(), owed).unwrap();
                     owed -= run.blocks;
                     taken.extend(run.addrs());
                 }

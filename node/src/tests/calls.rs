@@ -78,6 +78,40 @@ fn a_fence_refuses_older_epochs_across_a_restart() {
 }
 
 #[test]
+fn a_write_in_flight_lands_before_a_fence_or_not_at_all() {
+    let outcomes = (0..40).map(|seed| {
+        let mut rig = Rig::new(seed);
+        let new = |rig: &Rig, call| {
+            let shard = rig.shards[0].clone();
+            async move {
+                shard
+                    .handle(ClientId(1), Request { group: GroupId(1), epoch: Epoch(2), call })
+                    .await
+            }
+        };
+        let old = ask(&rig.shards[0], GroupId(1), write(1, 0, vec![1; 1 << 18], Stability::Stable));
+        let fence = async {
+            rig.process.host().sleep(Duration::from_micros(seed * seed)).await;
+            new(&rig, Call::Fence).await.unwrap();
+            new(&rig, read(1)).await
+        };
+        let (written, seen) = rig.simulation.run(futures_lite::future::zip(old, fence));
+        assert_eq!(
+            written.as_ref().err(),
+            seen.is_err().then_some(&NodeError::StaleEpoch(Epoch(2)))
+        );
+        rig.crash_and_restart();
+        assert!(rig.simulation.run(new(&rig, read(1))) == seen, "seed {seed}");
+        written.is_ok()
+    });
+    assert_eq!(
+        outcomes.collect::<std::collections::BTreeSet<_>>().len(),
+        2,
+        "the race has one winner"
+    );
+}
+
+#[test]
 fn the_verifier_changes_with_each_restart() {
     let mut rig = Rig::new(1);
     let verifier = rig.call(write(1, 0, "x", Stability::Unstable)).unwrap();
@@ -121,4 +155,21 @@ fn calls_over_a_limit_are_refused() {
     for call in calls {
         assert!(matches!(rig.call(call), Err(NodeError::TooLarge(_))));
     }
+}
+
+#[test]
+fn a_batch_fetches_the_blocks_that_it_changes_in_part_all_at_once() {
+    let (rig, mut expected) = (Rig::new(1), vec![1; 50 * 4096]);
+    rig.call(write(1, 0, expected.clone(), Stability::Stable)).unwrap();
+    let edit = |offset: u64| {
+        expected[offset as usize] = b'x';
+        Op::Write { object: object(1), offset, data: "x".into() }
+    };
+    let (ops, host) = ((0..50 * 4096).step_by(4096).map(edit).collect(), rig.process.host());
+    let began = host.now();
+    rig.call(batch(ops)).unwrap();
+    let (all, began) = (host.now() - began, host.now());
+    rig.call(write(2, 0, vec![1; 1 << 17], Stability::Stable)).unwrap();
+    assert!(all < 5 * (host.now() - began), "in virtual time, it took {all:?}");
+    assert!(rig.call(read(1)) == Ok(Answer::Data(expected.into())));
 }

@@ -38,9 +38,14 @@ pub(super) fn damage_at_random(seed: u64) -> Outcome {
         rig.checkpoint();
     }
     rig.cut_power();
-    // Checkpoints have mended most of what hit a journal so far.
-    let journal = LAYOUT.journal(random.u32(..LAYOUT.shards)).0;
-    rig.medium.flip_bit(journal.start.plus(random.u64(..journal.blocks)), random.usize(..4096 * 8));
+    // Checkpoints have mended most of what hit a journal so far, so hit the frames that are left.
+    for (shard, report) in (0..).zip(rig.inspect().unwrap().shards) {
+        let (ring, blocks) = (LAYOUT.journal(shard).0, report.journal.used_bytes / 4096);
+        if blocks > 0 && random.bool() {
+            let position = report.journal.tail + random.u64(..blocks);
+            rig.medium.flip_bit(ring.start.plus(position % ring.blocks), random.usize(..32 * 8));
+        }
+    }
     let damaged = rig.inspect().unwrap().is_damaged();
     if let Err(error) = rig.restart() {
         assert!(
@@ -130,6 +135,20 @@ fn one_bad_copy_of_a_label_or_superblock_is_survived_and_two_are_reported() {
     rig.cut_power();
     LAYOUT.superblocks(0).into_iter().for_each(|copy| rig.medium.flip_bit(copy, 300));
     assert_eq!(rig.restart(), Err(ShardError::NoSuperblock(0)));
+}
+
+#[test]
+fn the_loss_of_any_one_write_of_a_checkpoint_is_survived() {
+    for skipped in 0..10 {
+        let mut rig = Rig::new(1);
+        rig.call(batch(vec![put("k", "v")])).unwrap();
+        rig.pass(Duration::from_secs(1));
+        rig.medium.spoil_write(skipped, Mishap::Lost);
+        rig.checkpoint();
+        rig.medium.revive();
+        rig.crash_and_restart();
+        assert_eq!(rig.call(get("k")), value(Some("v")));
+    }
 }
 
 #[test]

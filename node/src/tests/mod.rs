@@ -59,9 +59,11 @@ impl Rig {
         let disk = self.medium.attach(&host);
         async move {
             let volume = Volume::new(Label::read(&*disk).await?);
-            let (first, second) =
-                (volume.recover(disk.clone(), 0, 0).await?, volume.recover(disk, 1, 0).await?);
-            Ok(vec![first.start(&host).await?, second.start(&host).await?])
+            let (first, second) = (
+                volume.recover(&host, disk.clone(), 0, 0).await?,
+                volume.recover(&host, disk, 1, 0).await?,
+            );
+            Ok(vec![first.start().await?, second.start().await?])
         }
     }
 

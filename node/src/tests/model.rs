@@ -63,7 +63,11 @@ impl Model {
     /// Picks a call and applies it to the model.
     pub(super) fn step(&mut self, random: &mut Rng) -> Call {
         if random.bool() {
-            return batch((0..random.usize(1..12)).map(|_| self.op(random)).collect());
+            // It holds, unless an acknowledged change has gone missing.
+            let key = Bytes::from(format!("key {}", random.u16(..300)));
+            let conditions = vec![Condition { value: self.values.get(&key).cloned(), key }];
+            let ops = (0..random.usize(1..12)).map(|_| self.op(random)).collect();
+            return Call::Batch(Batch { conditions, ops, ..Batch::default() });
         }
         let (number, offset, data) = (random.u64(..OBJECTS), place(random), bytes(random, 150_000));
         self.write(object(number), offset, &data);

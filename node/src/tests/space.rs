@@ -70,3 +70,37 @@ fn freed_space_is_discarded_and_live_data_is_not() {
         assert!(rig.call(read(number)) == Ok(Answer::Data(vec![number as u8; 2 << 20].into())));
     }
 }
+
+fn key(number: u32) -> Bytes {
+    number.to_be_bytes().to_vec().into()
+}
+
+#[test]
+fn deletes_that_come_all_at_once_to_the_shards_of_a_full_device_all_succeed() {
+    let rig = Rig::new(1);
+    let call = |number: u32, op| ask(&rig.shards[number as usize % 2], GroupId(1), batch(vec![op]));
+    let put =
+        |&number: &u32| call(number, Op::Put { key: key(number), value: vec![1; 1000].into() });
+    let count = (0..).take_while(|number| rig.simulation.run(put(number)).is_ok()).count() as u32;
+    // One from each page, which frees nothing yet.
+    let deletes = (0..count).step_by(5).map(|number| call(number, Op::Delete { key: key(number) }));
+    let replies = rig.simulation.run(futures_util::future::join_all(deletes));
+    assert!(replies.len() > 500);
+    assert_eq!(replies.iter().filter(|reply| reply.is_err()).count(), 0);
+}
+
+#[test]
+fn punches_that_free_nothing_leave_room_to_delete() {
+    let rig = Rig::new(1);
+    let fill = |&number: &u64| {
+        rig.call(write(number, 0, vec![1; 4 << 20 >> number.min(8)], Stability::Stable))
+    };
+    fill(&0).unwrap();
+    rig.call(batch(vec![Op::Clone { source: object(0), target: object(1) }])).unwrap();
+    let end = (2..).find(|number| fill(number).is_err()).unwrap();
+    let punch = |block: u64| Op::Punch { object: object(1), offset: block * 4096, length: 10 };
+    assert!((0..1024).any(|block| rig.call(batch(vec![punch(block)])) == Err(NodeError::NoSpace)));
+    for number in 0..end {
+        rig.call(batch(vec![Op::Remove { object: object(number) }])).unwrap();
+    }
+}

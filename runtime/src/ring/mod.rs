@@ -80,7 +80,8 @@ impl Ring {
             let _running = running;
             call()
         })?;
-        self.readable(&Rc::new(ended.into())).await?;
+        // If this wait fails the join blocks, for the caller counts on the call having ended.
+        let _ = self.readable(&Rc::new(ended.into())).await;
         thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
