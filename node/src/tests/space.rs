@@ -100,7 +100,6 @@ fn punches_that_free_nothing_leave_room_to_delete() {
     let end = (2..).find(|number| fill(number).is_err()).unwrap();
     let punch = |block: u64| Op::Punch { object: object(1), offset: block * 4096, length: 10 };
     assert!((0..1024).any(|block| rig.call(batch(vec![punch(block)])) == Err(NodeError::NoSpace)));
-    for number in 0..end {
-        rig.call(batch(vec![Op::Remove { object: object(number) }])).unwrap();
-    }
+    let removals = (0..end).map(|number| Op::Remove { object: object(number) });
+    rig.call(batch(removals.collect())).unwrap();
 }
