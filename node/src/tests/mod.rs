@@ -31,6 +31,8 @@ struct Rig {
     medium: SimDisk,
     process: Process,
     shards: Vec<Rc<Shard>>,
+    /// For each shard, from its next start. With none it has the fewest pages that it can work with.
+    cache_bytes: usize,
 }
 
 impl Rig {
@@ -38,7 +40,7 @@ impl Rig {
         let (simulation, medium) = (Simulation::new(seed), SimDisk::new(LAYOUT.blocks, seed));
         let process = simulation.process();
         simulation.run(format(&*medium.attach(&process.host()), &LABEL)).unwrap();
-        let mut rig = Self { simulation, medium, process, shards: Vec::new() };
+        let mut rig = Self { simulation, medium, process, shards: Vec::new(), cache_bytes: 0 };
         rig.restart().unwrap();
         rig
     }
@@ -56,12 +58,12 @@ impl Rig {
 
     fn open(&self) -> impl Future<Output = Result<Vec<Rc<Shard>>, ShardError>> + use<> {
         let host = self.process.host();
-        let disk = self.medium.attach(&host);
+        let (disk, cache_bytes) = (self.medium.attach(&host), self.cache_bytes);
         async move {
             let volume = Volume::new(Label::read(&*disk).await?);
             let (first, second) = (
-                volume.recover(&host, disk.clone(), 0, 0).await?,
-                volume.recover(&host, disk, 1, 0).await?,
+                volume.recover(&host, disk.clone(), 0, cache_bytes).await?,
+                volume.recover(&host, disk, 1, cache_bytes).await?,
             );
             Ok(vec![first.start().await?, second.start().await?])
         }

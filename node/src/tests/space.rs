@@ -77,7 +77,9 @@ fn key(number: u32) -> Bytes {
 
 #[test]
 fn deletes_that_come_all_at_once_to_the_shards_of_a_full_device_all_succeed() {
-    let rig = Rig::new(1);
+    let mut rig = Rig::new(1);
+    rig.cache_bytes = 64 << 20;
+    rig.crash_and_restart();
     let call = |number: u32, op| ask(&rig.shards[number as usize % 2], GroupId(1), batch(vec![op]));
     let put =
         |&number: &u32| call(number, Op::Put { key: key(number), value: vec![1; 1000].into() });
