@@ -46,6 +46,7 @@ impl Layout {
             && (1..=SHARDS_MAX).contains(&self.shards.into())
             && (16..self.blocks).contains(&self.journal_blocks)
             && self.journals().end().0 + MARGIN_BLOCKS < self.blocks
+            && self.reserve_blocks() < self.data().blocks
     }
 
     pub(crate) fn labels(blocks: u64) -> [BlockAddr; 2] {
@@ -97,5 +98,16 @@ impl Layout {
     /// Held back from writes, so that a full device can still delete and checkpoint.
     pub(crate) fn reserve_blocks(&self) -> u64 {
         (self.blocks / 64).min(1024 * MIB).max((8 * MIB).min(self.data().blocks / 4))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn journals_must_leave_more_than_the_reserve() {
+        let layout = |journal_blocks| Layout { blocks: 64_000, shards: 1, journal_blocks };
+        assert!(layout(62_487).is_sound() && !layout(62_488).is_sound());
     }
 }
