@@ -100,8 +100,11 @@ fn large_read() -> Vec<u8> {
 
 #[track_caller]
 fn is_closed_unanswered(mut stream: TcpStream) {
-    let outcome = stream.read(&mut [0]).map_err(|error| error.kind());
-    assert!(matches!(outcome, Ok(0) | Err(ErrorKind::ConnectionReset)), "{outcome:?}");
+    // Not `read`: closing an io_uring interrupts its thread a little later, and the kernel does not
+    // restart a read that has a timeout.
+    let outcome = stream.read_exact(&mut [0]).map_err(|error| error.kind());
+    let closed = matches!(outcome, Err(ErrorKind::UnexpectedEof | ErrorKind::ConnectionReset));
+    assert!(closed, "{outcome:?}");
 }
 
 #[test]
