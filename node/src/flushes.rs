@@ -2,7 +2,8 @@
 //!
 //! The shards share the device's cache. A flush that fails for one may have lost what another had
 //! there, so from then on no flush succeeds for any. And since its thread may be slow to hear of
-//! the failure, a flush of cached writes counts only once all that began before it have ended.
+//! the failure, a flush counts only once all that overlapped it have ended. The same goes for a
+//! flushed write, which on a device without FUA passes through that cache.
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -56,7 +57,7 @@ impl Flusher {
         Self { host: host.clone(), device, shard: shard as usize, running: RefCell::default() }
     }
 
-    /// Runs a call that flushes, and vouches for no write but its own.
+    /// Runs a flush, or a flushed write.
     pub(crate) async fn run(
         &self,
         call: impl Future<Output = Result<(), DiskError>>,
@@ -66,24 +67,13 @@ impl Flusher {
         if let Err(error) = call.await {
             self.device.failure.get_or_init(|| error);
         }
-        self.outcome()
-    }
-
-    /// Runs a flush that vouches for earlier writes.
-    pub(crate) async fn run_for_cached(
-        &self,
-        flush: impl Future<Output = Result<(), DiskError>>,
-    ) -> Result<(), DiskError> {
+        // Before the wait, or two flushes would wait for each other.
+        drop(running);
         let shards = &self.device.shards;
-        let earlier: Vec<_> = shards.iter().map(|shard| shard.begun.load(SeqCst)).collect();
-        self.run(flush).await?;
-        while shards.iter().zip(&earlier).any(|(shard, &begun)| shard.ended.load(SeqCst) < begun) {
+        let begun: Vec<_> = shards.iter().map(|shard| shard.begun.load(SeqCst)).collect();
+        while shards.iter().zip(&begun).any(|(shard, &begun)| shard.ended.load(SeqCst) < begun) {
             self.host.sleep(LOOK_INTERVAL).await;
         }
-        self.outcome()
-    }
-
-    fn outcome(&self) -> Result<(), DiskError> {
         self.device.failure.get().map_or(Ok(()), |&error| Err(error))
     }
 }
@@ -109,17 +99,24 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_failure_that_one_shard_is_slow_to_hear_of_fails_a_later_flush_of_another() {
-        let (simulation, device) = (Simulation::new(1), Arc::new(Flushes::new(2)));
-        let host = simulation.process().host();
-        let [slow, other] = [0, 1].map(|shard| Flusher::new(&host, device.clone(), shard));
+    fn a_failure_that_one_shard_is_slow_to_hear_of_fails_a_flush_of_another_that_it_overlaps() {
         for outcome in [Ok(()), Err(DiskError { access: Access::Flush, errno: 5 })] {
-            let late = slow.run(async {
-                host.sleep(Duration::from_millis(5)).await;
-                outcome
-            });
-            let outcomes = simulation.run(zip(late, other.run_for_cached(async { Ok(()) })));
-            assert_eq!(outcomes, (outcome, outcome));
+            // The slow shard begins before the other, or while the other's call is in flight.
+            for slow_start in [0, 2] {
+                let (simulation, device) = (Simulation::new(1), Arc::new(Flushes::new(2)));
+                let host = simulation.process().host();
+                let sleep = |millis| host.sleep(Duration::from_millis(millis));
+                let flush = async |shard, start, length, outcome| {
+                    sleep(start).await;
+                    let call = async {
+                        sleep(length).await;
+                        outcome
+                    };
+                    Flusher::new(&host, device.clone(), shard).run(call).await
+                };
+                let both = zip(flush(0, slow_start, 9, outcome), flush(1, 1, 2, Ok(())));
+                assert_eq!(simulation.run(both), (outcome, outcome));
+            }
         }
     }
 }

@@ -62,7 +62,7 @@ impl Disk for Meter {
 
     fn flush(&self) -> Pending<'_, Result<(), DiskError>> {
         self.count(|traffic| traffic.flushes += 1);
-        Box::pin(self.flusher.run_for_cached(self.disk.flush()))
+        Box::pin(self.flusher.run(self.disk.flush()))
     }
 
     fn discard(&self, run: Run) -> Pending<'_, Result<(), DiskError>> {
