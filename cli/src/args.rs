@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand};
+use plait_cluster::ClusterMap;
 
+use crate::cache_settings::CacheSettings;
 use crate::node_settings::NodeSettings;
 use crate::roles::Role;
 use crate::size::Size;
@@ -77,6 +79,7 @@ pub(crate) enum Command {
     #[command(hide = true)]
     Role {
         role: Role,
+        index: u8,
         #[arg(long)]
         supervisor: i32,
     },
@@ -96,6 +99,9 @@ pub(crate) struct Up {
     /// A blank block device or image file to use in place of a new image; may be repeated
     #[arg(long = "device", value_name = "PATH")]
     pub devices: Vec<PathBuf>,
+    /// How many namespace servers a new cluster has, from 1 to 64 [default: 1]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=ClusterMap::PARTITIONS_MAX as i64))]
+    pub partitions: Option<u8>,
     /// Erase the devices of a new cluster even if they hold something
     #[arg(long, requires = "devices")]
     pub force: bool,
@@ -105,6 +111,8 @@ pub(crate) struct Up {
     /// This is the process that `--detach` left running
     #[arg(long, hide = true)]
     pub detached: bool,
+    #[command(flatten)]
+    pub caches: CacheSettings,
     #[command(flatten)]
     pub node: NodeSettings,
 }

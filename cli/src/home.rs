@@ -7,8 +7,9 @@ use anyhow::{Context, bail};
 use plait_cluster::Folder;
 use serde::{Deserialize, Serialize};
 
+use crate::cache_settings::CacheSettings;
 use crate::node_settings::NodeSettings;
-use crate::roles::Role;
+use crate::roles::Job;
 
 pub(crate) const SETTINGS_FILE: &str = "settings.toml";
 /// Like Linux's own limit on the symbolic links in one path.
@@ -26,6 +27,8 @@ pub(crate) struct Settings {
     pub mount: PathBuf,
     pub devices: Vec<PathBuf>,
     #[serde(default)]
+    pub caches: CacheSettings,
+    #[serde(default)]
     pub node: NodeSettings,
 }
 
@@ -35,8 +38,8 @@ pub(crate) struct RunState {
     pub supervisor: u32,
     pub phase: Phase,
     pub mount: Option<PathBuf>,
-    /// Each role that should be running, and its process if it is.
-    pub roles: Vec<(Role, Option<u32>)>,
+    /// Each job that should be running, and its process if it is.
+    pub jobs: Vec<(Job, Option<u32>)>,
 }
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -4,6 +4,7 @@
 
 mod args;
 mod bench;
+mod cache_settings;
 mod copy;
 mod damage;
 mod devices;
@@ -32,6 +33,7 @@ use clap::Parser;
 
 use args::{Arguments, Command};
 use home::Home;
+use roles::Job;
 
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
@@ -79,6 +81,8 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Inspect(options) => inspect::run(&options),
         Command::Scrub(options) => scrub::run(&home, &options),
         Command::Bench(target) => bench::run(&home, target),
-        Command::Role { role, supervisor } => roles::run(&home, role, supervisor),
+        Command::Role { role, index, supervisor } => {
+            roles::run(&home, Job { role, index }, supervisor)
+        }
     }
 }

@@ -10,7 +10,6 @@ use futures_util::future::try_join_all;
 use plait_client::{Attributes, Client, Cluster, FsError};
 use plait_cluster::Groups;
 use plait_model::{Answer, PartitionId, Reply, Request, Usage};
-use plait_netproto::node::Group;
 use plait_netproto::{Link, Patience};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
@@ -83,26 +82,35 @@ pub(crate) async fn say_goodbye(host: &Host, client: Client) {
     host.within(Duration::from_secs(2), client.disconnect()).await;
 }
 
-/// Asks the namespace server for the usage, which it can tell only if every device answers it.
+/// Asks every namespace server for the usage, which it can tell only if every device answers it.
+/// Returns the first one's answer.
 pub(crate) fn probe(cluster: &Cluster, patience: Patience) -> anyhow::Result<Usage> {
     plait_runtime::run(Placement::Anywhere, async |host, _| {
-        let route = cluster.map.partition_route(PartitionId::default());
-        match Link::<Request, Reply>::new(&host, route, cluster.key.clone(), patience)
-            .call(Request::Usage)
-            .await?
-            .0?
-        {
-            Answer::Usage(usage) => Ok(usage),
-            _ => bail!("the namespace server's answer does not fit the call"),
-        }
+        let probes = cluster.map.partition_ids().map(async |id| {
+            let usage = probe_partition(&host, cluster, id, patience).await;
+            usage.with_context(|| format!("partition {}", id.0))
+        });
+        try_join_all(probes).await?.into_iter().next().context("the cluster has no partition")
     })?
+}
+
+async fn probe_partition(
+    host: &Host,
+    cluster: &Cluster,
+    id: PartitionId,
+    patience: Patience,
+) -> anyhow::Result<Usage> {
+    let route = cluster.map.partition_route(id);
+    let link = Link::<Request, Reply>::new(host, route, cluster.key.clone(), patience);
+    match link.call(Request::Usage).await?.0? {
+        Answer::Usage(usage) => Ok(usage),
+        _ => bail!("the namespace server's answer does not fit the call"),
+    }
 }
 
 /// How many blocks the last scrubs could not repair.
 pub(crate) fn lost_blocks(cluster: &Cluster, patience: Patience) -> anyhow::Result<u64> {
     plait_runtime::run(Placement::Anywhere, async |host, _| {
-        let groups = Groups::new(&host, cluster, patience);
-        let shards = try_join_all(groups.all().iter().map(Group::usage)).await?;
-        Ok(shards.iter().map(|usage| usage.lost_blocks).sum())
+        Ok(Groups::new(&host, cluster, patience).lost_blocks().await?)
     })?
 }

@@ -22,8 +22,6 @@ use crate::home::Home;
 use crate::up::mount_point;
 use crate::{devices, online, terminal};
 
-const NAMESPACE_CACHE_BYTES: usize = 64 << 20;
-
 /// In the order in which they start.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
 pub(crate) enum Role {
@@ -42,22 +40,29 @@ impl Role {
     }
 }
 
+/// One of the processes of a role. A namespace server's index is its partition.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub(crate) struct Job {
+    pub role: Role,
+    pub index: u8,
+}
+
 /// The process's name, and its log's.
-impl fmt::Display for Role {
+impl fmt::Display for Job {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}-0", self.word())
+        write!(f, "{}-{}", self.role.word(), self.index)
     }
 }
 
-pub(crate) fn run(home: &Home, role: Role, supervisor: i32) -> anyhow::Result<()> {
-    // Nothing is lost by dying, and a survivor would stand in the way of the next `up`.
+pub(crate) fn run(home: &Home, job: Job, supervisor: i32) -> anyhow::Result<()> {
+    // Nothing durable is lost by dying, and a survivor would stand in the way of the next `up`.
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     ensure!(getppid().as_raw() == supervisor, "the supervisor has gone");
     become_server()?;
     let (cluster, stop) = (home.folder.load()?, terminal::stop_bell()?);
-    match role {
+    match job.role {
         Role::Node => node(home, cluster, &stop),
-        Role::Namespace => namespace(&cluster, &stop),
+        Role::Namespace => namespace(home, &cluster, PartitionId(job.index), &stop),
         Role::Mount => mount(home, &cluster, &stop),
     }
 }
@@ -80,13 +85,20 @@ fn node(home: &Home, cluster: Cluster, stop: &Bell) -> anyhow::Result<()> {
     Ok(Node { devices, listener, key: cluster.key, options }.serve(stop, || ())?)
 }
 
-fn namespace(cluster: &Cluster, stop: &Bell) -> anyhow::Result<()> {
+fn namespace(
+    home: &Home,
+    cluster: &Cluster,
+    partition: PartitionId,
+    stop: &Bell,
+) -> anyhow::Result<()> {
+    ensure!(
+        cluster.map.partition_ids().any(|id| id == partition),
+        "the cluster's map has no partition {}; restore map.toml from a copy",
+        partition.0
+    );
     let root_owner = Owner { user: geteuid().as_raw(), group: getegid().as_raw() };
-    let options = Options {
-        partition: PartitionId::default(),
-        cache_bytes: NAMESPACE_CACHE_BYTES,
-        root_owner,
-    };
+    let cache_bytes = home.settings()?.caches.namespace_bytes()?;
+    let options = Options { partition, cache_bytes, root_owner };
     plait_runtime::run(Placement::Anywhere, async |host, ring| {
         let listener = Rc::new(SocketListener::adopt(&ring, inherited_listener()?)?);
         let serve = async { Err(Namespace::serve(&host, cluster, listener, options).await.into()) };

@@ -112,14 +112,14 @@ fn examine_processes(home: &Home, state: RunState, status: &mut Status) -> anyho
             status.problems.push("the cluster is stopping".into())
         }
     }
-    for (role, pid) in state.roles {
+    for (job, pid) in state.jobs {
         match pid {
             Some(pid) => {
-                status.processes.push(Process { role: role.word(), name: role.to_string(), pid })
+                status.processes.push(Process { role: job.role.word(), name: job.to_string(), pid })
             }
             None => status
                 .problems
-                .push(format!("{role} is not running; see {:?}", home.log_path(&role.to_string()))),
+                .push(format!("{job} is not running; see {:?}", home.log_path(&job.to_string()))),
         }
     }
     let Some(path) = state.mount else { return Ok(()) };

@@ -37,7 +37,7 @@ impl World {
         let map = ClusterMap::single_node(
             CLUSTER,
             ([127, 0, 0, 1], 1).into(),
-            ([127, 0, 0, 1], 2).into(),
+            &[([127, 0, 0, 1], 2).into()],
             &[device],
         );
         let world = Self {

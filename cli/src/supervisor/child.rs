@@ -1,4 +1,4 @@
-//! One role's process: starting it, noticing its end, and starting it again.
+//! One job's process: starting it, noticing its end, and starting it again.
 
 use std::io::{Read, Seek, SeekFrom};
 use std::net::TcpListener;
@@ -12,7 +12,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use crate::home::Home;
-use crate::roles::Role;
+use crate::roles::Job;
 use crate::terminal::ERROR_PREFIX;
 
 const RESTART_PAUSE_MIN: Duration = Duration::from_millis(10);
@@ -21,7 +21,7 @@ const RESTART_PAUSE_MAX: Duration = Duration::from_secs(5);
 const SETTLING_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Child {
-    pub role: Role,
+    pub job: Job,
     /// Kept open here, so that the port stays ours and clients queue during a restart.
     listener: Option<TcpListener>,
     process: Option<std::process::Child>,
@@ -32,9 +32,9 @@ pub(super) struct Child {
 }
 
 impl Child {
-    pub(super) fn new(role: Role, listener: Option<TcpListener>) -> Self {
+    pub(super) fn new(job: Job, listener: Option<TcpListener>) -> Self {
         Self {
-            role,
+            job,
             listener,
             process: None,
             started: Instant::now(),
@@ -53,21 +53,22 @@ impl Child {
         let mut command = own_command()?;
         command.arg("--cluster").arg(home.path()).args([
             "role",
-            self.role.word(),
+            self.job.role.word(),
+            &self.job.index.to_string(),
             "--supervisor",
             &std::process::id().to_string(),
         ]);
         command.stdin(input.map_or_else(Stdio::null, |listener| OwnedFd::from(listener).into()));
         command
             .stdout(Stdio::null())
-            .stderr(home.open_log(&self.role.to_string())?)
+            .stderr(home.open_log(&self.job.to_string())?)
             .current_dir("/");
         // In a group of its own, so that Ctrl-C reaches only the supervisor.
         self.process = Some(
             command
                 .process_group(0)
                 .spawn()
-                .with_context(|| format!("cannot start {}", self.role))?,
+                .with_context(|| format!("cannot start {}", self.job))?,
         );
         Ok(())
     }
@@ -86,13 +87,16 @@ impl Child {
         self.due = Some(Instant::now() + self.pause);
     }
 
-    /// Asks the process to end, and kills it if it has not within `patience`.
-    pub(super) fn stop(&mut self, patience: Duration) {
+    /// Asks the process to end.
+    pub(super) fn signal_stop(&self) {
+        // It is not reaped yet, so the pid is still its own. Any failure means that it has ended.
+        let _ = self.pid().map(|pid| kill(Pid::from_raw(pid.cast_signed()), Signal::SIGTERM));
+    }
+
+    /// Waits for the process to end, and kills it if it has not by `deadline`.
+    pub(super) fn await_stop(&mut self, deadline: Instant) {
         self.due = None;
         let Some(mut process) = self.process.take() else { return };
-        // It is not reaped yet, so the pid is still its own. Any failure means that it has ended.
-        let _ = kill(Pid::from_raw(process.id().cast_signed()), Signal::SIGTERM);
-        let deadline = Instant::now() + patience;
         while matches!(process.try_wait(), Ok(None)) && Instant::now() < deadline {
             std::thread::sleep(Duration::from_millis(2));
         }
@@ -102,7 +106,7 @@ impl Child {
 
     /// Why the process ended: its own last words, if they were an error.
     pub(super) fn cause_of_death(&self, home: &Home, status: ExitStatus) -> String {
-        let path = home.log_path(&self.role.to_string());
+        let path = home.log_path(&self.job.to_string());
         let last_words = || {
             let (mut log, mut tail) = (std::fs::File::open(&path).ok()?, Vec::new());
             log.seek(SeekFrom::Start(log.metadata().ok()?.len().saturating_sub(4096))).ok()?;
@@ -116,7 +120,7 @@ impl Child {
             )
         };
         let said = status.code().and_then(|_| last_words());
-        said.unwrap_or_else(|| format!("{} ended with {status}; see {path:?}", self.role))
+        said.unwrap_or_else(|| format!("{} ended with {status}; see {path:?}", self.job))
     }
 }
 

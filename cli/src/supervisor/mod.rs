@@ -18,7 +18,7 @@ use child::Child;
 pub(crate) use child::own_command;
 
 use crate::home::{Home, Phase, RunState};
-use crate::roles::Role;
+use crate::roles::{Job, Role};
 use crate::up::mount_point;
 use crate::{bench, online};
 
@@ -30,7 +30,8 @@ const MOUNT_POLL: Duration = Duration::from_millis(2);
 pub(crate) struct Launch {
     pub cluster: Cluster,
     pub node_listener: TcpListener,
-    pub namespace_listener: TcpListener,
+    /// One for each partition, in order.
+    pub namespace_listeners: Vec<TcpListener>,
     pub mount: Option<PathBuf>,
 }
 
@@ -77,11 +78,11 @@ impl<'a> Supervisor<'a> {
     }
 
     fn start(&mut self, launch: Launch) -> anyhow::Result<()> {
-        let Launch { cluster, node_listener, namespace_listener, mount } = launch;
-        self.children = vec![
-            Child::new(Role::Node, Some(node_listener)),
-            Child::new(Role::Namespace, Some(namespace_listener)),
-        ];
+        let Launch { cluster, node_listener, namespace_listeners, mount } = launch;
+        self.children.push(Child::new(Job { role: Role::Node, index: 0 }, Some(node_listener)));
+        for (listener, index) in namespace_listeners.into_iter().zip(0..) {
+            self.children.push(Child::new(Job { role: Role::Namespace, index }, Some(listener)));
+        }
         let home = self.home.clone();
         self.await_work(None, move || {
             online::probe(&cluster, Patience::Endless)?;
@@ -92,7 +93,7 @@ impl<'a> Supervisor<'a> {
         })?;
         if let Some(path) = mount {
             self.mount = Some(path.clone());
-            self.children.push(Child::new(Role::Mount, None));
+            self.children.push(Child::new(Job { role: Role::Mount, index: 0 }, None));
             self.await_work(None, move || {
                 while plait_fuse::mounts_at(&path)?.is_empty() {
                     std::thread::sleep(MOUNT_POLL);
@@ -116,7 +117,7 @@ impl<'a> Supervisor<'a> {
         self.enter(Phase::Stopping);
         let mut outcome = Ok(());
         let server =
-            self.children.iter().find(|child| child.role == Role::Mount).and_then(Child::pid);
+            self.children.iter().find(|child| child.job.role == Role::Mount).and_then(Child::pid);
         let is_ours = |path: &PathBuf| {
             server.is_some_and(|pid| {
                 plait_fuse::mounts_at(path).is_ok_and(|mounts| mounts.first() == Some(&pid))
@@ -135,11 +136,18 @@ impl<'a> Supervisor<'a> {
                 .context("the mount was not synced, so changes made through mmap may be lost");
         }
 
-        for child in self.children.iter_mut().rev() {
-            child.stop(EXIT_PATIENCE);
+        for role in [Role::Mount, Role::Namespace, Role::Node] {
+            self.stop_role(role, EXIT_PATIENCE);
         }
         // Only now, so that programs which are still writing have had an error first.
         outcome.and(self.mount.as_deref().map_or(Ok(()), mount_point::clear_if_dead))
+    }
+
+    fn stop_role(&mut self, role: Role, patience: Duration) {
+        let (has_role, deadline) =
+            (|child: &&mut Child| child.job.role == role, Instant::now() + patience);
+        self.children.iter_mut().filter(has_role).for_each(|child| child.signal_stop());
+        self.children.iter_mut().filter(has_role).for_each(|child| child.await_stop(deadline));
     }
 
     /// Keeps the processes running while `work` runs.
@@ -176,7 +184,7 @@ impl<'a> Supervisor<'a> {
     fn tend(&mut self, index: usize) -> anyhow::Result<()> {
         let (home, child) = (self.home, &mut self.children[index]);
         let failure = if let Some(status) = child.reap() {
-            if child.role == Role::Mount
+            if child.job.role == Role::Mount
                 && status.success()
                 && !self.mount.as_deref().is_some_and(is_mounted)
             {
@@ -194,7 +202,7 @@ impl<'a> Supervisor<'a> {
         match failure {
             Some(failure) if self.phase == Phase::Starting => return Err(failure),
             Some(failure) => {
-                tracing::warn!("restarting {}: {failure:#}", self.children[index].role);
+                tracing::warn!("restarting {}: {failure:#}", self.children[index].job);
                 self.children[index].schedule_restart();
             }
             None => {}
@@ -208,12 +216,12 @@ impl<'a> Supervisor<'a> {
     }
 
     fn publish(&self) {
-        let roles = self.children.iter().map(|child| (child.role, child.pid())).collect();
+        let jobs = self.children.iter().map(|child| (child.job, child.pid())).collect();
         let state = RunState {
             supervisor: std::process::id(),
             phase: self.phase.clone(),
             mount: self.mount.clone(),
-            roles,
+            jobs,
         };
         if let Err(error) = self.home.publish(&state) {
             tracing::warn!(%error, "cannot record the processes, so `plait status` will be out of date");

@@ -32,6 +32,7 @@ pub(super) fn create(
     mount: Option<PathBuf>,
 ) -> anyhow::Result<(SupervisorLock, Launch)> {
     let image_size = options.devices.is_empty().then(|| options.size.unwrap_or(IMAGE_SIZE));
+    let partitions = options.partitions.unwrap_or(1);
     let mut files = vec![home.folder.key_path(), home.path().join(SETTINGS_FILE)];
     files.extend(image_size.map(|_| home.path().join(IMAGE_FILE)));
     let unfinished = home.path().join(UNFINISHED_FILE);
@@ -61,7 +62,7 @@ pub(super) fn create(
         let remove_files = || files.iter().for_each(|file| drop(std::fs::remove_file(file)));
         File::create(&unfinished)?;
         remove_files();
-        let launch = build(home, settings, devices, image_size, mount);
+        let launch = build(home, settings, devices, image_size, partitions, mount);
         if launch.is_err() && matches!(home.folder.holds_cluster(), Ok(false)) {
             remove_files();
             let _ = std::fs::remove_file(lock::path(home));
@@ -119,11 +120,13 @@ fn build(
     settings: &Settings,
     mut devices: Vec<Blank>,
     image_size: Option<Size>,
+    partitions: u8,
     mount: Option<PathBuf>,
 ) -> anyhow::Result<Launch> {
     let _progress = terminal::progress("Formatting");
-    let ((node_listener, node), (namespace_listener, namespace)) =
-        (ports::any_free()?, ports::any_free()?);
+    let (node_listener, node) = ports::any_free()?;
+    let (namespace_listeners, namespaces): (Vec<_>, Vec<_>) =
+        (0..partitions).map(|_| ports::any_free()).collect::<Result<_, _>>()?;
     let key = Key::create(&home.folder.key_path())?;
     home.folder.write(SETTINGS_FILE, settings)?;
     devices.iter().try_for_each(Blank::reserve_space)?;
@@ -133,9 +136,9 @@ fn build(
     let id = Uuid::new_v4();
     let shapes: Vec<_> =
         devices.iter().map(|device| shape(device, id)).collect::<Result<_, _>>()?;
-    let map = ClusterMap::single_node(id, node, namespace, &shapes);
+    let map = ClusterMap::single_node(id, node, &namespaces, &shapes);
     home.folder.save_map(&map)?;
-    Ok(Launch { cluster: Cluster { map, key }, node_listener, namespace_listener, mount })
+    Ok(Launch { cluster: Cluster { map, key }, node_listener, namespace_listeners, mount })
 }
 
 fn shape(device: &Blank, cluster: Uuid) -> anyhow::Result<DeviceShape> {

@@ -8,9 +8,10 @@ mod ports;
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 
 use crate::args::Up;
+use crate::cache_settings::CacheSettings;
 use crate::devices;
 use crate::home::{Home, SETTINGS_FILE, Settings};
 use crate::lock::{self, SupervisorLock};
@@ -63,11 +64,17 @@ fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)
         plait_fuse::check_fuse()?;
     }
     let stored = home.folder.holds_cluster()?.then(|| home.settings()).transpose()?;
+    if let Some(partitions) = options.partitions.filter(|_| stored.is_some()) {
+        check_partitions(home, partitions)?;
+    }
     let mut settings = stored.clone().unwrap_or_else(|| Settings {
         mount: "mnt".into(),
         devices: vec![create::IMAGE_FILE.into()],
+        caches: CacheSettings::default(),
         node: NodeSettings::default(),
     });
+    settings.caches = options.caches.over(&settings.caches);
+    settings.caches.check()?;
     settings.node = options.node.over(&settings.node);
     settings.node.options()?;
     if let Some(path) = &options.mount {
@@ -86,6 +93,16 @@ fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)
         Some(stored) => reopen(home, options, &stored, &settings, mount),
         None => create::create(home, options, &settings, mount),
     }
+}
+
+fn check_partitions(home: &Home, wanted: u8) -> anyhow::Result<()> {
+    let actual = home.folder.load()?.map.partitions.len();
+    ensure!(
+        actual == usize::from(wanted),
+        "the cluster in {:?} was made with --partitions {actual}, which cannot be changed; leave --partitions out, or make a new cluster with --cluster",
+        home.path()
+    );
+    Ok(())
 }
 
 fn reopen(
@@ -114,11 +131,14 @@ fn reopen(
     }
     let before = cluster.map.clone();
     let node_listener = ports::reclaim(&mut cluster.map.nodes[0].address)?;
-    let namespace_listener = ports::reclaim(&mut cluster.map.partitions[0].address)?;
+    let partitions = cluster.map.partitions.iter_mut();
+    let namespace_listeners = partitions
+        .map(|partition| ports::reclaim(&mut partition.address))
+        .collect::<Result<_, _>>()?;
     if cluster.map != before {
         home.folder.save_map(&cluster.map)?;
     }
-    Ok((lock, Launch { cluster, node_listener, namespace_listener, mount }))
+    Ok((lock, Launch { cluster, node_listener, namespace_listeners, mount }))
 }
 
 fn already_up(home: &Home) -> anyhow::Error {

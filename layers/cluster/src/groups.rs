@@ -1,5 +1,6 @@
 //! A process's links to every placement group.
 
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 use futures_util::future::try_join_all;
@@ -8,7 +9,7 @@ use plait_netproto::node::{Batch, Group, GroupId, Op, Purpose, Room};
 use plait_netproto::{Link, Patience};
 use plait_runtime::Host;
 
-use crate::{Cluster, ClusterMap};
+use crate::{Cluster, ClusterMap, GroupEntry};
 
 pub struct Groups {
     map: ClusterMap,
@@ -50,6 +51,19 @@ impl Groups {
         })
     }
 
+    /// The free space of the fullest device.
+    pub async fn least_free_bytes(&self) -> Result<u64, FsError> {
+        let devices = try_join_all(self.one_per_device().map(Group::usage)).await?;
+        Ok(devices.iter().map(|usage| usage.room.free_bytes).min().unwrap_or(0))
+    }
+
+    /// How many blocks the last scrubs could not repair.
+    pub async fn lost_blocks(&self) -> Result<u64, FsError> {
+        let one_per_shard = self.one_per(|entry| (entry.device, entry.shard));
+        let shards = try_join_all(one_per_shard.map(Group::usage)).await?;
+        Ok(shards.iter().map(|usage| usage.lost_blocks).sum())
+    }
+
     /// Puts a copy of the map on every device, in numbered parts with an empty one last.
     pub async fn store_map(&self) -> Result<(), FsError> {
         let encoded = plait_model::encode(&self.map);
@@ -65,10 +79,16 @@ impl Groups {
     }
 
     fn one_per_device(&self) -> impl Iterator<Item = &Group> {
+        self.one_per(|entry| entry.device)
+    }
+
+    /// The first group in each place. Several groups may share a shard, and so report its figures.
+    fn one_per<P: Ord>(&self, place: fn(&GroupEntry) -> P) -> impl Iterator<Item = &Group> {
+        let mut seen = BTreeSet::new();
         self.groups
             .iter()
             .zip(&self.map.groups)
-            .filter(|(_, entry)| entry.shard == 0)
+            .filter(move |(_, entry)| seen.insert(place(entry)))
             .map(|(group, _)| group)
     }
 }

@@ -1,5 +1,6 @@
 //! The cluster map, and placement by it.
 
+use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
 use plait_model::{InodeId, Origin, PartitionId, StripeIndex};
@@ -42,7 +43,7 @@ pub struct GroupEntry {
     pub node: usize,
     pub device: Uuid,
     pub shard: u32,
-    /// Its share of its device, in MiB.
+    /// Its share of its device, in MiB. A group with none is given no stripes.
     pub weight: u32,
 }
 
@@ -63,15 +64,17 @@ pub struct DeviceShape {
 
 impl ClusterMap {
     const FORMAT: u32 = 1;
+    pub const PARTITIONS_MAX: usize = 64;
 
-    /// One node and one partition, with a group on each shard of each device.
+    /// One node, and a partition for each of `namespaces`. First comes a group for stripes on each
+    /// shard of each device, and then a group for each partition, dealt over those shards in turn.
     pub fn single_node(
         id: Uuid,
         node: SocketAddr,
-        namespace: SocketAddr,
+        namespaces: &[SocketAddr],
         devices: &[DeviceShape],
     ) -> Self {
-        let groups = devices.iter().flat_map(|device| {
+        let for_stripes = devices.iter().flat_map(|device| {
             let weight =
                 ((device.bytes >> 20) / u64::from(device.shards)).clamp(1, u32::MAX.into()) as u32;
             (0..device.shards).map(move |shard| GroupEntry {
@@ -81,14 +84,20 @@ impl ClusterMap {
                 weight,
             })
         });
+        let mut groups: Vec<_> = for_stripes.clone().collect();
+        let mut partitions = Vec::new();
+        for (&address, shard) in namespaces.iter().zip(for_stripes.cycle()) {
+            partitions.push(PartitionEntry { address, group: GroupId(groups.len() as u32) });
+            groups.push(GroupEntry { weight: 0, ..shard });
+        }
         Self {
             format: Self::FORMAT,
             id,
             origin: Origin::from_random(id.as_u64_pair().1),
             epoch: Epoch(1),
             nodes: vec![NodeEntry { address: node }],
-            groups: groups.collect(),
-            partitions: vec![PartitionEntry { address: namespace, group: GroupId(0) }],
+            groups,
+            partitions,
         }
     }
 
@@ -97,12 +106,12 @@ impl ClusterMap {
         if self.format != Self::FORMAT {
             return Some(format!("its format {} needs another version of Plait", self.format));
         }
-        let sound = self.partitions.len() == 1
-            && self
-                .partitions
-                .iter()
-                .all(|partition| (partition.group.0 as usize) < self.groups.len())
-            && self.groups.iter().all(|group| group.node < self.nodes.len() && group.weight > 0);
+        let homes: BTreeSet<_> = self.partitions.iter().map(|entry| entry.group.0).collect();
+        let sound = (1..=Self::PARTITIONS_MAX).contains(&self.partitions.len())
+            && homes.len() == self.partitions.len()
+            && homes.iter().all(|&group| (group as usize) < self.groups.len())
+            && self.groups.iter().all(|group| group.node < self.nodes.len())
+            && self.groups.iter().any(|group| group.weight > 0);
         (!sound).then(|| "its nodes, groups and partitions do not fit together".into())
     }
 
@@ -111,6 +120,10 @@ impl ClusterMap {
             address: self.nodes[group.node].address,
             endpoint: Endpoint { owner: group.device, index: group.shard },
         }
+    }
+
+    pub fn partition_ids(&self) -> impl Iterator<Item = PartitionId> + use<> {
+        (0..=u8::MAX).take(self.partitions.len()).map(PartitionId)
     }
 
     pub fn partition(&self, id: PartitionId) -> &PartitionEntry {
@@ -141,16 +154,53 @@ impl ClusterMap {
 mod tests {
     use super::*;
 
+    /// On three shards: one of a small device, and two of a large one.
+    fn map(partitions: usize) -> ClusterMap {
+        let device = |id, bytes, shards| DeviceShape { id: Uuid::from_u128(id), shards, bytes };
+        let address = ([127, 0, 0, 1], 1).into();
+        let devices = [device(0, 1 << 30, 1), device(1, 4 << 30, 2)];
+        ClusterMap::single_node(Uuid::nil(), address, &vec![address; partitions], &devices)
+    }
+
+    #[test]
+    fn each_partition_has_a_group_of_its_own_on_the_next_shard() {
+        let map = map(4);
+        let homes = map.partition_ids().map(|id| {
+            let GroupId(group) = map.partition(id).group;
+            let GroupEntry { device, shard, weight, .. } = map.groups[group as usize];
+            (group, device.as_u128(), shard, weight)
+        });
+        assert!(homes.eq([(3, 0, 0, 0), (4, 1, 0, 0), (5, 1, 1, 0), (6, 0, 0, 0)]));
+    }
+
+    #[test]
+    fn a_map_needs_some_weight_and_1_to_64_partitions_in_distinct_groups() {
+        for (partitions, sound) in [(0, false), (1, true), (64, true), (65, false)] {
+            assert_eq!(map(partitions).flaw().is_none(), sound, "{partitions}");
+        }
+        let damages: [fn(&mut ClusterMap); 3] = [
+            |map| map.partitions[1].group = map.partitions[0].group,
+            |map| map.partitions[1].group = GroupId(5),
+            |map| map.groups.iter_mut().for_each(|group| group.weight = 0),
+        ];
+        for damage in damages {
+            let mut map = map(2);
+            damage(&mut map);
+            assert!(map.flaw().is_some(), "{map:?}");
+        }
+    }
+
+    #[test]
+    fn a_group_without_weight_gets_no_stripe_wherever_it_stands() {
+        let mut map = map(2);
+        map.groups.iter_mut().zip([0, 1, 0, 1, 0]).for_each(|(group, share)| group.weight = share);
+        let picked = (0..1000).map(|index| map.place(InodeId(9), StripeIndex(index)).0);
+        assert_eq!(picked.collect::<BTreeSet<_>>(), [1, 3].into());
+    }
+
     #[test]
     fn stripes_are_spread_by_capacity() {
-        let device = |bytes, shards| DeviceShape { id: Uuid::nil(), shards, bytes };
-        let address = ([127, 0, 0, 1], 1).into();
-        let map = ClusterMap::single_node(
-            Uuid::nil(),
-            address,
-            address,
-            &[device(1 << 30, 1), device(4 << 30, 2)],
-        );
+        let map = map(4);
         let mut counts = [0i32; 3];
         (0..50_000)
             .for_each(|index| counts[map.place(InodeId(9), StripeIndex(index)).0 as usize] += 1);
