@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand};
 use plait_cluster::ClusterMap;
 
-use crate::cache_settings::CacheSettings;
+use crate::cache_settings::{self, CacheSettings};
 use crate::node_settings::NodeSettings;
 use crate::roles::Role;
 use crate::size::Size;
@@ -37,6 +37,15 @@ pub(crate) enum Command {
     /// Sync, unmount and stop the cluster
     #[command(after_help = "Example: plait --cluster /srv/plait down")]
     Down,
+    /// Mount the running cluster at a further place
+    #[command(after_help = "Example: plait mount /mnt/second --detach")]
+    Mount(Mount),
+    /// Make a mount's changes durable, and unmount it
+    #[command(after_help = "Example: plait umount /mnt/second")]
+    Umount {
+        /// One of the cluster's mount points on this host
+        path: PathBuf,
+    },
     /// Show the cluster's health, processes, devices and space
     #[command(after_help = "Example: plait status --json")]
     Status {
@@ -83,6 +92,9 @@ pub(crate) enum Command {
         #[arg(long)]
         supervisor: i32,
     },
+    /// The process that syncs a mount which is to stop
+    #[command(hide = true)]
+    SyncMount { path: PathBuf },
 }
 
 #[derive(Args)]
@@ -115,6 +127,21 @@ pub(crate) struct Up {
     pub caches: CacheSettings,
     #[command(flatten)]
     pub node: NodeSettings,
+}
+
+#[derive(Args)]
+pub(crate) struct Mount {
+    /// An empty folder, which is made if need be
+    pub path: PathBuf,
+    /// Memory for this mount's cache, from 1M to 64G [default: the cluster's --mount-cache]
+    #[arg(long, value_name = "SIZE", value_parser = cache_settings::parse)]
+    pub cache: Option<Size>,
+    /// Return once the mount is usable, and leave it running
+    #[arg(long)]
+    pub detach: bool,
+    /// This is the process that `--detach` left running
+    #[arg(long, hide = true)]
+    pub detached: bool,
 }
 
 #[derive(Args)]

@@ -7,11 +7,10 @@ use nix::sys::signal::{Signal, kill};
 use plait_cluster::FolderError;
 
 use crate::home::{Home, Phase};
-use crate::up::mount_point;
-use crate::{lock, terminal};
+use crate::{lock, mounts, terminal};
 
 /// More than the supervisor gives its own steps together.
-const PATIENCE: Duration = Duration::from_secs(180);
+const PATIENCE: Duration = Duration::from_secs(300);
 
 pub(crate) fn run(home: &Home) -> anyhow::Result<()> {
     let Some(supervisor) = lock::holder(home)? else {
@@ -19,7 +18,7 @@ pub(crate) fn run(home: &Home) -> anyhow::Result<()> {
             return Err(FolderError::NoCluster(home.path().into()).into());
         }
         terminal::say("The cluster is not up.");
-        return mount_point::clear_if_dead(&home.mount_point(&home.settings()?)?);
+        return clear_dead_mounts(home);
     };
     // The kernel reports no pid for a process that we cannot see, and 0 would signal our own group.
     if supervisor.as_raw() <= 0 {
@@ -35,7 +34,7 @@ pub(crate) fn run(home: &Home) -> anyhow::Result<()> {
     while lock::holder(home)? == Some(supervisor) {
         if Instant::now() > deadline {
             bail!(
-                "the supervisor has not stopped; kill process {supervisor}, which loses nothing acknowledged"
+                "the supervisor has not stopped; kill process {supervisor}, which loses nothing that was synced"
             );
         }
         std::thread::sleep(Duration::from_millis(5));
@@ -43,6 +42,11 @@ pub(crate) fn run(home: &Home) -> anyhow::Result<()> {
     match home.run_state().map(|state| state.phase) {
         Some(Phase::Stopped(Some(failure))) => bail!("the cluster has stopped, but {failure}"),
         Some(Phase::Stopped(None)) => Ok(()),
-        _ => mount_point::clear_if_dead(&home.mount_point(&home.settings()?)?),
+        _ => clear_dead_mounts(home),
     }
+}
+
+fn clear_dead_mounts(home: &Home) -> anyhow::Result<()> {
+    mounts::stop::orphans(home)?;
+    mounts::point::clear_if_dead(&home.mount_point(&home.settings()?)?)
 }

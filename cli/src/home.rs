@@ -4,10 +4,12 @@ use std::io;
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, bail};
+use nix::unistd::Pid;
 use plait_cluster::Folder;
 use serde::{Deserialize, Serialize};
 
 use crate::cache_settings::CacheSettings;
+use crate::lock;
 use crate::node_settings::NodeSettings;
 use crate::roles::Job;
 
@@ -111,6 +113,12 @@ impl Home {
         serde_json::from_slice(&std::fs::read(self.run_folder().join("state.json")).ok()?).ok()
     }
 
+    /// The supervisor and what it says of itself, if it is running where we can see it.
+    pub(crate) fn supervisor(&self) -> anyhow::Result<Option<(Pid, RunState)>> {
+        let found = lock::holder(self)?.zip(self.run_state());
+        Ok(found.filter(|(pid, state)| pid.as_raw().cast_unsigned() == state.supervisor))
+    }
+
     pub(crate) fn publish(&self, state: &RunState) -> io::Result<()> {
         let (draft, path) =
             (self.run_folder().join("state.json.new"), self.run_folder().join("state.json"));
@@ -119,8 +127,15 @@ impl Home {
     }
 }
 
+/// As [`canonical`], for a path that has to be recorded.
+pub(crate) fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
+    let resolved = canonical(path)?;
+    require_text(&resolved)?;
+    Ok(resolved)
+}
+
 /// The canonical form of a path, which need not exist and may end at a dead mount.
-fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
+pub(crate) fn canonical(path: &Path) -> anyhow::Result<PathBuf> {
     fn walk(resolved: &mut PathBuf, path: &Path, links_left: &mut usize) -> Option<()> {
         for component in path.components() {
             match component {
@@ -141,7 +156,6 @@ fn resolve(path: &Path) -> anyhow::Result<PathBuf> {
     let mut resolved = PathBuf::new();
     walk(&mut resolved, &absolute, &mut { LINKS_MAX })
         .with_context(|| format!("{path:?} has a loop of symbolic links; choose another path"))?;
-    require_text(&resolved)?;
     Ok(resolved)
 }
 

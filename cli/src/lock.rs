@@ -1,4 +1,4 @@
-//! The lock that a cluster's supervisor holds for as long as it lives.
+//! The lock that a cluster's supervisor holds for as long as it lives. Mounts hold the like.
 //!
 //! It is a POSIX record lock, because one can ask who holds that without taking it. So its holder
 //! must not ask: closing any descriptor of the file would release it.
@@ -36,29 +36,37 @@ pub(crate) fn acquire(home: &Home) -> anyhow::Result<Option<SupervisorLock>> {
     let path = path(home);
     let file =
         File::options().create(true).append(true).open(&path).with_context(|| refusal(home))?;
-    match fcntl(&file, FcntlArg::F_SETLK(&whole_file())) {
-        Ok(_) => Ok(Some(SupervisorLock { _file: file })),
-        Err(nix::Error::EAGAIN | nix::Error::EACCES) => Ok(None),
-        Err(errno) => Err(errno).with_context(|| format!("cannot lock {path:?}")),
+    let is_ours = try_lock(&file).with_context(|| format!("cannot lock {path:?}"))?;
+    Ok(is_ours.then_some(SupervisorLock { _file: file }))
+}
+
+/// False if another process has it.
+pub(crate) fn try_lock(file: &File) -> nix::Result<bool> {
+    match fcntl(file, FcntlArg::F_SETLK(&whole_file())) {
+        Err(nix::Error::EAGAIN | nix::Error::EACCES) => Ok(false),
+        outcome => outcome.map(|_| true),
     }
 }
 
 /// The supervisor, if the cluster is up.
 pub(crate) fn holder(home: &Home) -> anyhow::Result<Option<Pid>> {
     let file = match File::open(path(home)) {
-        Err(error)
-            if matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) =>
-        {
-            return Ok(None);
-        }
+        Err(error) if is_absent(&error) => return Ok(None),
         file => file.with_context(|| refusal(home))?,
     };
+    holder_of(&file).with_context(|| format!("cannot test the lock {:?}", path(home)))
+}
+
+pub(crate) fn holder_of(file: &File) -> nix::Result<Option<Pid>> {
     let mut lock = whole_file();
-    fcntl(&file, FcntlArg::F_GETLK(&mut lock))
-        .with_context(|| format!("cannot test the lock {:?}", path(home)))?;
+    fcntl(file, FcntlArg::F_GETLK(&mut lock))?;
     Ok((i32::from(lock.l_type) != libc::F_UNLCK).then(|| Pid::from_raw(lock.l_pid)))
 }
 
-fn refusal(home: &Home) -> String {
+pub(crate) fn is_absent(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory)
+}
+
+pub(crate) fn refusal(home: &Home) -> String {
     format!("cannot use the cluster in {:?}; run this as its owner", home.path())
 }

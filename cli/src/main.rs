@@ -7,6 +7,7 @@ mod bench;
 mod cache_settings;
 mod copy;
 mod damage;
+mod detach;
 mod devices;
 mod down;
 mod format;
@@ -15,6 +16,7 @@ mod home;
 mod inspect;
 mod lock;
 mod ls;
+mod mounts;
 mod node;
 mod node_settings;
 mod online;
@@ -60,6 +62,8 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         arguments.command,
         Command::Up(_)
             | Command::Down
+            | Command::Mount(_)
+            | Command::Umount { .. }
             | Command::Status { .. }
             | Command::Put(_)
             | Command::Get(_)
@@ -71,6 +75,8 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
     match arguments.command {
         Command::Up(options) => up::run(&home, &options),
         Command::Down => down::run(&home),
+        Command::Mount(options) => mounts::mount(&home, &options),
+        Command::Umount { path } => mounts::umount(&home, &path),
         Command::Status { json } => status::run(&home, json),
         Command::Put(copy) => copy::put(&home, &copy),
         Command::Get(copy) => copy::get(&home, &copy),
@@ -81,6 +87,7 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Inspect(options) => inspect::run(&options),
         Command::Scrub(options) => scrub::run(&home, &options),
         Command::Bench(target) => bench::run(&home, target),
+        Command::SyncMount { path } => Ok(mounts::sync::run(&path)?),
         Command::Role { role, index, supervisor } => {
             roles::run(&home, Job { role, index }, supervisor)
         }

@@ -5,13 +5,13 @@ use std::net::TcpListener;
 use std::os::fd::AsFd;
 use std::rc::Rc;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 use futures_lite::future::or;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use nix::sys::signal::Signal;
 use nix::unistd::{getegid, geteuid, getppid};
 
-use plait_client::{Client, Cluster, Owner};
+use plait_client::{Cluster, Owner};
 use plait_model::PartitionId;
 use plait_namespace::{Namespace, Options};
 use plait_node::Node;
@@ -19,8 +19,7 @@ use plait_runtime::{Bell, Placement, SocketListener};
 use serde::{Deserialize, Serialize};
 
 use crate::home::Home;
-use crate::up::mount_point;
-use crate::{devices, online, terminal};
+use crate::{devices, mounts, terminal};
 
 /// In the order in which they start.
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
@@ -41,7 +40,7 @@ impl Role {
 }
 
 /// One of the processes of a role. A namespace server's index is its partition.
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Job {
     pub role: Role,
     pub index: u8,
@@ -59,11 +58,13 @@ pub(crate) fn run(home: &Home, job: Job, supervisor: i32) -> anyhow::Result<()> 
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     ensure!(getppid().as_raw() == supervisor, "the supervisor has gone");
     become_server()?;
-    let (cluster, stop) = (home.folder.load()?, terminal::stop_bell()?);
+    let cluster = home.folder.load()?;
     match job.role {
-        Role::Node => node(home, cluster, &stop),
-        Role::Namespace => namespace(home, &cluster, PartitionId(job.index), &stop),
-        Role::Mount => mount(home, &cluster, &stop),
+        Role::Node => node(home, cluster, &terminal::stop_bell()?),
+        Role::Namespace => {
+            namespace(home, &cluster, PartitionId(job.index), &terminal::stop_bell()?)
+        }
+        Role::Mount => mounts::serve::supervised(home, cluster),
     }
 }
 
@@ -103,27 +104,5 @@ fn namespace(
         let listener = Rc::new(SocketListener::adopt(&ring, inherited_listener()?)?);
         let serve = async { Err(Namespace::serve(&host, cluster, listener, options).await.into()) };
         or(serve, async { Ok(stop.listen(&ring)?.rung().await?) }).await
-    })?
-}
-
-fn mount(home: &Home, cluster: &Cluster, stop: &Bell) -> anyhow::Result<()> {
-    let path = home.mount_point(&home.settings()?)?;
-    plait_runtime::run(Placement::Anywhere, async |host, ring| {
-        let connect = async {
-            Client::connect(&host, cluster).await.context("cannot reach the namespace server")
-        };
-        let client = online::until_stopped(&ring, stop, connect).await?;
-        let serve = async {
-            let device = mount_point::take_over(&path)?;
-            tracing::info!(?path, "mounted");
-            plait_fuse::serve(&host, &ring, device, client.clone())
-                .await
-                .context("cannot serve the mount")?;
-            // Whoever unmounted us means the dead mount beneath to go too.
-            mount_point::clear_if_dead(&path)
-        };
-        let outcome = or(serve, async { Ok(stop.listen(&ring)?.rung().await?) }).await;
-        online::say_goodbye(&host, client).await;
-        outcome
     })?
 }

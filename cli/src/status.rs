@@ -8,6 +8,7 @@ use plait_netproto::Patience;
 use serde::Serialize;
 
 use crate::home::{Home, Phase, RunState};
+use crate::mounts::registry::{self, SUPERVISED};
 use crate::roles::Role;
 use crate::size::Size;
 use crate::terminal::shown;
@@ -20,7 +21,11 @@ struct Status {
     healthy: bool,
     /// Why it is not healthy, in words.
     problems: Vec<String>,
+    /// The one that `up` made.
     mount: Option<PathBuf>,
+    mounts: Vec<PathBuf>,
+    /// Those of `plait mount` whose processes have been killed.
+    dead_mounts: Vec<PathBuf>,
     processes: Vec<Process>,
     devices: Vec<Device>,
     capacity_bytes: Option<u64>,
@@ -48,7 +53,10 @@ pub(crate) fn run(home: &Home, json: bool) -> anyhow::Result<()> {
     writeln!(out, "cluster  {}", shown(home.path()))?;
     writeln!(out, "health   {}", if status.healthy { "healthy" } else { "not healthy" })?;
     status.problems.iter().try_for_each(|problem| writeln!(out, "problem  {problem}"))?;
-    status.mount.iter().try_for_each(|path| writeln!(out, "mount    {}", shown(path)))?;
+    status.mounts.iter().try_for_each(|path| writeln!(out, "mount    {}", shown(path)))?;
+    status.dead_mounts.iter().try_for_each(|path| {
+        writeln!(out, "dead     {}; clear it with `plait umount`", shown(path))
+    })?;
     if let Some((capacity, free)) = status.capacity_bytes.zip(status.free_bytes) {
         writeln!(out, "space    {} free of {}", Size(free), Size(capacity))?;
     }
@@ -57,7 +65,7 @@ pub(crate) fn run(home: &Home, json: bool) -> anyhow::Result<()> {
         .iter()
         .try_for_each(|device| writeln!(out, "device   {}", shown(&device.path)))?;
     Ok(status.processes.iter().try_for_each(|process| {
-        writeln!(out, "process  {:<12} pid {}", process.name, process.pid)
+        writeln!(out, "process  {:<13} pid {}", process.name, process.pid)
     })?)
 }
 
@@ -69,6 +77,8 @@ fn examine(home: &Home) -> anyhow::Result<Status> {
         healthy: false,
         problems: Vec::new(),
         mount: None,
+        mounts: Vec::new(),
+        dead_mounts: Vec::new(),
         processes: Vec::new(),
         devices,
         capacity_bytes: None,
@@ -76,6 +86,7 @@ fn examine(home: &Home) -> anyhow::Result<Status> {
     };
     let Some(supervisor) = lock::holder(home)? else {
         status.problems.push("the cluster is not up; start it with `plait up`".into());
+        examine_further_mounts(home, &mut status)?;
         return Ok(status);
     };
     // The probe waits out a restart, so the processes are looked at after it.
@@ -100,8 +111,23 @@ fn examine(home: &Home) -> anyhow::Result<Status> {
     let state = home.run_state().filter(|state| state.supervisor == pid).unwrap_or_default();
     status.processes.push(Process { role: "supervisor", name: "supervisor".into(), pid });
     examine_processes(home, state, &mut status)?;
+    examine_further_mounts(home, &mut status)?;
     status.healthy = status.problems.is_empty();
     Ok(status)
+}
+
+fn examine_further_mounts(home: &Home, status: &mut Status) -> anyhow::Result<()> {
+    for record in registry::list(home)?.into_iter().filter(|record| record.job != SUPERVISED) {
+        let mounted = record.is_mounted().then(|| record.path.clone());
+        if record.process()?.is_some() {
+            let (role, name) = (record.job.role.word(), record.job.to_string());
+            status.processes.push(Process { role, name, pid: record.pid });
+            status.mounts.extend(mounted);
+        } else {
+            status.dead_mounts.extend(mounted);
+        }
+    }
+    Ok(())
 }
 
 fn examine_processes(home: &Home, state: RunState, status: &mut Status) -> anyhow::Result<()> {
@@ -129,6 +155,7 @@ fn examine_processes(home: &Home, state: RunState, status: &mut Status) -> anyho
         .iter()
         .any(|process| process.role == Role::Mount.word() && Some(process.pid) == server)
     {
+        status.mounts.push(path.clone());
         status.mount = Some(path);
     } else {
         status.problems.push(format!(

@@ -9,7 +9,7 @@ use std::time::Duration;
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use plait_model::Printable;
 use plait_runtime::Bell;
-use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 pub(crate) const ERROR_PREFIX: &str = "plait: ";
 
@@ -33,8 +33,22 @@ pub(crate) fn progress(template: &str) -> ProgressBar {
 
 /// A bell that SIGINT and SIGTERM ring, in place of ending the process. The second one ends it.
 pub(crate) fn stop_bell() -> io::Result<Bell> {
+    bell_of(&[SIGINT, SIGTERM])
+}
+
+/// For a process that loses data if it is cut short, and that several others may ask to stop. Only
+/// a second Ctrl-C ends it.
+pub(crate) fn patient_stop_bell() -> io::Result<Bell> {
+    let bell = bell_of(&[SIGINT])?;
+    for signal in [SIGTERM, SIGHUP] {
+        signal_hook::low_level::pipe::register(signal, bell.ringer()?)?;
+    }
+    Ok(bell)
+}
+
+fn bell_of(signals: &[i32]) -> io::Result<Bell> {
     let (bell, rung) = (Bell::new()?, Arc::default());
-    for signal in [SIGINT, SIGTERM] {
+    for &signal in signals {
         signal_hook::flag::register_conditional_default(signal, Arc::clone(&rung))?;
         signal_hook::flag::register(signal, Arc::clone(&rung))?;
         signal_hook::low_level::pipe::register(signal, bell.ringer()?)?;

@@ -84,6 +84,14 @@ fn exit_codes_tell_a_usage_error_from_a_failure() {
     let sandbox = Sandbox::new();
     for (arguments, code) in [
         ("up --size 8X", 2),
+        ("up --partitions 0", 2),
+        ("up --partitions 65", 2),
+        ("up --namespace-cache 1023k", 2),
+        ("up --mount-cache 65G", 2),
+        ("mount m --cache 0", 2),
+        ("mount", 2),
+        ("mount m", 1),
+        ("umount m", 1),
         ("put only-one", 2),
         ("nonsense", 2),
         ("ls", 1),

@@ -61,6 +61,11 @@ fn an_ordinary_user_mounts_through_fusermount3() {
                 kill -KILL \$(plait status --json | jq .processes[].pid) || true
                 plait up --detach
                 grep hello plait-data/mnt/f
+                plait mount second --detach
+                plait mount third --detach
+                (cd second; plait --cluster ../plait-data umount . 2>&1 | grep is.busy)
+                plait umount second
+                grep hello third/f
                 plait down
                 ! grep \$PWD /proc/mounts
             "'
@@ -86,6 +91,54 @@ fn each_process_that_dies_is_started_again() {
         sandbox.sh("is $(cat mnt/f) hello; (($(grep -c $PWD/mnt /proc/mounts) <= 2))");
     }
     sandbox.sh("plait down; is \"$(grep $PWD /proc/mounts)\" ''");
+}
+
+#[test]
+fn each_partition_has_a_server_that_is_probed_restarted_and_remembered() {
+    Sandbox::new().sh(r#"
+        names() { plait status --json | jq -r '.processes[] | select(.role == "namespace").name' | xargs; }
+        healthy() { plait status --json | jq .healthy; }
+        plait up --detach --size 64m --partitions 3
+        is "$(names)" 'namespace-0 namespace-1 namespace-2'
+        ls plait-data/logs/namespace-{0,1,2}.log
+        echo hello >plait-data/mnt/f
+
+        last=$(pid_of namespace-2)
+        kill -STOP $last
+        frozen=$(plait status --json)
+        kill -KILL $last
+        is $(jq .healthy <<<$frozen) false
+        [[ $frozen == *'partition 2'* ]]
+        until [[ $(healthy) == true && $(pid_of namespace-2) != "$last" ]]; do sleep 0.02; done
+
+        cp plait-data/map.toml map
+        plait down; plait up --detach --partitions 3; plait down; plait up --detach
+        cmp map plait-data/map.toml
+        is "$(names) $(healthy)" 'namespace-0 namespace-1 namespace-2 true'
+        is $(cat plait-data/mnt/f) hello
+        plait fsck
+        "#);
+}
+
+#[test]
+fn the_most_partitions_start_and_count_the_device_once() {
+    Sandbox::new().sh(r"
+        plait up --detach --no-mount --size 64m --partitions 64
+        is $(plait status --json | jq '.processes | length') 66
+        (($(plait status --json | jq .capacity_bytes) <= 64 << 20))
+        ");
+}
+
+#[test]
+fn the_sizes_of_caches_are_remembered() {
+    Sandbox::new().sh(r#"
+        caches() { grep -A2 -F '[caches]' plait-data/settings.toml | xargs; }
+        plait up --detach --size 64m --namespace-cache 1m --mount-cache 2G; plait down
+        plait up --detach --mount-cache 8m; plait down
+        is "$(caches)" '[caches] namespace = 1M mount = 8M'
+        sed -i 's/"1M"/"1K"/' plait-data/settings.toml
+        fails 'another --namespace-cache' plait up --detach
+        "#);
 }
 
 #[test]

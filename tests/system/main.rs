@@ -8,6 +8,7 @@ mod durability;
 mod kernel;
 mod lifecycle;
 mod lone_node;
+mod mounts;
 mod node_commands;
 mod node_kills;
 mod posix;

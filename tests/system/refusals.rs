@@ -11,7 +11,9 @@ fn refuses(sandbox: &Sandbox, command: &str, cause: &str, remedy: &str) {
     for detach in ["", "--detach"] {
         let output = sandbox.try_sh(&format!(
             "trap - ERR; {}",
-            command.replace("plait up", &format!("plait up {detach}"))
+            command
+                .replace("plait up", &format!("plait up {detach}"))
+                .replace("plait mount", &format!("plait mount {detach}"))
         ));
         let said = String::from_utf8(output.stderr).unwrap();
         assert_eq!(
@@ -113,6 +115,51 @@ fn a_mount_point_that_is_not_empty() {
     refuses(&sandbox, "plait up --mount taken/file", "Not a directory", "--mount");
     refuses(&sandbox, "plait up --mount plait-data/run", "would hide", "--mount");
     refuses(&sandbox, "plait up --mount new --cluster new/cluster", "would hide", "--mount");
+}
+
+#[test]
+fn another_number_of_partitions() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("plait up --detach --size 64m --partitions 2; plait down");
+    for options in ["--partitions 1", "--partitions 3 --mount new --mount-cache 1m"] {
+        refuses(
+            &sandbox,
+            &format!("plait up {options}"),
+            "--partitions 2",
+            "leave --partitions out",
+        );
+    }
+}
+
+#[test]
+fn a_further_mount_where_there_can_be_none() {
+    let sandbox = Sandbox::mounted("64M");
+    sandbox.sh("mkdir taken; touch taken/file; plait --cluster other up --detach --size 64m");
+    for (path, cause) in [
+        ("taken", "is not empty"),
+        ("taken/file", "Not a directory"),
+        ("plait-data/run/new", "would hide"),
+        (".", "would hide"),
+        ("mnt", "already"),
+        ("mnt/inner", "is inside"),
+        ("other/mnt", "another cluster is mounted"),
+    ] {
+        let command = format!("cd {}; plait mount {path}", sandbox.path("").display());
+        refuses(&Sandbox::new(), &command, cause, "another path");
+    }
+    sandbox.sh("is \"$(ls mnt)\" ''; plait down; plait --cluster other down");
+    refuses(&sandbox, "plait mount new", "is not up", "plait up");
+}
+
+#[test]
+fn an_umount_of_what_is_no_mount_of_this_cluster() {
+    let sandbox = Sandbox::mounted("64M");
+    sandbox.sh("mkdir plain mnt/d; plait --cluster other up --detach --size 64m");
+    for path in ["plain", "missing", "mnt/d", "other/mnt"] {
+        let command = format!("cd {}; plait umount {path}", sandbox.path("").display());
+        refuses(&Sandbox::new(), &command, "is no mount", "plait status");
+    }
+    sandbox.sh("is \"$(mounted)\" 'mnt other/mnt'");
 }
 
 #[test]

@@ -22,6 +22,9 @@ const PRELUDE: &str = r#"
         if said=$("${@:2}" 2>&1); then echo "${*:2} did not fail" >&2; exit 1; fi
         [[ $said == *$1* ]] || { echo "${*:2} said: $said" >&2; exit 1; }
     }
+    pid_of() { plait status --json | jq -e --arg name "$1" '.processes[] | select(.name == $name).pid'; }
+    has_ended() { ! grep -qs '^State:.[^Z]' /proc/$1/status; }
+    mounted() { findmnt --list --noheadings --output TARGET | sed -n "s|^$PWD/||p" | sort -u | xargs; }
     trap 'echo "failed: $BASH_COMMAND" >&2' ERR
 "#;
 
@@ -120,7 +123,7 @@ impl Sandbox {
     pub(crate) fn kill_all(&self) {
         let pids: Vec<_> =
             self.status()["processes"].as_array().unwrap().iter().map(pid_of).collect();
-        assert_eq!(pids.len(), 4);
+        assert!(pids.len() >= 4, "{pids:?}");
         // The supervisor is listed first. Stopped, it can neither restart nor reap the others.
         kill(pids[0], Signal::SIGSTOP).unwrap();
         pids.iter().rev().for_each(|&pid| kill(pid, Signal::SIGKILL).unwrap());
@@ -150,8 +153,8 @@ impl Drop for Sandbox {
             for lock in */run/supervisor.lock; do
                 cluster=${lock%%/*}
                 timeout 30 plait --cluster "$cluster" down && continue
-                supervisor=$(plait --cluster "$cluster" status --json | jq '.processes[0].pid // empty') || continue
-                [[ -z $supervisor ]] || kill -KILL "$supervisor" || true
+                pids=$(plait --cluster "$cluster" status --json | jq '.processes[].pid') || continue
+                [[ -z $pids ]] || kill -KILL $pids || true
             done
             findmnt --list --noheadings --output TARGET | { grep -F "$PWD/" || true; } | sort -r | xargs -r -d '\n' umount --lazy
         "#;

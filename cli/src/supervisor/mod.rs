@@ -9,20 +9,20 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
+use nix::sys::signal::{Signal, kill};
 use plait_client::Cluster;
 use plait_netproto::Patience;
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
 use signal_hook::iterator::Signals;
 
 use child::Child;
 pub(crate) use child::own_command;
 
 use crate::home::{Home, Phase, RunState};
+use crate::mounts::{self, registry::SUPERVISED};
 use crate::roles::{Job, Role};
-use crate::up::mount_point;
 use crate::{bench, online};
 
-const SYNC_PATIENCE: Duration = Duration::from_secs(60);
 const EXIT_PATIENCE: Duration = Duration::from_secs(15);
 const MOUNT_POLL: Duration = Duration::from_millis(2);
 
@@ -38,6 +38,8 @@ pub(crate) struct Launch {
 enum Event {
     StopRequested,
     ChildEnded,
+    /// See [`release_mount`].
+    MountReleased,
     /// Work that may wait for the cluster, and so has a thread of its own, is done.
     Finished(Phase, anyhow::Result<()>),
 }
@@ -56,10 +58,14 @@ impl<'a> Supervisor<'a> {
     pub(crate) fn new(home: &'a Home) -> anyhow::Result<Self> {
         let (sender, events) = mpsc::channel();
         let (mut signals, relay) =
-            (Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD])?, sender.clone());
+            (Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD, SIGUSR1])?, sender.clone());
         std::thread::spawn(move || {
             signals.forever().try_for_each(|signal| {
-                relay.send(if signal == SIGCHLD { Event::ChildEnded } else { Event::StopRequested })
+                relay.send(match signal {
+                    SIGCHLD => Event::ChildEnded,
+                    SIGUSR1 => Event::MountReleased,
+                    _ => Event::StopRequested,
+                })
             })
         });
         Ok(Self { home, mount: None, children: Vec::new(), phase: Phase::Starting, events, sender })
@@ -84,7 +90,7 @@ impl<'a> Supervisor<'a> {
             self.children.push(Child::new(Job { role: Role::Namespace, index }, Some(listener)));
         }
         let home = self.home.clone();
-        self.await_work(None, move || {
+        self.await_work(move || {
             online::probe(&cluster, Patience::Endless)?;
             if let Err(error) = bench::clean_leftovers(&home, &cluster) {
                 tracing::warn!("cannot remove what a killed benchmark left: {error:#}");
@@ -93,8 +99,8 @@ impl<'a> Supervisor<'a> {
         })?;
         if let Some(path) = mount {
             self.mount = Some(path.clone());
-            self.children.push(Child::new(Job { role: Role::Mount, index: 0 }, None));
-            self.await_work(None, move || {
+            self.children.push(Child::new(SUPERVISED, None));
+            self.await_work(move || {
                 while plait_fuse::mounts_at(&path)?.is_empty() {
                     std::thread::sleep(MOUNT_POLL);
                 }
@@ -108,39 +114,37 @@ impl<'a> Supervisor<'a> {
     }
 
     fn watch(&mut self) -> anyhow::Result<()> {
-        while !matches!(self.next_event(None)?, Some(Event::StopRequested)) {}
-        Ok(())
+        loop {
+            match self.next_event()? {
+                Some(Event::StopRequested) => return Ok(()),
+                Some(Event::MountReleased) => {
+                    if let Err(error) = self.stop_mount() {
+                        tracing::warn!("{error:#}");
+                    }
+                }
+                _ => {}
+            }
+        }
     }
 
     fn stop(&mut self) -> anyhow::Result<()> {
-        let was_running = self.phase == Phase::Running;
         self.enter(Phase::Stopping);
-        let mut outcome = Ok(());
-        let server =
-            self.children.iter().find(|child| child.job.role == Role::Mount).and_then(Child::pid);
-        let is_ours = |path: &PathBuf| {
-            server.is_some_and(|pid| {
-                plait_fuse::mounts_at(path).is_ok_and(|mounts| mounts.first() == Some(&pid))
-            })
-        };
-        if let Some(path) = self.mount.clone().filter(|path| was_running && is_ours(path)) {
-            // Pages that programs have changed through mmap are all that is not durable already.
-            // The first call starts to write them, and the second waits for that.
-            let sync = move || {
-                let root = std::fs::File::open(path)?;
-                nix::unistd::syncfs(&root)?;
-                Ok(root.sync_all()?)
-            };
-            outcome = self
-                .await_work(Some(SYNC_PATIENCE), sync)
-                .context("the mount was not synced, so changes made through mmap may be lost");
-        }
+        // The mounts need the servers until they have saved their changes.
+        let home = self.home.clone();
+        let saved = self.await_work(move || mounts::stop::all(&home));
+        let cleared = self.stop_mount();
+        self.stop_role(Role::Namespace, EXIT_PATIENCE);
+        self.stop_role(Role::Node, EXIT_PATIENCE);
+        saved.and(cleared)
+    }
 
-        for role in [Role::Mount, Role::Namespace, Role::Node] {
-            self.stop_role(role, EXIT_PATIENCE);
-        }
-        // Only now, so that programs which are still writing have had an error first.
-        outcome.and(self.mount.as_deref().map_or(Ok(()), mount_point::clear_if_dead))
+    /// Goes on without a mount of its own.
+    fn stop_mount(&mut self) -> anyhow::Result<()> {
+        self.stop_role(Role::Mount, mounts::stop::PATIENCE);
+        self.children.retain(|child| child.job != SUPERVISED);
+        let cleared = self.mount.take().map_or(Ok(()), |path| mounts::point::clear_if_dead(&path));
+        self.publish();
+        cleared
     }
 
     fn stop_role(&mut self, role: Role, patience: Duration) {
@@ -153,27 +157,24 @@ impl<'a> Supervisor<'a> {
     /// Keeps the processes running while `work` runs.
     fn await_work(
         &mut self,
-        patience: Option<Duration>,
         work: impl FnOnce() -> anyhow::Result<()> + Send + 'static,
     ) -> anyhow::Result<()> {
         let (sender, phase) = (self.sender.clone(), self.phase.clone());
         std::thread::spawn(move || sender.send(Event::Finished(phase, work())));
-        let deadline = patience.map(|patience| Instant::now() + patience);
-        while deadline.is_none_or(|deadline| Instant::now() < deadline) {
-            match self.next_event(deadline)? {
+        loop {
+            match self.next_event()? {
                 Some(Event::Finished(phase, outcome)) if phase == self.phase => return outcome,
                 Some(Event::StopRequested) if self.phase == Phase::Starting => bail!("interrupted"),
                 _ => {}
             }
         }
-        bail!("it did not answer in time")
     }
 
-    fn next_event(&mut self, deadline: Option<Instant>) -> anyhow::Result<Option<Event>> {
+    fn next_event(&mut self) -> anyhow::Result<Option<Event>> {
         for index in 0..self.children.len() {
             self.tend(index)?;
         }
-        Ok(match self.children.iter().filter_map(|child| child.due).chain(deadline).min() {
+        Ok(match self.children.iter().filter_map(|child| child.due).min() {
             Some(wake) => {
                 self.events.recv_timeout(wake.saturating_duration_since(Instant::now())).ok()
             }
@@ -183,6 +184,10 @@ impl<'a> Supervisor<'a> {
 
     fn tend(&mut self, index: usize) -> anyhow::Result<()> {
         let (home, child) = (self.home, &mut self.children[index]);
+        if child.job == SUPERVISED && self.phase == Phase::Stopping {
+            child.due = None;
+            return Ok(());
+        }
         let failure = if let Some(status) = child.reap() {
             if child.job.role == Role::Mount
                 && status.success()
@@ -229,6 +234,28 @@ impl<'a> Supervisor<'a> {
     }
 }
 
+/// Has the supervisor give up its own mount until the next `up`, if that belongs at `path`.
+pub(crate) fn release_mount(home: &Home, path: &Path) -> anyhow::Result<()> {
+    let keeper = || {
+        let keeps = |state: &RunState| {
+            state.phase == Phase::Running && state.mount.as_deref() == Some(path)
+        };
+        anyhow::Ok(home.supervisor()?.filter(|(_, state)| keeps(state)).map(|(pid, _)| pid))
+    };
+    let Some(supervisor) = keeper()? else { return Ok(()) };
+    kill(supervisor, Signal::SIGUSR1).map_err(|errno| {
+        anyhow!("cannot signal the supervisor ({errno}); run this as the cluster's owner")
+    })?;
+    let deadline = Instant::now() + mounts::stop::PATIENCE + EXIT_PATIENCE;
+    while keeper()? == Some(supervisor) {
+        if Instant::now() > deadline {
+            bail!("the supervisor has not let go of {path:?}; run `plait down` and `plait up`");
+        }
+        std::thread::sleep(MOUNT_POLL);
+    }
+    Ok(())
+}
+
 fn is_mounted(path: &Path) -> bool {
-    plait_fuse::mounts_at(path).is_ok_and(|mounts| !mounts.is_empty())
+    !mounts::point::pids_at(path).is_empty()
 }

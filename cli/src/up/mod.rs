@@ -1,8 +1,6 @@
 //! `plait up`. All that can be checked is checked before anything is changed.
 
 pub(crate) mod create;
-mod detach;
-pub(crate) mod mount_point;
 mod ports;
 
 use std::io::Write;
@@ -12,20 +10,25 @@ use anyhow::{Context, anyhow, ensure};
 
 use crate::args::Up;
 use crate::cache_settings::CacheSettings;
-use crate::devices;
 use crate::home::{Home, SETTINGS_FILE, Settings};
 use crate::lock::{self, SupervisorLock};
 use crate::node_settings::NodeSettings;
 use crate::size::Size;
 use crate::supervisor::{Launch, Supervisor};
 use crate::terminal::{say, shown};
+use crate::{detach, devices, mounts};
 
 pub(crate) fn run(home: &Home, options: &Up) -> anyhow::Result<()> {
     if options.detached {
-        return detach::as_daemon(home, |ready| supervise(home, options, ready));
+        detach::leave_terminal()?;
+        tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false).init();
+        return supervise(home, options, |greeting| {
+            detach::report_ready(home, "supervisor", &greeting)
+        });
     }
     if options.detach {
-        return detach::start_daemon();
+        let greeting = detach::start_daemon("the supervisor")?;
+        return Ok(std::io::stdout().write_all(greeting.as_bytes())?);
     }
     tracing_subscriber::fmt()
         .with_writer(std::io::stderr)
@@ -86,8 +89,11 @@ fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)
     }
     devices::check_list(&home.device_paths(&settings))?;
     let mount = (!options.no_mount).then(|| home.mount_point(&settings)).transpose()?;
+    if stored.is_some() {
+        mounts::stop::orphans(home)?;
+    }
     if let Some(path) = &mount {
-        mount_point::check(home, path)?;
+        mounts::point::check(home, path, "choose another with --mount")?;
     }
     match stored {
         Some(stored) => reopen(home, options, &stored, &settings, mount),
@@ -121,7 +127,7 @@ fn reopen(
     if options.devices.is_empty() && options.size.is_some_and(|size| size.0 != bytes) {
         say(format_args!("The cluster exists already and keeps its size of {}.", Size(bytes)));
     }
-    mount_point::clear_if_dead(&home.mount_point(stored)?)?;
+    mounts::point::clear_if_dead(&home.mount_point(stored)?)?;
     if let Some(path) = &mount {
         std::fs::create_dir_all(path)
             .with_context(|| format!("cannot make the mount point {path:?}"))?;

@@ -12,4 +12,4 @@ mod translate;
 mod writeback;
 
 pub use channel::serve;
-pub use mount::{MountError, check_fuse, mount, mounts_at, unmount};
+pub use mount::{MountError, check_fuse, mount, mounts_at, unmount, unmount_if_idle};

@@ -22,19 +22,21 @@ const SOURCE_PREFIX: &str = "plait:";
 #[derive(Debug, thiserror::Error)]
 pub enum MountError {
     #[error(
-        "cannot open {DEVICE} ({0}); load the fuse module and allow access to it, or pass --no-mount"
+        "cannot open {DEVICE} ({0}); load the fuse module and allow access to it, or do without a mount through `up --no-mount`"
     )]
     NoDevice(io::Error),
     #[error(
-        "{HELPER} is not installed, and only root can mount without it; install the fuse3 package, or pass --no-mount"
+        "{HELPER} is not installed, and only root can mount without it; install the fuse3 package, or do without a mount through `up --no-mount`"
     )]
     NoHelper,
     #[error(
-        "cannot mount at {path:?} ({cause}); choose another folder with --mount, or pass --no-mount"
+        "cannot mount at {path:?} ({cause}); choose another folder, or do without a mount through `up --no-mount`"
     )]
     Mount { path: PathBuf, cause: io::Error },
     #[error("cannot unmount {path:?} ({cause}); try `{HELPER} -uz` on it")]
     Unmount { path: PathBuf, cause: io::Error },
+    #[error("{0:?} is busy; close the files that are open on it, leave its folders, and try again")]
+    Busy(PathBuf),
 }
 
 /// Finds out whether this process could mount, without doing so.
@@ -110,6 +112,24 @@ pub fn unmount(path: &Path) -> Result<(), MountError> {
         run_helper(Command::new(HELPER).stdin(Stdio::null()).args(["-u", "-z", "--"]).arg(path))
     };
     outcome.map_err(|cause| MountError::Unmount { path: path.into(), cause })
+}
+
+/// Takes the mount at `path` out of the tree, unless a program is using it.
+pub fn unmount_if_idle(path: &Path) -> Result<(), MountError> {
+    let outcome = if geteuid().is_root() {
+        nix::mount::umount2(path, MntFlags::UMOUNT_NOFOLLOW).map_err(io::Error::from)
+    } else {
+        let mut helper = Command::new(HELPER);
+        run_helper(helper.env("LC_ALL", "C").stdin(Stdio::null()).args(["-u", "--"]).arg(path))
+    };
+    outcome.map_err(|cause| {
+        // The helper tells its errors only in words.
+        if cause.kind() == io::ErrorKind::ResourceBusy || cause.to_string().ends_with("busy") {
+            MountError::Busy(path.into())
+        } else {
+            MountError::Unmount { path: path.into(), cause }
+        }
+    })
 }
 
 fn run_helper(command: &mut Command) -> io::Result<()> {

@@ -6,26 +6,29 @@ use std::path::Path;
 
 use anyhow::bail;
 
+use super::registry;
 use crate::home::Home;
 
-pub(super) fn check(home: &Home, path: &Path) -> anyhow::Result<()> {
-    const REMEDY: &str = "choose another with --mount";
+pub(crate) fn check(home: &Home, path: &Path, remedy: &str) -> anyhow::Result<()> {
     if home.path().starts_with(path)
         || [home.run_folder(), home.log_folder()].iter().any(|own| path.starts_with(own))
     {
-        bail!("the mount point {path:?} would hide the cluster's own files; {REMEDY}");
+        bail!("the mount point {path:?} would hide the cluster's own files; {remedy}");
     }
     clear_if_dead(path)?;
     if !plait_fuse::mounts_at(path)?.is_empty() {
-        bail!("another cluster is mounted at {path:?}; stop that one, or {REMEDY}");
+        if registry::list(home)?.iter().any(|record| record.path == path && record.is_mounted()) {
+            bail!("the cluster is mounted at {path:?} already; use that, or {remedy}");
+        }
+        bail!("another cluster is mounted at {path:?}; stop that one, or {remedy}");
     }
     match path.read_dir().map(|mut entries| entries.next()) {
         Ok(None) => Ok(()),
         Ok(Some(_)) => {
-            bail!("the mount point {path:?} is not empty; move its contents away, or {REMEDY}")
+            bail!("the mount point {path:?} is not empty; move its contents away, or {remedy}")
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
-        Err(error) => bail!("cannot use the mount point {path:?} ({error}); {REMEDY}"),
+        Err(error) => bail!("cannot use the mount point {path:?} ({error}); {remedy}"),
     }
 }
 
@@ -38,7 +41,7 @@ pub(crate) fn clear_if_dead(path: &Path) -> anyhow::Result<()> {
 ///
 /// A program that kept writing there must not reach the folder beneath. So root mounts on top of
 /// the dead mount. `fusermount3` cannot, which leaves other users a gap of a few milliseconds.
-pub(crate) fn take_over(path: &Path) -> anyhow::Result<OwnedFd> {
+pub(super) fn take_over(path: &Path) -> anyhow::Result<OwnedFd> {
     clear_down_to(path, nix::unistd::geteuid().is_root().into())?;
     let beneath = path.read_dir();
     let device = plait_fuse::mount(path)?;
@@ -48,15 +51,22 @@ pub(crate) fn take_over(path: &Path) -> anyhow::Result<OwnedFd> {
     Ok(device)
 }
 
-fn clear_down_to(path: &Path, kept: usize) -> anyhow::Result<()> {
+/// The processes that have mounted Plait at `path`, the visible mount's first.
+pub(crate) fn pids_at(path: &Path) -> Vec<u32> {
+    plait_fuse::mounts_at(path).unwrap_or_default()
+}
+
+pub(super) fn is_dead(path: &Path) -> bool {
     // Unlike `stat`, this is never answered from the kernel's cache.
-    let is_dead = || {
-        matches!(
+    !pids_at(path).is_empty()
+        && matches!(
             nix::sys::statfs::statfs(path),
             Err(nix::Error::ENOTCONN | nix::Error::ECONNABORTED)
         )
-    };
-    while plait_fuse::mounts_at(path)?.len() > kept && is_dead() {
+}
+
+fn clear_down_to(path: &Path, kept: usize) -> anyhow::Result<()> {
+    while plait_fuse::mounts_at(path)?.len() > kept && is_dead(path) {
         plait_fuse::unmount(path)?;
     }
     Ok(())

@@ -1,0 +1,101 @@
+//! `plait mount`.
+
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, anyhow, bail};
+use nix::unistd::Pid;
+
+use super::point;
+use super::registry::{self, Claim};
+use super::serve::Mount;
+use crate::cache_settings::CacheSettings;
+use crate::home::{Home, Phase};
+use crate::terminal::{self, ERROR_PREFIX, say, shown};
+use crate::{args, detach, lock, online, roles, supervisor};
+
+const SUPERVISOR_POLL: Duration = Duration::from_millis(200);
+
+pub(crate) fn mount(home: &Home, options: &args::Mount) -> anyhow::Result<()> {
+    let path = crate::home::resolve(&options.path)?;
+    if options.detach && !options.detached {
+        let greeting = detach::start_daemon("the mount's process")?;
+        path.metadata().with_context(|| format!("the mount at {path:?} does not answer"))?;
+        return Ok(std::io::stdout().write_all(greeting.as_bytes())?);
+    }
+    if options.detached {
+        detach::leave_terminal()?;
+    }
+    roles::become_server()?;
+    let mount = prepare(home, options, &path)?;
+    let (log, greeting) =
+        (mount.claim.job.to_string(), format!("Plait is mounted at {}", shown(&path)));
+    mount.run(|| {
+        if options.detached {
+            return detach::report_ready(home, &log, &greeting);
+        }
+        writeln!(std::io::stdout(), "{greeting}")?;
+        say("Press Ctrl-C to unmount it.");
+        Ok(())
+    })
+}
+
+fn prepare(home: &Home, options: &args::Mount, path: &Path) -> anyhow::Result<Mount> {
+    plait_runtime::check_io_uring()?;
+    let cluster = online::cluster(home)?;
+    plait_fuse::check_fuse()?;
+    let asked = CacheSettings { namespace: None, mount: options.cache };
+    let cache_bytes = asked.over(&home.settings()?.caches).mount_bytes()?;
+    running_supervisor(home)?;
+    check_apart(home, path)?;
+    point::check(home, path, "choose another path")?;
+    std::fs::create_dir_all(path).map_err(|cause| {
+        anyhow!(
+            "cannot make the mount point {path:?} ({cause}); choose a place where you may write"
+        )
+    })?;
+    // Or this process would keep busy the file system that it was started in.
+    std::env::set_current_dir("/")?;
+    supervisor::release_mount(home, path)?;
+
+    let stop = terminal::patient_stop_bell()?;
+    let claim = Claim::new(home, path, registry::further_jobs())?;
+    // A supervisor says that it is stopping before it looks for mounts, so it will find this one.
+    end_with(home.clone(), running_supervisor(home)?);
+    Ok(Mount { cluster, claim, cache_bytes, stop })
+}
+
+fn running_supervisor(home: &Home) -> anyhow::Result<Pid> {
+    match home.supervisor()? {
+        Some((supervisor, state)) if state.phase == Phase::Running => Ok(supervisor),
+        _ => bail!(
+            "the cluster is starting or stopping, or runs in another container; see `plait status`"
+        ),
+    }
+}
+
+/// Mounts stop side by side, so none may need another to be reached.
+fn check_apart(home: &Home, path: &Path) -> anyhow::Result<()> {
+    for record in registry::list(home)? {
+        let outer = &record.path;
+        if outer != path && path.starts_with(outer) && record.is_mounted() {
+            bail!("{path:?} is inside the cluster's mount at {outer:?}; choose another path");
+        }
+    }
+    Ok(())
+}
+
+/// Ends this process if the supervisor is killed. That takes the servers along, so nothing could
+/// be saved, and the dead mount keeps programs from the folder beneath until it is cleared.
+fn end_with(home: Home, supervisor: Pid) {
+    std::thread::spawn(move || {
+        while !lock::holder(&home).is_ok_and(|holder| holder != Some(supervisor)) {
+            std::thread::sleep(SUPERVISOR_POLL);
+        }
+        say(format_args!(
+            "{ERROR_PREFIX}the supervisor has gone, so changes that were not synced may be lost; run `plait up`"
+        ));
+        std::process::exit(1);
+    });
+}
