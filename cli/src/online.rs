@@ -9,7 +9,7 @@ use futures_lite::future::or;
 use futures_util::future::try_join_all;
 use plait_client::{Attributes, Client, Cluster, FsError};
 use plait_cluster::Groups;
-use plait_model::{Answer, PartitionId, Reply, Request, Usage};
+use plait_model::{Answer, PartitionId, Refusal, Reply, Request, Usage};
 use plait_netproto::{Link, Patience};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
@@ -102,8 +102,9 @@ async fn probe_partition(
 ) -> anyhow::Result<Usage> {
     let route = cluster.map.partition_route(id);
     let link = Link::<Request, Reply>::new(host, route, cluster.key.clone(), patience);
-    match link.call(Request::Usage).await?.0? {
-        Answer::Usage(usage) => Ok(usage),
+    match link.call(Request::Usage).await?.outcome {
+        Ok(Answer::Usage(usage)) => Ok(usage),
+        Err(Refusal::Failed(error)) => Err(error.into()),
         _ => bail!("the namespace server's answer does not fit the call"),
     }
 }

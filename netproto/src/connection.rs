@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use std::rc::Rc;
 
 use futures_channel::oneshot;
-use plait_runtime::{Host, Signal, Stream};
+use plait_runtime::{Host, Stream};
 
 use crate::Message;
 use crate::frame::{FrameReader, RequestId};
@@ -16,26 +16,31 @@ use crate::outbox::Outbox;
 #[derive(Debug)]
 pub struct Broken;
 
+/// Sees each reply in the order of arrival, before its caller does, and even if that has given up.
+pub(crate) type Observer<Reply> = Rc<dyn Fn(&mut Reply)>;
+
 pub struct Connection<Request, Reply> {
     outbox: Outbox,
     issued: Cell<u64>,
     callers: RefCell<BTreeMap<RequestId, oneshot::Sender<Reply>>>,
-    ended: Signal,
     requests: PhantomData<fn(Request)>,
 }
 
 impl<Request: Message, Reply: Message> Connection<Request, Reply> {
-    pub(crate) fn start(host: &Host, stream: Rc<dyn Stream>) -> Rc<Self> {
+    pub(crate) fn start(
+        host: &Host,
+        stream: Rc<dyn Stream>,
+        observer: Option<Observer<Reply>>,
+    ) -> Rc<Self> {
         let connection = Rc::new(Self {
             outbox: Outbox::new(stream),
             issued: Cell::new(0),
             callers: RefCell::default(),
-            ended: Signal::default(),
             requests: PhantomData,
         });
         let (sender, receiver) = (Rc::clone(&connection), Rc::clone(&connection));
         host.spawn(async move { sender.outbox.drain(|_| ()).await });
-        host.spawn(async move { receiver.deliver_replies().await });
+        host.spawn(async move { receiver.deliver_replies(observer).await });
         connection
     }
 
@@ -50,13 +55,15 @@ impl<Request: Message, Reply: Message> Connection<Request, Reply> {
         reply.await.map_err(|_| Broken)
     }
 
-    async fn deliver_replies(&self) {
+    async fn deliver_replies(&self, observer: Option<Observer<Reply>>) {
         let mut reader = FrameReader::new(self.outbox.stream());
         let error = loop {
-            let frame = match reader.next().await {
+            let mut frame = match reader.next().await {
+                Ok(_) if self.is_closed() => return,
                 Ok(frame) => frame,
                 Err(error) => break error,
             };
+            observer.iter().for_each(|observe| observe(&mut frame.message));
             if let Some(caller) = self.callers.borrow_mut().remove(&frame.id) {
                 // The caller may have given up.
                 let _ = caller.send(frame.message);
@@ -70,16 +77,15 @@ impl<Request: Message, Reply: Message> Connection<Request, Reply> {
 impl<Request, Reply> Connection<Request, Reply> {
     /// Waits for the connection to end.
     pub async fn closed(&self) {
-        self.ended.until(|| self.is_closed()).await;
+        self.outbox.closed().await;
     }
 
-    pub(crate) fn is_closed(&self) -> bool {
+    pub fn is_closed(&self) -> bool {
         self.outbox.is_closed()
     }
 
-    pub(crate) fn close(&self) {
+    pub fn close(&self) {
         self.outbox.close();
         self.callers.take();
-        self.ended.notify();
     }
 }

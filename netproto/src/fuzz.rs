@@ -84,7 +84,14 @@ mod tests {
 
     fn write(offset: u64, data: Vec<u8>) -> Request {
         let (object, generation, stability) = (ObjectId([7; 32]), Generation(1), Stability::Stable);
-        let call = Call::Write { object, offset, generation, stability, data: data.into() };
+        let call = Call::Write {
+            object,
+            offset,
+            generation,
+            stability,
+            condition: None,
+            data: data.into(),
+        };
         Request { group: GroupId(1), epoch: Epoch(1), call }
     }
 

@@ -6,13 +6,17 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 
-use plait_runtime::Host;
+use plait_runtime::{Host, Turns};
 
+use crate::connection::Observer;
 use crate::handshake::introduce;
 use crate::{Broken, ClientId, Connection, Endpoint, HandshakeError, Hello, Key, Message};
 
 const REDIAL_PAUSE_MIN: Duration = Duration::from_millis(2);
 const REDIAL_PAUSE_MAX: Duration = Duration::from_millis(250);
+/// How long a persistent caller gives its first attempt. Each further one gets twice as long.
+const ATTEMPT_TIME: Duration = Duration::from_secs(4);
+const ATTEMPT_TIME_MAX: Duration = Duration::from_secs(256);
 
 /// Where an endpoint listens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,7 +29,8 @@ pub struct Route {
 #[derive(Clone, Copy, Debug)]
 pub enum Patience {
     UpTo(Duration),
-    /// For a caller that cannot go on without knowing the outcome.
+    /// For a caller that cannot go on without knowing the outcome. It takes a long silence for a
+    /// broken connection, and sends again.
     Endless,
 }
 
@@ -44,7 +49,8 @@ pub struct Link<Request, Reply> {
     patience: Patience,
     client: ClientId,
     current: RefCell<Option<Rc<Connection<Request, Reply>>>>,
-    dialling: async_lock::Mutex<()>,
+    dialling: Turns,
+    observer: Option<Observer<Reply>>,
 }
 
 impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
@@ -58,7 +64,21 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
             client,
             current: RefCell::default(),
             dialling: Default::default(),
+            observer: None,
         }
+    }
+
+    /// Goes by `client` in place of an ID of its own.
+    pub fn known_as(mut self, client: ClientId) -> Self {
+        self.client = client;
+        self
+    }
+
+    /// Has `observer` see each reply in the order of arrival, before its caller does, and even if
+    /// that has given up.
+    pub fn observed_by(mut self, observer: impl Fn(&mut Reply) + 'static) -> Self {
+        self.observer = Some(Rc::new(observer));
+        self
     }
 
     /// Sends `request` until it is answered. It may take effect more than once, but never after
@@ -72,31 +92,46 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
         &self,
         exchange: impl AsyncFn(&Rc<Connection<Request, Reply>>) -> Result<T, Broken>,
     ) -> Result<T, LinkError> {
-        let attempts = pin!(async {
-            let mut pause = REDIAL_PAUSE_MIN;
-            loop {
-                match self.connection().await {
-                    Ok(connection) => {
-                        if let Ok(outcome) = exchange(&connection).await {
-                            return Ok(outcome);
-                        }
-                    }
-                    Err(HandshakeError::Io(_)) => {}
-                    Err(cause) => {
-                        return Err(LinkError::Refused { address: self.route.address, cause });
-                    }
-                }
-                self.host.sleep(pause).await;
-                pause = REDIAL_PAUSE_MAX.min(pause * 2);
+        let mut waited = match self.patience {
+            Patience::UpTo(limit) => limit,
+            Patience::Endless => ATTEMPT_TIME,
+        };
+        loop {
+            if let Some(outcome) = self.host.within(waited, pin!(self.redial(&exchange))).await {
+                return outcome;
             }
-        });
-        let Patience::UpTo(waited) = self.patience else { return attempts.await };
-        self.host.within(waited, attempts).await.unwrap_or_else(|| {
             // The server finishes a client's old connection before it serves the next, so the
             // abandoned request cannot overtake a later one.
             self.hang_up();
-            Err(LinkError::Timeout { address: self.route.address, waited })
-        })
+            match self.patience {
+                Patience::UpTo(_) => {
+                    return Err(LinkError::Timeout { address: self.route.address, waited });
+                }
+                Patience::Endless => waited = ATTEMPT_TIME_MAX.min(waited * 2),
+            }
+        }
+    }
+
+    async fn redial<T>(
+        &self,
+        exchange: &impl AsyncFn(&Rc<Connection<Request, Reply>>) -> Result<T, Broken>,
+    ) -> Result<T, LinkError> {
+        let mut pause = REDIAL_PAUSE_MIN;
+        loop {
+            match self.connection().await {
+                Ok(connection) => {
+                    if let Ok(outcome) = exchange(&connection).await {
+                        return Ok(outcome);
+                    }
+                }
+                Err(HandshakeError::Io(_)) => {}
+                Err(cause) => {
+                    return Err(LinkError::Refused { address: self.route.address, cause });
+                }
+            }
+            self.host.sleep(pause).await;
+            pause = REDIAL_PAUSE_MAX.min(pause * 2);
+        }
     }
 
     async fn connection(&self) -> Result<Rc<Connection<Request, Reply>>, HandshakeError> {
@@ -112,14 +147,14 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
     }
 
     async fn dial(&self) -> Result<Rc<Connection<Request, Reply>>, HandshakeError> {
-        let _turn = self.dialling.lock().await;
+        let _turn = self.dialling.take().await;
         if let Some(connection) = self.open_connection() {
             return Ok(connection);
         }
         let stream = self.host.connect(self.route.address).await?;
         let hello = Hello { client: self.client, endpoint: self.route.endpoint };
         introduce(&self.host, &*stream, &self.key, hello).await?;
-        let connection = Connection::start(&self.host, stream);
+        let connection = Connection::start(&self.host, stream, self.observer.clone());
         self.current.replace(Some(Rc::clone(&connection)));
         Ok(connection)
     }

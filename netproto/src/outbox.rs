@@ -15,6 +15,7 @@ pub(crate) struct Outbox {
     sending: Cell<Option<u64>>,
     closed: Cell<bool>,
     changed: Signal,
+    ended: Signal,
 }
 
 #[derive(Default)]
@@ -34,6 +35,7 @@ impl Outbox {
             sending: Cell::new(None),
             closed: Cell::new(false),
             changed: Signal::default(),
+            ended: Signal::default(),
         }
     }
 
@@ -74,7 +76,13 @@ impl Outbox {
         if !self.closed.replace(true) {
             self.stream.shut_down();
             self.changed.notify();
+            self.ended.notify();
         }
+    }
+
+    /// Waits for the connection to end.
+    pub(crate) async fn closed(&self) {
+        self.ended.until(|| self.is_closed()).await;
     }
 
     /// The number of the lot that is on its way, if one is.

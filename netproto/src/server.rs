@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_lite::future::{or, zip};
+use futures_lite::future::{or, pending, zip};
 use plait_runtime::{Host, Signal, Stream};
 
 use crate::budget::{REQUEST_WEIGHT, Scale};
@@ -23,6 +23,10 @@ const SMALL_FRAME_BYTES_MAX: usize = 32 << 10;
 pub trait Service: 'static {
     type Request: Message;
     type Reply: Message;
+
+    /// Whether a request is dropped where it stands when its connection ends. If not, it runs to
+    /// its end, and the client's next connection waits for that.
+    const DROPS_ABANDONED: bool = false;
 
     /// About the most bytes that it takes to work out the reply to `request`, and to hold it.
     fn reply_bytes(request: &Self::Request) -> usize;
@@ -118,8 +122,14 @@ impl<S: Service> Server<S> {
             peer.running.set(peer.running.get() + 1);
             let (service, peer) = (Rc::clone(&self.service), Rc::clone(peer));
             self.host.spawn(async move {
-                let reply = service.handle(client, frame.message).await;
-                peer.outbox.push(frame.id, reply, weight);
+                let abandoned = async {
+                    if S::DROPS_ABANDONED { peer.outbox.closed().await } else { pending().await }
+                };
+                let answer = async {
+                    let reply = service.handle(client, frame.message).await;
+                    peer.outbox.push(frame.id, reply, weight);
+                };
+                or(abandoned, answer).await;
                 peer.running.set(peer.running.get() - 1);
                 if peer.outbox.is_closed() {
                     peer.changed.notify();

@@ -1,20 +1,27 @@
 //! Plans a conditional batch.
 
 use plait_journal::Record;
-use plait_netproto::node::{BackPointer, Batch, Generation, NodeError, ObjectId, Op, Purpose};
+use plait_netproto::node::{
+    BackPointer, Batch, Condition, Generation, NodeError, ObjectId, Op, Purpose,
+};
 
 use crate::draft::{Draft, Setback};
 use crate::keys::Table;
 use crate::objects::Edit;
 
-pub(crate) fn plan(draft: &mut Draft<'_>, batch: &Batch) -> Result<(), Setback> {
-    for (number, condition) in (0..).zip(&batch.conditions) {
+pub(crate) fn require(draft: &Draft<'_>, conditions: &[Condition]) -> Result<(), Setback> {
+    for (number, condition) in (0..).zip(conditions) {
         if draft.get(&Table::Values.key(draft.group, &[&condition.key]))?
             != condition.value.as_deref()
         {
             return Err(NodeError::ConditionFailed(number).into());
         }
     }
+    Ok(())
+}
+
+pub(crate) fn plan(draft: &mut Draft<'_>, batch: &Batch) -> Result<(), Setback> {
+    require(draft, &batch.conditions)?;
     draft.purpose = batch.purpose.max(batch.ops.iter().map(due_purpose).min().unwrap_or_default());
     for op in &batch.ops {
         plan_op(draft, op, batch.generation)?;

@@ -5,8 +5,8 @@ use plait_blockdev::BLOCK_BYTES;
 use plait_journal::{Lsn, Ordering};
 use plait_netproto::node::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
 use plait_netproto::node::{
-    Answer, Batch, Call, Intention, ObjectId, ObjectInfo, Op, Purpose, Reply, Request, Room,
-    Stability, Usage,
+    Answer, Batch, Call, Intention, NodeError, ObjectId, ObjectInfo, Op, Purpose, Reply, Request,
+    Room, Stability, Usage,
 };
 use plait_netproto::{ClientId, PAYLOAD_BYTES_MAX, Service};
 
@@ -48,9 +48,14 @@ impl Service for Shard {
             Call::Read { object, offset, length } => {
                 transfer::read(self, caller, object, offset, length).await.map(Answer::Data)
             }
-            Call::Write { object, offset, generation, stability, data } => {
-                let lsn = transfer::write(self, caller, object, generation, offset, data).await?;
-                done(self, lsn, stability).await
+            Call::Write { object, offset, generation, stability, condition, data } => {
+                let conditions = condition.as_slice();
+                match transfer::write(self, caller, conditions, object, generation, offset, data)
+                    .await
+                {
+                    Ok(lsn) => done(self, lsn, stability).await,
+                    Err(error) => refuse(self, error).await,
+                }
             }
             Call::Commit => {
                 let lsn = self.plan(caller, |_| Ok(self.journal.last_appended())).await?;
@@ -90,9 +95,13 @@ async fn apply_batch(shard: &Shard, caller: Caller, batch: &Batch) -> Reply {
             }
             done(shard, lsn, batch.stability).await
         }
-        // A failed condition tells of an earlier batch, which has to be durable by then.
-        Err(error) => shard.sync(shard.last_stable_batch.get()).await.and(Err(error)),
+        Err(error) => refuse(shard, error).await,
     }
+}
+
+/// A failed condition tells of an earlier batch, which has to be durable by then.
+async fn refuse(shard: &Shard, error: NodeError) -> Reply {
+    shard.sync(shard.last_stable_batch.get()).await.and(Err(error))
 }
 
 async fn fence(shard: &Shard, caller: Caller) -> Reply {

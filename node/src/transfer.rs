@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use plait_blockdev::{BLOCK_BYTES, Disk, Durability, Run};
 use plait_journal::{Lsn, Ordering};
-use plait_netproto::node::{Generation, NodeError, ObjectId, Purpose};
+use plait_netproto::node::{Condition, Generation, NodeError, ObjectId, Purpose};
 use plait_runtime::{Buffer, Checksum};
 
 use crate::checked::read_run;
@@ -15,7 +15,7 @@ use crate::faults::Fault;
 use crate::objects::{self, BLOCK, Edit, Extent};
 use crate::shard::Caller;
 
-use crate::{Shard, ShardError};
+use crate::{Shard, ShardError, batch};
 
 /// A write up to this size travels in the journal: one device write and one flush. A larger one is
 /// written once, to its place, and the journal gets the pointers.
@@ -126,6 +126,7 @@ pub(crate) async fn read(
 pub(crate) async fn write(
     shard: &Shard,
     caller: Caller,
+    conditions: &[Condition],
     object: ObjectId,
     generation: Generation,
     offset: u64,
@@ -134,6 +135,7 @@ pub(crate) async fn write(
     if data.len() <= JOURNALLED_BYTES_MAX {
         return shard
             .plan(caller, |mut draft| {
+                batch::require(&draft, conditions)?;
                 Edit { draft: &mut draft, object, generation }.write(offset, &data)?;
                 shard.commit(draft, Ordering::SelfContained)
             })
@@ -169,6 +171,7 @@ pub(crate) async fn write(
     let dropped = Fault::DroppedDataFlush.is_planted();
     let ordering = if dropped { Ordering::SelfContained } else { Ordering::AfterFlush };
     let lsn = shard.plan(caller, |mut draft| {
+        batch::require(&draft, conditions)?;
         let mut edit = Edit { draft: &mut draft, object, generation };
         edit.attach(whole.start, &claim.runs, &checksums)?;
         edit.extend_to(end)?;

@@ -17,6 +17,7 @@ mod socket;
 mod spin;
 mod timers;
 mod tuning;
+mod turns;
 
 pub use bell::{Bell, Ear};
 pub use buffer::{ALIGNMENT_BYTES, Buffer};
@@ -27,6 +28,7 @@ pub use ring::{DirectFile, Ring};
 pub use signal::Signal;
 pub use socket::{Socket, SocketListener};
 pub use tuning::Tuning;
+pub use turns::{Turn, Turns};
 
 /// A boxed future that stays on its thread.
 pub type Pending<'a, T> = futures_util::future::LocalBoxFuture<'a, T>;

@@ -189,10 +189,7 @@ impl Put<'_> {
     async fn make_directory(&self, place: Place) -> Result<Target, FsError> {
         match self
             .client
-            .create(
-                place.clone(),
-                NewNode { kind: NewKind::Directory, mode: 0o700.into(), owner: self.owner },
-            )
+            .create(place.clone(), NewNode::new(NewKind::Directory, 0o700.into(), self.owner))
             .await
         {
             Err(FsError::Exists) => {
@@ -212,7 +209,7 @@ impl Put<'_> {
             self.file(fs::File::open(path)?, Some(metadata), place).await
         } else if metadata.is_symlink() {
             let kind = NewKind::Symlink(path.read_link()?.into_os_string().into_vec().into());
-            let link = NewNode { kind, mode: 0o777.into(), owner: self.owner };
+            let link = NewNode::new(kind, 0o777.into(), self.owner);
             self.replace(place, async |temporary| {
                 Ok(self.client.create(temporary, link).await.map(drop)?)
             })
@@ -229,7 +226,8 @@ impl Put<'_> {
         place: Place,
     ) -> anyhow::Result<()> {
         self.replace(place, async |temporary| {
-            let (file, _) = self.client.create_file(temporary, 0o600.into(), self.owner).await?;
+            let node = NewNode::new(NewKind::File, 0o600.into(), self.owner);
+            let file = self.client.open(self.client.create(temporary, node).await?.id).await?;
             let size = self.fill(&file, source, metadata.is_none()).await?;
             let changes = metadata
                 .map_or(AttributeChanges { mode: Some(0o644.into()), ..Default::default() }, kept);

@@ -1,11 +1,12 @@
 //! The life of a mount's process: it connects, serves the kernel, and disconnects.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use futures_lite::future::or;
-use plait_client::{Client, Cluster};
+use plait_client::{Client, Cluster, Options, Seat};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
 use super::point;
@@ -52,8 +53,10 @@ impl Mount {
     }
 
     async fn connect(&self, host: &Host) -> anyhow::Result<Client> {
-        tracing::debug!(cache_bytes = self.cache_bytes, "connecting");
-        let client = Client::connect(host, &self.cluster).await;
+        let mut options = Options::default();
+        (options.write_behind, options.cache_bytes) = (true, self.cache_bytes);
+        options.seat = Some(seat_at(self.claim.path()));
+        let client = Client::connect_with(host, &self.cluster, &options).await;
         client.context("cannot reach the namespace servers; see `plait status`")
     }
 
@@ -105,6 +108,14 @@ async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()> {
         None => Err(anyhow!("the servers did not answer in time")),
     };
     outcome.context("the last changes could not be saved, and may be lost")
+}
+
+/// The same for each mount that is made at this place, and for no other.
+fn seat_at(path: &Path) -> Seat {
+    let mut hasher = DefaultHasher::new();
+    let host = std::fs::read("/proc/sys/kernel/hostname").ok();
+    (host, std::fs::read_link("/proc/self/ns/mnt").ok(), path).hash(&mut hasher);
+    Seat(hasher.finish())
 }
 
 fn is_ours(path: &Path) -> bool {

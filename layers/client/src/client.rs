@@ -1,57 +1,111 @@
 //! The calls on the tree.
 
-use std::cell::RefCell;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
+use std::time::Duration;
 
 use bytes::Bytes;
-use plait_cluster::{Cluster, Groups};
+use futures_util::future::{join_all, try_join_all};
+use plait_cluster::Cluster;
 use plait_model::{
-    AttributeChanges, Attributes, Change, Cookie, FsError, InodeId, Kind, Listing, Mode, Name,
-    NewKind, NewNode, Owner, PartitionId, Place, RenameMode, Request, Usage, View, keys,
+    AttributeChanges, Attributes, Change, Cookie, Edit, FsError, Inode, InodeId, Level, Listing,
+    Name, NewNode, PartitionId, Place, RenameMode, Request, Seat, Usage, XattrMode, keys,
 };
-use plait_netproto::node::{CallError, NodeError};
 use plait_runtime::Host;
 
-use crate::File;
-use crate::contents::{Contents, Shared};
-use crate::references::References;
-use crate::session::{PATIENCE, Session, expect_answer};
+use crate::session::{expect_answer, failure, mismatch};
+use crate::shared::{Life, Shared};
+use crate::{Downstream, File, changes, contents, downstream, flusher, queries};
 
-/// One session with a cluster, for the tasks of one thread. Clones share it.
+/// How long [`Client::connect`] waits. Once connected, a client waits for as long as it takes.
+const CONNECT_PATIENCE: Duration = Duration::from_secs(120);
+const DEPTH_MAX: usize = 65_536;
+
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Options {
+    /// Keep leases, answer from the cache, and return from changes before they are durable. Saving
+    /// starts within 50 ms, and in the order in which the changes were made.
+    pub write_behind: bool,
+    /// For inodes, names and unsaved changes together.
+    pub cache_bytes: usize,
+    pub seat: Option<Seat>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { write_behind: false, cache_bytes: 64 << 20, seat: None }
+    }
+}
+
+/// One client of a cluster, for the tasks of one thread. Clones share it.
 #[derive(Clone)]
-pub struct Client {
-    host: Host,
-    shared: Rc<Shared>,
-    references: Rc<References>,
+pub struct Client(Rc<Owner>);
+
+/// Has the client disconnect once its last handle has gone.
+struct Owner(Rc<Shared>);
+
+impl Drop for Owner {
+    fn drop(&mut self) {
+        if self.0.life.get() == Life::InUse {
+            self.0.life.set(Life::Abandoned);
+            self.0.aged.notify();
+        }
+    }
 }
 
 impl Client {
     pub async fn connect(host: &Host, cluster: &Cluster) -> Result<Self, FsError> {
-        let partition = PartitionId::default();
-        let shared = Shared {
-            session: Session::begin(
-                host,
-                cluster.map.partition_route(partition),
-                cluster.key.clone(),
-            )
-            .await?,
-            groups: Groups::new(host, cluster, PATIENCE),
-            home: cluster.map.partition(partition).group,
-            view: View::MAIN,
-            in_use: RefCell::default(),
-            unpublished: RefCell::default(),
-        };
-        Ok(Self { host: host.clone(), shared: Rc::new(shared), references: Rc::default() })
+        Self::connect_with(host, cluster, &Options::default()).await
     }
 
-    /// Ends the session and closes its files. Without this the server waits a while for the client
-    /// to come back.
+    pub async fn connect_with(
+        host: &Host,
+        cluster: &Cluster,
+        options: &Options,
+    ) -> Result<Self, FsError> {
+        let client = Self(Rc::new(Owner(Shared::new(host, cluster, options))));
+        let shared = client.shared();
+        shared.spawn(async |shared| flusher::run(shared).await);
+        shared.spawn(async |shared| shared.cache.tend(shared).await);
+        shared.spawn(async |shared| {
+            shared.aged.until(|| shared.life.get() == Life::Abandoned).await;
+            // Nobody is left to tell of a failure, but the log has it.
+            drop(disconnect(shared).await);
+        });
+        // A seat is taken on every partition, for the last client in it may have been on any.
+        let count = if options.seat.is_some() { shared.sessions.len() } else { 1 };
+        let attach = try_join_all(
+            shared.sessions[..count].iter().map(|session| session.call(shared, Request::CatchUp)),
+        );
+        let silence = || FsError::Io(format!("no answer in {} s", CONNECT_PATIENCE.as_secs()));
+        host.within(CONNECT_PATIENCE, attach).await.ok_or_else(silence)?.map_err(failure)?;
+        Ok(client)
+    }
+
+    pub(crate) fn shared(&self) -> &Shared {
+        &self.0.0
+    }
+
+    /// Saves all changes, and gives up all leases and locks. Without this the servers wait a while
+    /// for the client to come back. Fails as [`sync`](Self::sync) does.
     pub async fn disconnect(self) -> Result<(), FsError> {
-        self.shared.session.end().await
+        disconnect(self.shared()).await
+    }
+
+    /// Makes all changes durable. Fails if any have been lost since the last call.
+    pub async fn sync(&self) -> Result<(), FsError> {
+        sync(self.shared()).await
+    }
+
+    /// Makes the changes to one inode durable, and those before them.
+    pub async fn sync_inode(&self, id: InodeId) -> Result<(), FsError> {
+        let Some(node) = self.shared().cache.find(id) else { return Ok(()) };
+        self.shared().backlog.save(node.saving.last.get()).await;
+        node.report()
     }
 
     pub async fn lookup(&self, place: Place) -> Result<Attributes, FsError> {
-        self.attributes_from(Request::Lookup(place)).await
+        queries::lookup(self.shared(), &place).await
     }
 
     /// Looks up a path from the root. It follows no symbolic link, and takes no `..`.
@@ -65,9 +119,16 @@ impl Client {
 
     /// The paths of the first `limit` names of an inode, which has none once it is removed.
     pub async fn paths(&self, id: InodeId, limit: u32) -> Result<Vec<Vec<u8>>, FsError> {
-        const DEPTH_MAX: usize = 65_536;
-        let (home, view) = (self.shared.groups.get(self.shared.home)?, self.shared.view);
-        let names_of = |id, limit| home.back_pointers(keys::object(id, None, view), None, limit);
+        let shared = self.shared();
+        shared.backlog.save(shared.backlog.last()).await;
+        let names_of = async |id, limit| {
+            let home = shared
+                .groups
+                .get(shared.groups.map().partition(self.partition_of(id).await?).group)?;
+            Ok::<_, FsError>(
+                home.back_pointers(keys::object(id, None, shared.view), None, limit).await?,
+            )
+        };
         let mut paths = Vec::new();
         for mut pointer in names_of(id, limit).await? {
             let mut names = vec![pointer.name];
@@ -83,8 +144,16 @@ impl Client {
         Ok(paths)
     }
 
+    async fn inode(&self, id: InodeId) -> Result<Inode, FsError> {
+        queries::inode(self.shared(), &self.shared().cache.node(id), Level::Shared).await
+    }
+
     pub async fn attributes(&self, id: InodeId) -> Result<Attributes, FsError> {
-        self.attributes_from(Request::Attributes(id)).await
+        let node = self.shared().cache.node(id);
+        let inode = queries::inode(self.shared(), &node, Level::Shared).await?;
+        // Whoever asks may go on to trust its pages.
+        node.changed.until(|| node.exposure.dropping.get() == 0).await;
+        Ok(inode.attributes(id))
     }
 
     pub async fn set_attributes(
@@ -92,13 +161,30 @@ impl Client {
         id: InodeId,
         changes: AttributeChanges,
     ) -> Result<Attributes, FsError> {
-        if changes.size.is_some() {
-            return Contents::of(&self.shared, id).resize(changes).await;
-        }
-        expect_answer!(
-            self.shared.session.change(Change::SetAttributes(id, changes)).await?,
-            Attributes
-        )
+        self.edit(id, Edit::Attributes(changes)).await
+    }
+
+    pub async fn xattr(&self, id: InodeId, name: &[u8]) -> Result<Bytes, FsError> {
+        self.inode(id).await?.extras.xattr(name)
+    }
+
+    pub async fn xattr_names(&self, id: InodeId) -> Result<Vec<Bytes>, FsError> {
+        self.inode(id).await?.extras.xattr_names()
+    }
+
+    /// Sets an extended attribute, or for `None` removes it. An access ACL also sets the mode.
+    pub async fn set_xattr(
+        &self,
+        id: InodeId,
+        name: Bytes,
+        value: Option<Bytes>,
+        mode: XattrMode,
+    ) -> Result<Attributes, FsError> {
+        self.edit(id, Edit::Xattr { name, value, mode }).await
+    }
+
+    async fn edit(&self, id: InodeId, edit: Edit) -> Result<Attributes, FsError> {
+        contents::edit(self.shared(), &self.shared().cache.node(id), &|| Ok(()), edit).await
     }
 
     /// About `limit` entries that come after `after`. An entry that exists throughout a listing
@@ -109,104 +195,130 @@ impl Client {
         after: Cookie,
         limit: u32,
     ) -> Result<Listing, FsError> {
-        expect_answer!(
-            self.shared.session.call(Request::List { directory, after, limit }).await?,
-            Listing
-        )
+        queries::list(self.shared(), directory, after, limit).await
     }
 
     pub async fn read_link(&self, id: InodeId) -> Result<Bytes, FsError> {
-        let link = self.attributes(id).await?;
-        if link.kind != Kind::Symlink {
-            return Err(FsError::Invalid);
-        }
-        let Shared { groups, home, view, .. } = &*self.shared;
-        match groups.get(*home)?.read(keys::object(id, None, *view), 0, link.size as u32).await {
-            Err(CallError::Node(NodeError::NoSuchObject)) => Err(FsError::Stale),
-            target => Ok(target?),
-        }
+        self.inode(id).await?.extras.link_target()
     }
 
     pub async fn create(&self, place: Place, node: NewNode) -> Result<Attributes, FsError> {
-        expect_answer!(self.shared.session.change(Change::Create(place, node)).await?, Attributes)
-    }
-
-    /// Creates a file and opens it.
-    pub async fn create_file(
-        &self,
-        place: Place,
-        mode: Mode,
-        owner: Owner,
-    ) -> Result<(File, Attributes), FsError> {
-        let handle = self.shared.session.new_handle()?;
-        let create = Change::Create(place, NewNode { kind: NewKind::File, mode, owner });
-        let attributes = expect_answer!(
-            self.shared.session.change_and_open(create, Some(handle)).await?,
-            Attributes
-        )?;
-        Ok((File::new(&self.host, Contents::of(&self.shared, attributes.id), handle), attributes))
+        changes::change(self.shared(), Change::Create(place, node)).await?.ok_or_else(mismatch)
     }
 
     pub async fn open(&self, id: InodeId) -> Result<File, FsError> {
-        let handle = self.shared.session.new_handle()?;
-        self.attributes_from(Request::Open(id, handle)).await?;
-        Ok(File::new(&self.host, Contents::of(&self.shared, id), handle))
+        File::open(self, id).await
     }
 
     pub async fn link(&self, id: InodeId, place: Place) -> Result<Attributes, FsError> {
-        expect_answer!(self.shared.session.change(Change::Link(place, id)).await?, Attributes)
+        changes::change(self.shared(), Change::Link(place, id)).await?.ok_or_else(mismatch)
     }
 
     pub async fn unlink(&self, place: Place) -> Result<(), FsError> {
-        self.references.remove_name(&self.shared.session, Change::Unlink(place)).await
+        changes::change(self.shared(), Change::Remove { place, directory: false }).await.map(drop)
     }
 
     pub async fn remove_directory(&self, place: Place) -> Result<(), FsError> {
-        self.references.remove_name(&self.shared.session, Change::RemoveDirectory(place)).await
+        changes::change(self.shared(), Change::Remove { place, directory: true }).await.map(drop)
     }
 
     pub async fn rename(&self, from: Place, to: Place, mode: RenameMode) -> Result<(), FsError> {
-        self.references.remove_name(&self.shared.session, Change::Rename { from, to, mode }).await
+        changes::change(self.shared(), Change::Rename { from, to, mode }).await.map(drop)
     }
 
-    /// Counts a reference to an inode. While it has any, it stays usable even if this client
-    /// removes its last name.
-    pub fn remember(&self, id: InodeId) {
-        self.references.add(id);
+    /// Moves one inode to a partition, while it is in use. False if it was there already.
+    pub async fn migrate(&self, id: InodeId, to: PartitionId) -> Result<bool, FsError> {
+        changes::change(self.shared(), Change::Migrate(id, to)).await.map(|moved| moved.is_some())
     }
 
-    /// Gives up references that [`remember`](Self::remember) counted.
-    pub fn forget(&self, id: InodeId, count: u64) {
-        if let Some(handle) = self.references.subtract(id, count) {
-            let session = Rc::clone(&self.shared.session);
-            // If this fails, the server lets go when we next attach.
-            self.host.spawn(async move { drop(session.close(handle).await) });
-        }
+    pub async fn partition_of(&self, id: InodeId) -> Result<PartitionId, FsError> {
+        let node = self.shared().cache.node(id);
+        queries::inode(self.shared(), &node, Level::None).await.map(|_| node.partition.get())
     }
 
     pub async fn usage(&self) -> Result<Usage, FsError> {
-        expect_answer!(self.shared.session.call(Request::Usage).await?, Usage)
+        let shared = self.shared();
+        shared.backlog.save(shared.backlog.last()).await;
+        let ask = shared.sessions.iter().map(async |session| {
+            expect_answer!(session.call(shared, Request::Usage).await.map_err(failure)?, Usage)
+        });
+        let all = try_join_all(ask).await?;
+        Ok(Usage { inodes: all.iter().map(|usage| usage.inodes).sum(), ..all[0] })
     }
 
     /// Checks the file system's invariants. After each stretch, `report` is told how many records
     /// and objects it had, and what is wrong with them.
     pub async fn check(&self, mut report: impl FnMut(u64, Vec<String>)) -> Result<(), FsError> {
-        let mut cursor = None;
-        loop {
-            let checked =
-                expect_answer!(self.shared.session.call(Request::Check(cursor)).await?, Checked)?;
-            report(checked.examined, checked.problems);
-            cursor = checked.next;
-            if cursor.is_none() {
-                return Ok(());
+        for session in &self.shared().sessions {
+            let mut cursor = None;
+            loop {
+                let answer = session.call(self.shared(), Request::Check(cursor)).await;
+                let checked = expect_answer!(answer.map_err(failure)?, Checked)?;
+                report(checked.examined, checked.problems);
+                cursor = checked.next;
+                if cursor.is_none() {
+                    break;
+                }
             }
         }
+        Ok(())
+    }
+}
+
+/// For a front end with a cache of its own.
+impl Client {
+    /// Only the first call counts.
+    pub fn set_downstream(&self, downstream: Box<dyn Downstream>) {
+        self.shared().downstream.get_or_init(|| downstream);
     }
 
-    async fn attributes_from(&self, request: Request) -> Result<Attributes, FsError> {
-        let attributes = expect_answer!(self.shared.session.call(request).await?, Attributes)?;
-        let in_use = self.shared.in_use.borrow().get(&attributes.id).and_then(Weak::upgrade);
-        in_use.inspect(|contents| contents.note_size(attributes.size));
-        Ok(attributes)
+    /// For how long these attributes may be kept, if they are passed on before the next wait.
+    pub fn promise_attributes(&self, attributes: &Attributes) -> Duration {
+        downstream::promise_attributes(self.shared(), attributes)
     }
+
+    /// Likewise, for what a name leads to, or that it is free.
+    pub fn promise_name(&self, place: &Place, inode: Option<InodeId>) -> Duration {
+        downstream::promise_name(self.shared(), place, inode)
+    }
+
+    /// Counts a reference to an inode. While it has any, it stays usable even if this client
+    /// removes its last name.
+    pub fn remember(&self, id: InodeId) {
+        self.shared().cache.node(id).exposure.references.update(|count| count + 1);
+    }
+
+    /// Gives up references that [`remember`](Self::remember) counted.
+    pub fn forget(&self, id: InodeId, count: u64) {
+        if let Some(node) = self.shared().cache.find(id) {
+            node.exposure.references.update(|references| references.saturating_sub(count));
+            self.shared().cache.review(id);
+        }
+    }
+}
+
+async fn sync(shared: &Shared) -> Result<(), FsError> {
+    shared.backlog.save(shared.backlog.last()).await;
+    shared.backlog.loss.take().map_or(Ok(()), Err)
+}
+
+async fn disconnect(shared: &Shared) -> Result<(), FsError> {
+    if shared.life.get() == Life::Ended {
+        return Ok(());
+    }
+    shared.tickets.wait_for_all().await;
+    for session in &shared.sessions {
+        shared
+            .cache
+            .all_on(session.partition)
+            .iter()
+            .for_each(|node| contents::end_write(shared, node, true));
+    }
+    let outcome = sync(shared).await;
+    let detach = shared.sessions.iter().map(|session| session.detach(shared));
+    join_all(detach).await;
+    shared.life.set(Life::Ended);
+    shared.aged.notify();
+    shared.sessions.iter().for_each(|session| session.link.hang_up());
+    outcome
 }

@@ -1,257 +1,229 @@
-//! Reading and writing one file's bytes, for all of a client's handles to it.
+//! Reading a file under a shared lease, and editing any inode under an exclusive one.
 
-use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, BTreeSet};
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 
-use async_lock::RwLock;
 use bytes::{Bytes, BytesMut};
-use futures_util::future::{join_all, try_join_all};
-use hashlink::LruCache;
-use plait_cluster::Groups;
+use futures_util::future::try_join_all;
 use plait_model::{
-    AttributeChanges, Attributes, Change, FILE_BYTES_MAX, FsError, HEAD_BYTES, InodeId, Piece,
-    Request, Stripe, StripeIndex, View, keys,
+    AttributeChanges, Attributes, BLOCK_BYTES, Blocks, Body, Edit, FILE_BYTES_MAX, FsError,
+    HEAD_BYTES, Inode, Level, Piece, Work, keys,
 };
-use plait_netproto::node::{CallError, GroupId, NodeError, Stability};
+use plait_netproto::node::{CallError, NodeError};
 
-use crate::session::{Session, expect_answer};
+use crate::backlog::{ENTRY_BYTES, Receipt};
+use crate::node::Node;
+use crate::shared::Shared;
+use crate::stripes::{self, Site};
+use crate::{leases, space};
 
 /// The most that one read returns or one write takes.
-pub(crate) const TRANSFER_BYTES_MAX: usize = 64 << 20;
-/// How much of one file's block map is kept.
-const STRIPES_CACHED_MAX: usize = 1024;
+const TRANSFER_BYTES_MAX: usize = 64 << 20;
 
-/// What the files of one client have in common.
-pub(crate) struct Shared {
-    pub session: Rc<Session>,
-    pub groups: Groups,
-    /// Where heads are.
-    pub home: GroupId,
-    pub view: View,
-    pub in_use: RefCell<BTreeMap<InodeId, Weak<Contents>>>,
-    /// Files whose stripes may hold a write of ours that was never published.
-    pub unpublished: RefCell<BTreeSet<InodeId>>,
+/// Where a write goes.
+#[derive(Clone, Copy, Debug)]
+pub enum Position {
+    At(u64),
+    /// Wherever the file ends by then, whoever else appends to it.
+    End,
 }
 
-pub(crate) struct Contents {
-    pub shared: Rc<Shared>,
-    pub inode: InodeId,
-    pub handles: Cell<usize>,
-    /// Reads share it. A write or a truncation has it alone.
-    turn: RwLock<()>,
-    /// The file is taken to be at least this long. A read past it asks the server.
-    size: Cell<u64>,
-    /// Whether the server may have us down as the file's writer.
-    writing: Cell<bool>,
-    stripes: RefCell<LruCache<StripeIndex, Mapping>>,
-}
+/// Tells whether the caller may still make its change. It is asked with the lease in hand.
+pub(crate) type Permit<'a> = &'a dyn Fn() -> Result<(), FsError>;
 
-#[derive(Clone, Copy)]
-struct Mapping {
-    stripe: Stripe,
-    writable: bool,
-}
-
-impl Contents {
-    pub(crate) fn of(shared: &Rc<Shared>, inode: InodeId) -> Rc<Self> {
-        let mut in_use = shared.in_use.borrow_mut();
-        in_use.get(&inode).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (handles, turn, size, writing) = Default::default();
-            let stripes = RefCell::new(LruCache::new(STRIPES_CACHED_MAX));
-            let contents = Rc::new(Self {
-                shared: Rc::clone(shared),
-                inode,
-                handles,
-                turn,
-                size,
-                writing,
-                stripes,
-            });
-            in_use.insert(inode, Rc::downgrade(&contents));
-            contents
-        })
-    }
-
-    /// Takes in a size that the server has reported. A larger one waits for a read to need it.
-    pub(crate) fn note_size(&self, size: u64) {
-        self.size.update(|known| known.min(size));
-    }
-
-    pub(crate) async fn read(&self, offset: u64, length: usize) -> Result<Bytes, FsError> {
-        let _turn = self.turn.read().await;
-        let end = offset.saturating_add(length.min(TRANSFER_BYTES_MAX) as u64);
-        let end = if end <= self.size.get() { end } else { end.min(self.refresh_size().await?) };
-        let pieces = Piece::split(offset..end).map(|piece| self.read_piece(piece));
-        let parts = try_join_all(pieces).await?;
-        Ok(if let [only] = &parts[..] { only.clone() } else { parts.concat().into() })
-    }
-
-    async fn refresh_size(&self) -> Result<u64, FsError> {
-        let attributes = expect_answer!(
-            self.shared.session.call(Request::Attributes(self.inode)).await?,
-            Attributes
-        )?;
-        self.size.set(attributes.size);
-        Ok(attributes.size)
-    }
-
-    async fn read_piece(&self, piece: Piece) -> Result<Bytes, FsError> {
-        let (group, object) = match piece.stripe {
-            None => (self.shared.home, keys::object(self.inode, None, self.shared.view)),
-            Some(index) => match self.find_stripe(index).await? {
-                Some(stripe) => (stripe.group, stripe.object(self.inode, index)),
-                None => return Ok(BytesMut::zeroed(piece.length()).freeze()),
-            },
-        };
-        let data = match self
-            .shared
-            .groups
-            .get(group)?
-            .read(object, piece.object_offset(), piece.length() as u32)
-            .await
-        {
-            // A hole, provided that the file itself is still there.
-            Err(CallError::Node(NodeError::NoSuchObject)) => {
-                self.refresh_size().await.map(|_| Bytes::new())?
-            }
-            data => data?,
-        };
-        if data.len() == piece.length() {
-            return Ok(data);
+pub(crate) async fn read(
+    shared: &Shared,
+    node: &Node,
+    offset: u64,
+    length: usize,
+) -> Result<Bytes, FsError> {
+    loop {
+        let _lease = leases::hold(shared, node, Level::Shared).await?;
+        let (size, edition) = (size_of_file(node)?, node.block_map.edition.get());
+        let session = shared.session(node.partition.get())?;
+        let (era, end) =
+            (session.era(), size.min(offset.saturating_add(length.min(TRANSFER_BYTES_MAX) as u64)));
+        if offset < end {
+            shared.backlog.save(node.saving.last.get()).await;
         }
-        let mut padded = BytesMut::from(&data[..]);
-        padded.resize(piece.length(), 0);
-        Ok(padded.freeze())
-    }
-
-    async fn find_stripe(&self, index: StripeIndex) -> Result<Option<Stripe>, FsError> {
-        if let Some(mapping) = self.stripes.borrow_mut().get(&index) {
-            return Ok(Some(mapping.stripe));
-        }
-        let stripe = expect_answer!(
-            self.shared.session.call(Request::Stripe(self.inode, index)).await?,
-            Stripe
-        )?;
-        if let Some(stripe) = stripe {
-            self.stripes.borrow_mut().insert(index, Mapping { stripe, writable: false });
-        }
-        Ok(stripe)
-    }
-
-    pub(crate) async fn write(&self, offset: u64, data: Bytes) -> Result<(), FsError> {
-        match offset.checked_add(data.len() as u64) {
-            _ if data.is_empty() => return Ok(()),
-            _ if data.len() > TRANSFER_BYTES_MAX => return Err(FsError::Invalid),
-            Some(..=FILE_BYTES_MAX) => {}
-            _ => return Err(FsError::TooLarge),
-        }
-        let _turn = self.turn.write().await;
-        match self.write_and_publish(offset, &data).await {
-            Err(FsError::NotWriter) => self.write_and_publish(offset, &data).await,
-            outcome => outcome,
-        }
-    }
-
-    async fn write_and_publish(&self, offset: u64, data: &Bytes) -> Result<(), FsError> {
-        let (inode, end) = (self.inode, offset + data.len() as u64);
-        if end > HEAD_BYTES {
-            self.disown_unpublished().await?;
-            self.shared.unpublished.borrow_mut().insert(inode);
-            let writes = Piece::split(offset..end).filter_map(|piece| {
-                let part = data
-                    .slice((piece.file_bytes.start - offset) as usize..)
-                    .slice(..piece.length());
-                Some(self.write_stripe(piece.stripe?, piece.object_offset(), part))
-            });
-            // Even after a failure each is waited for, so that none lands after the trim.
-            join_all(writes).await.into_iter().collect::<Result<(), _>>()?;
-        }
-        let head = data.slice(..end.min(HEAD_BYTES).saturating_sub(offset) as usize);
-        let published =
-            self.shared.session.change(Change::Write { inode, offset, end, head }).await?;
-        self.size.set(expect_answer!(published, Attributes)?.size);
-        if end > HEAD_BYTES {
-            self.shared.unpublished.borrow_mut().remove(&inode);
-        }
-        Ok(())
-    }
-
-    async fn write_stripe(
-        &self,
-        index: StripeIndex,
-        offset: u64,
-        data: Bytes,
-    ) -> Result<(), FsError> {
-        let Shared { session, groups, view, .. } = &*self.shared;
-        let cached = self
-            .stripes
-            .borrow_mut()
-            .get(&index)
-            .filter(|mapping| mapping.writable)
-            .map(|mapping| mapping.stripe);
-        let stripe = match cached {
-            Some(stripe) => stripe,
-            None => {
-                self.writing.set(true);
-                let mapped = expect_answer!(
-                    session.change(Change::MapStripe(self.inode, index)).await?,
-                    Stripe
-                )?;
-                let stripe = mapped.ok_or_else(crate::session::mismatch)?;
-                self.stripes.borrow_mut().insert(index, Mapping { stripe, writable: true });
-                stripe
-            }
-        };
-        let (group, object) = (groups.get(stripe.group)?, stripe.object(self.inode, index));
-        let write = async || {
-            Ok(group
-                .write(object, offset, data.clone(), view.generation, Stability::Stable)
-                .await?)
-        };
-        session.with_room(write).await.map(drop)
-    }
-
-    /// Changes attributes, among them the size.
-    pub(crate) async fn resize(&self, changes: AttributeChanges) -> Result<Attributes, FsError> {
-        let _turn = self.turn.write().await;
-        self.disown_unpublished().await?;
-        self.stripes.borrow_mut().clear();
-        self.size.set(0);
-        expect_answer!(
-            self.shared.session.change(Change::SetAttributes(self.inode, changes)).await?,
-            Attributes
+        let parts = try_join_all(
+            Piece::split(offset..end).map(|piece| read_piece(shared, node, edition, piece)),
         )
-    }
-
-    /// Lets other clients write the file, if no handle of ours is left.
-    pub(crate) async fn stop_writing(&self) -> Result<(), FsError> {
-        let _turn = self.turn.write().await;
-        if self.handles.get() == 0 && self.writing.get() { self.end_write().await } else { Ok(()) }
-    }
-
-    /// Has the remains of a failed write trimmed, so that the file cannot grow over them.
-    async fn disown_unpublished(&self) -> Result<(), FsError> {
-        if self.shared.unpublished.borrow().contains(&self.inode) {
-            self.end_write().await
-        } else {
-            Ok(())
+        .await;
+        // Otherwise we have been away, and the file may have changed or gone under us.
+        if leases::is_in_force(shared, node) && session.era() == era {
+            node.exposure.note_data();
+            return parts.map(|parts| {
+                if let [only] = &parts[..] { only.clone() } else { parts.concat().into() }
+            });
         }
-    }
-
-    async fn end_write(&self) -> Result<(), FsError> {
-        let (inode, unpublished) = (self.inode, &self.shared.unpublished);
-        let complete = !unpublished.borrow().contains(&inode);
-        self.stripes.borrow_mut().clear();
-        self.shared.session.change(Change::EndWrite { inode, complete }).await?;
-        unpublished.borrow_mut().remove(&inode);
-        self.writing.set(false);
-        Ok(())
     }
 }
 
-impl Drop for Contents {
-    fn drop(&mut self) {
-        self.shared.in_use.borrow_mut().remove(&self.inode);
+/// The caller has just got its lease.
+pub(crate) fn size_of_file(node: &Node) -> Result<u64, FsError> {
+    let inode = node.inode.borrow();
+    inode.as_ref().ok_or(FsError::Evicted).and_then(|inode| inode.file().map(|_| inode.size))
+}
+
+async fn read_piece(
+    shared: &Shared,
+    node: &Node,
+    edition: u32,
+    piece: Piece,
+) -> Result<Bytes, FsError> {
+    let site = match piece.stripe {
+        Some(index) => stripes::find(shared, node, edition, index).await?,
+        None => {
+            let group = shared.groups.map().partition(node.partition.get()).group;
+            Some(Site { group, object: keys::object(node.id, None, shared.view) })
+        }
+    };
+    let Some(Site { group, object }) = site else {
+        return Ok(BytesMut::zeroed(piece.length()).freeze());
+    };
+    let data = match shared
+        .groups
+        .get(group)?
+        .read(object, piece.object_offset(), piece.length() as u32)
+        .await
+    {
+        Err(CallError::Node(NodeError::NoSuchObject)) => Bytes::new(),
+        data => data?,
+    };
+    if data.len() == piece.length() {
+        return Ok(data);
+    }
+    let mut padded = BytesMut::from(&data[..]);
+    padded.resize(piece.length(), 0);
+    Ok(padded.freeze())
+}
+
+/// Returns where the data went. If the writer is `unprivileged`, setuid and setgid are cleared.
+pub(crate) async fn write(
+    shared: &Shared,
+    node: &Rc<Node>,
+    permit: Permit<'_>,
+    position: Position,
+    data: Bytes,
+    unprivileged: bool,
+) -> Result<u64, FsError> {
+    if data.len() > TRANSFER_BYTES_MAX {
+        return Err(FsError::Invalid);
+    }
+    let start = std::cell::Cell::new(0);
+    let edits = |inode: &Inode| {
+        permit()?;
+        let offset = if let Position::At(offset) = position { offset } else { inode.size };
+        let end = offset
+            .checked_add(data.len() as u64)
+            .filter(|&end| end <= FILE_BYTES_MAX)
+            .ok_or(FsError::TooLarge)?;
+        let mode =
+            Some(inode.mode.unprivileged()).filter(|&mode| unprivileged && mode != inode.mode);
+        let chmod =
+            mode.map(|_| (Edit::Attributes(AttributeChanges { mode, ..Default::default() }), None));
+        let writes = Piece::split(offset..end).map(|piece| {
+            let part =
+                data.slice((piece.file_bytes.start - offset) as usize..).slice(..piece.length());
+            let head = if piece.stripe.is_none() { part.clone() } else { Bytes::new() };
+            (Edit::Write { bytes: piece.file_bytes, head }, Some(part))
+        });
+        start.set(offset);
+        node.exposure.note_data();
+        Ok(chmod.into_iter().chain(writes).collect())
+    };
+    let _turn = node.users.turn.take().await;
+    edit_in_turn(shared, node, data.len(), edits).await.map(|_| start.get())
+}
+
+pub(crate) async fn edit(
+    shared: &Shared,
+    node: &Rc<Node>,
+    permit: Permit<'_>,
+    edit: Edit,
+) -> Result<Attributes, FsError> {
+    let bytes = if let Edit::Xattr { value: Some(value), .. } = &edit { value.len() } else { 0 };
+    let _turn = node.users.turn.take().await;
+    edit_in_turn(shared, node, bytes, |_| permit().map(|()| vec![(edit.clone(), None)])).await
+}
+
+/// Makes the edits that `plan` comes up with, each with its data, all or none. Returns at once if
+/// they can be left to the flusher.
+pub(crate) async fn edit_in_turn(
+    shared: &Shared,
+    node: &Rc<Node>,
+    data_bytes: usize,
+    plan: impl Fn(&Inode) -> Result<Vec<(Edit, Option<Bytes>)>, FsError>,
+) -> Result<Attributes, FsError> {
+    let lease = loop {
+        space::prepare(shared, ENTRY_BYTES + data_bytes).await?;
+        let lease = leases::hold(shared, node, Level::Exclusive).await?;
+        if shared.backlog.uncovered.get() <= shared.backlog.settled() {
+            break lease;
+        }
+    };
+    let (mut inode, now) = (node.inode.borrow().clone().ok_or(FsError::Evicted)?, shared.now());
+    let edits = plan(&inode)?;
+    for (edit, _) in &edits {
+        count_blocks(node, &mut inode, edit);
+        edit.apply(&mut inode, now)?;
+    }
+    let (attributes, is_covered) =
+        (inode.attributes(node.id), shared.space.spend(ENTRY_BYTES + data_bytes));
+    shared.cache.set_inode(node, Some(inode));
+    let receipt = (!is_covered || !shared.profile.caches).then(Receipt::default);
+    for (mut edit, data) in edits {
+        if let Edit::Write { bytes, head } = &mut edit {
+            // The flusher fills this in, from all the writes that have been joined by then.
+            head.clear();
+            node.saving.writing.update(|writing| writing || bytes.end > HEAD_BYTES);
+        }
+        shared.backlog.push(
+            shared,
+            Work::Edit(node.id, edit),
+            now,
+            vec![Rc::clone(node)],
+            data,
+            receipt.as_ref(),
+        );
+    }
+    drop(lease);
+    if node.users.opens.get() == 0 {
+        end_write(shared, node, true);
+    }
+    let Some(receipt) = receipt else { return Ok(attributes) };
+    if !is_covered {
+        shared.backlog.uncovered.set(shared.backlog.last());
+    }
+    shared.backlog.save(node.saving.last.get()).await;
+    receipt.get().cloned().map_or(Ok(attributes), Err)
+}
+
+/// Only the server knows which blocks of a sparse file are holes. Till we ask it, we guess high.
+fn count_blocks(node: &Node, inode: &mut Inode, edit: &Edit) {
+    let (size, Body::File(file)) = (inode.size, &mut inode.body) else { return };
+    let past_head = |size: u64| size.saturating_sub(HEAD_BYTES).div_ceil(BLOCK_BYTES);
+    let is_sparse = file.stripe_blocks < past_head(size);
+    let is_guess = match edit {
+        Edit::Write { bytes, .. } if bytes.start >= HEAD_BYTES => {
+            let (touched, end) = (Blocks::touched_by(bytes), size.div_ceil(BLOCK_BYTES));
+            let first_new = if is_sparse { touched.start } else { touched.start.max(end) };
+            file.stripe_blocks += touched.end.saturating_sub(first_new);
+            is_sparse && touched.start < end
+        }
+        Edit::Attributes(AttributeChanges { size: Some(new), .. }) => {
+            file.stripe_blocks = file.stripe_blocks.min(past_head(*new));
+            is_sparse && (HEAD_BYTES + 1..size).contains(new)
+        }
+        _ => false,
+    };
+    node.saving.guessed.update(|guessed| guessed || is_guess);
+}
+
+/// Stops being the file's writer, if we are.
+pub(crate) fn end_write(shared: &Shared, node: &Rc<Node>, complete: bool) {
+    if node.saving.writing.take() {
+        let work = Work::Edit(node.id, Edit::EndWrite { complete });
+        shared.backlog.push(shared, work, shared.now(), vec![Rc::clone(node)], None, None);
     }
 }

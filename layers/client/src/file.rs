@@ -1,62 +1,275 @@
 //! An open file.
 
+use std::ops::Range;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use plait_model::{FsError, Handle, InodeId};
-use plait_runtime::Host;
+use plait_model::{
+    AttributeChanges, Attributes, Edit, FILE_BYTES_MAX, FsError, Inode, InodeId, Level, Lock,
+    LockCall, LockClass, LockMode, LockOwner,
+};
 
-use crate::contents::Contents;
+use crate::contents::{self, Position};
+use crate::node::Node;
+use crate::ranges::{self, Sought};
+use crate::shared::Shared;
+use crate::{Client, downstream, leases, locks, queries};
+
+const OPEN_MAX: usize = 65_536;
 
 /// Keeps its file alive, even without a name, until it is closed or dropped.
+///
+/// If this client loses unsaved changes to the file, or its locks on it, all changes through the
+/// handles that were open then fail. After a loss of locks, so do reads.
 pub struct File {
-    host: Host,
-    contents: Rc<Contents>,
-    /// `None` once it has been closed.
-    handle: Option<Handle>,
+    client: Client,
+    standing: Standing,
+    is_cached: bool,
+}
+
+/// The file, and how many losses it had had when it was opened.
+#[derive(Clone)]
+struct Standing {
+    node: Rc<Node>,
+    losses: u32,
+    lock_losses: u32,
+}
+
+impl Standing {
+    fn may_write(&self) -> Result<(), FsError> {
+        let saving = &self.node.saving;
+        if saving.losses.get() == self.losses {
+            return Ok(());
+        }
+        saving.unreported.set(false);
+        Err(saving.loss.borrow().clone().unwrap_or(FsError::Evicted))
+    }
+
+    fn may_read(&self) -> Result<(), FsError> {
+        if self.node.locking.losses.get() == self.lock_losses {
+            Ok(())
+        } else {
+            Err(FsError::Evicted)
+        }
+    }
 }
 
 impl File {
-    pub(crate) fn new(host: &Host, contents: Rc<Contents>, handle: Handle) -> Self {
-        contents.shared.session.opened(handle, contents.inode);
-        contents.handles.update(|count| count + 1);
-        Self { host: host.clone(), contents, handle: Some(handle) }
+    pub(crate) async fn open(client: &Client, id: InodeId) -> Result<Self, FsError> {
+        let (shared, node) = (client.shared(), client.shared().cache.node(id));
+        if !leases::covers(shared, &node, Level::Pin) {
+            queries::inode(shared, &node, Level::Exclusive).await?.file()?;
+        }
+        drop(leases::hold(shared, &node, Level::Pin).await?);
+        node.inode.borrow().as_ref().map(Inode::file).transpose()?;
+        if shared.cache.open_files.get() >= OPEN_MAX {
+            return Err(FsError::TooManyOpen);
+        }
+        shared.cache.open_files.update(|count| count + 1);
+        node.users.opens.update(|count| count + 1);
+        let (losses, lock_losses) = (node.saving.losses.get(), node.locking.losses.get());
+        let is_cached = node.exposure.pages_are_current.get();
+        Ok(Self {
+            client: client.clone(),
+            standing: Standing { node, losses, lock_losses },
+            is_cached,
+        })
+    }
+
+    fn parts(&self) -> (&Shared, &Rc<Node>) {
+        (self.client.shared(), &self.standing.node)
     }
 
     pub fn id(&self) -> InodeId {
-        self.contents.inode
+        self.standing.node.id
+    }
+
+    /// Whether pages that were cached [downstream](crate::Downstream) before it was opened still hold.
+    pub fn keeps_pages(&self) -> bool {
+        self.is_cached
+    }
+
+    /// Whether clients are taking turns at it, so that caching its pages would not pay.
+    pub fn is_contended(&self) -> bool {
+        downstream::is_contended(self.client.shared(), &self.standing.node)
     }
 
     /// Reads up to 64 MiB. Below that, the result is short only at the end of the file.
     pub async fn read_at(&self, offset: u64, length: usize) -> Result<Bytes, FsError> {
-        self.contents.read(offset, length).await
+        let (shared, node) = self.parts();
+        let data = contents::read(shared, node, offset, length).await?;
+        self.standing.may_read().map(|()| data)
     }
 
-    /// Writes up to 64 MiB, durably. One client at a time may write past a file's first 64 KiB:
-    /// another gets [`FsError::Busy`] until that one has closed the file.
+    /// Writes up to 64 MiB.
     pub async fn write_at(&self, offset: u64, data: Bytes) -> Result<(), FsError> {
-        self.contents.write(offset, data).await
+        self.write(Position::At(offset), data, false).await.map(drop)
     }
 
-    /// Dropping the file does the same, without waiting for it.
-    pub async fn close(mut self) -> Result<(), FsError> {
-        let handle = self.handle.take().expect("only this takes the handle of a live file");
-        release(&self.contents, handle).await
+    /// Returns where the data went. If the writer is `unprivileged`, setuid and setgid are cleared.
+    pub async fn write(
+        &self,
+        position: Position,
+        data: Bytes,
+        unprivileged: bool,
+    ) -> Result<u64, FsError> {
+        let (shared, node) = self.parts();
+        contents::write(shared, node, &|| self.standing.may_write(), position, data, unprivileged)
+            .await
+    }
+
+    pub async fn set_attributes(&self, changes: AttributeChanges) -> Result<Attributes, FsError> {
+        let (shared, node) = self.parts();
+        contents::edit(shared, node, &|| self.standing.may_write(), Edit::Attributes(changes)).await
+    }
+
+    /// Makes the file durable, with its names, and all that this client did before its last change.
+    pub async fn sync(&self) -> Result<(), FsError> {
+        let (shared, node) = self.parts();
+        shared.backlog.save(node.saving.last.get()).await;
+        self.check().and_then(|()| node.report())
+    }
+
+    /// Fails if changes or locks are known to have been lost since the file was opened.
+    pub fn check(&self) -> Result<(), FsError> {
+        self.standing.may_write()
+    }
+
+    /// Makes the file at least `size` long.
+    pub async fn extend_to(&self, size: u64) -> Result<(), FsError> {
+        let (shared, node) = self.parts();
+        let plan = |inode: &Inode| {
+            let changes = AttributeChanges { size: Some(size), ..Default::default() };
+            self.standing.may_write()?;
+            Ok((size > inode.size)
+                .then_some((Edit::Attributes(changes), None))
+                .into_iter()
+                .collect())
+        };
+        let _turn = node.users.turn.take().await;
+        contents::edit_in_turn(shared, node, 0, plan).await.map(drop)
+    }
+
+    /// Makes a range read as zeros, and frees its whole blocks. The size stays.
+    pub async fn punch(&self, bytes: Range<u64>) -> Result<(), FsError> {
+        let standing = self.standing.clone();
+        let punch = async move |shared: &Shared| {
+            ranges::punch(shared, &standing.node, &|| standing.may_write(), bytes).await
+        };
+        self.client.shared().detached(punch).await
+    }
+
+    /// The first offset from `offset` on that is of this kind. The end of the file counts as a hole.
+    pub async fn seek(&self, offset: u64, sought: Sought) -> Result<u64, FsError> {
+        let (shared, node) = self.parts();
+        ranges::seek(shared, node, offset, sought).await
+    }
+
+    /// Copies up to `length` bytes from `source`, and says how many: fewer only at its end, or before
+    /// an error. Whole stripes that are aligned alike share their blocks.
+    pub async fn copy_from(
+        &self,
+        source: &Self,
+        from: u64,
+        to: u64,
+        length: u64,
+    ) -> Result<u64, FsError> {
+        let mut copied = 0;
+        while copied < length {
+            let (source, target) = (source.standing.clone(), self.standing.clone());
+            let (from, to) =
+                (from.saturating_add(copied), to.saturating_add(copied).min(FILE_BYTES_MAX));
+            let copy = async move |shared: &Shared| {
+                let permit = || source.may_read().and_then(|()| target.may_write());
+                ranges::copy(
+                    shared,
+                    (&source.node, from),
+                    (&target.node, to),
+                    &permit,
+                    length - copied,
+                )
+                .await
+            };
+            match self.client.shared().detached(copy).await {
+                Err(error) if copied == 0 => return Err(error),
+                Ok(0) | Err(_) => break,
+                Ok(count) => copied += count,
+            }
+        }
+        Ok(copied)
+    }
+
+    /// A lock of another owner's that is in this one's way.
+    pub async fn test_lock(&self, lock: Lock) -> Result<Option<Lock>, FsError> {
+        let (shared, node) = self.parts();
+        locks::call(shared, node, lock, LockCall::Test).await
+    }
+
+    /// Sets or clears a lock, or fails with [`FsError::Locked`].
+    pub async fn try_lock(&self, lock: Lock) -> Result<(), FsError> {
+        self.set_lock(lock, None::<std::future::Pending<()>>).await
+    }
+
+    /// Waits for a lock, until `interruption` ends.
+    pub async fn lock(
+        &self,
+        lock: Lock,
+        interruption: impl Future<Output = ()>,
+    ) -> Result<(), FsError> {
+        self.set_lock(lock, Some(interruption)).await
+    }
+
+    async fn set_lock(
+        &self,
+        lock: Lock,
+        interruption: Option<impl Future<Output = ()>>,
+    ) -> Result<(), FsError> {
+        let (shared, node) = self.parts();
+        if lock.mode != LockMode::Unlocked {
+            self.standing.may_read()?;
+        }
+        locks::set(shared, node, lock, interruption).await
+    }
+
+    /// Clears all of an owner's locks of one class. It costs nothing if there are none.
+    pub async fn unlock_all(&self, owner: LockOwner, class: LockClass) -> Result<(), FsError> {
+        let node = &self.standing.node;
+        if node.locking.turn.is_idle() && !locks::has_any(node, owner, class) {
+            return Ok(());
+        }
+        self.try_lock(Lock::none(owner, class)).await
+    }
+
+    /// Dropping the file does the same, but cannot tell of a loss. Neither clears a lock.
+    pub async fn close(self) -> Result<(), FsError> {
+        let (client, node, outcome) =
+            (self.client.clone(), Rc::clone(&self.standing.node), self.check());
+        drop(self);
+        if !client.shared().profile.caches {
+            client.shared().backlog.save(node.saving.last.get()).await;
+        }
+        outcome
     }
 }
 
 impl Drop for File {
     fn drop(&mut self) {
-        if let Some(handle) = self.handle.take() {
-            let contents = Rc::clone(&self.contents);
-            // If this fails, the server lets go when the session ends.
-            self.host.spawn(async move { drop(release(&contents, handle).await) });
+        let (shared, node) = self.parts();
+        shared.cache.open_files.update(|count| count - 1);
+        node.users.opens.update(|count| count - 1);
+        if node.users.opens.get() > 0 {
+            return;
         }
+        // An edit that is under way sees to this itself.
+        if node.users.turn.is_idle() {
+            contents::end_write(shared, node, true);
+        }
+        if !shared.backlog.is_dirty(node) {
+            node.block_map.clear();
+            if node.saving.guessed.get() {
+                node.make_stale();
+            }
+        }
+        shared.cache.review(node.id);
     }
-}
-
-async fn release(contents: &Contents, handle: Handle) -> Result<(), FsError> {
-    contents.handles.update(|count| count - 1);
-    let stopped = contents.stop_writing().await;
-    contents.shared.session.close(handle).await.and(stopped)
 }

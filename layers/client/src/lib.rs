@@ -1,12 +1,15 @@
 //! Use a Plait file system from Rust, without a mount.
 //!
-//! Names and attributes come from the namespace server, and file data straight from the nodes.
-//! Every change is durable when its call returns. A server that restarts is waited for, and each
-//! change takes effect once. Permissions are not checked here: a holder of the cluster's key may
-//! do anything. This crate knows nothing of FUSE or of disks.
+//! Names and attributes come from the namespace servers, and file data straight from the nodes.
+//! Once a call has returned, every other client sees what it did. By default it is also durable by
+//! then; with [`Options::write_behind`] that takes a sync, or a moment. A server that restarts is
+//! waited for, and each change takes effect once. Permissions are not checked here: a holder of the
+//! cluster's key may do anything. This crate knows nothing of FUSE or of disks.
+//!
+//! A client answers other clients from tasks of its own, so its thread must not block for long.
 //!
 //! ```no_run
-//! use plait_client::{Client, Folder, InodeId, Name, Owner, Place};
+//! use plait_client::{Client, Folder, InodeId, Name, NewKind, NewNode, Owner, Place};
 //! use plait_runtime::Placement;
 //!
 //! # fn main() -> Result<(), Box<dyn std::error::Error>> {
@@ -14,7 +17,8 @@
 //! plait_runtime::run(Placement::Anywhere, async |host, _| {
 //!     let client = Client::connect(&host, &cluster).await?;
 //!     let place = Place { parent: InodeId::ROOT, name: Name::new("hello.txt")? };
-//!     let (file, _) = client.create_file(place, 0o644.into(), Owner { user: 0, group: 0 }).await?;
+//!     let node = NewNode::new(NewKind::File, 0o644.into(), Owner { user: 0, group: 0 });
+//!     let file = client.open(client.create(place, node).await?.id).await?;
 //!     file.write_at(0, "Hello\n".into()).await?;
 //!     file.close().await?;
 //!     client.disconnect().await
@@ -24,16 +28,36 @@
 //! ```
 #![forbid(unsafe_code)]
 
+mod backlog;
+mod cache;
+mod changes;
 mod client;
 mod contents;
+mod downstream;
+mod draft;
 mod file;
-mod references;
+mod flusher;
+mod leases;
+mod locks;
+mod names;
+mod news;
+mod node;
+mod queries;
+mod ranges;
+mod recall;
 mod session;
+mod shared;
+mod space;
+mod stripes;
 
-pub use client::Client;
+pub use client::{Client, Options};
+pub use contents::Position;
+pub use downstream::Downstream;
 pub use file::File;
 pub use plait_cluster::{Cluster, Folder};
 pub use plait_model::{
     AttributeChanges, Attributes, Cookie, DeviceNumber, DirEntry, FsError, InodeId, Kind, Listing,
-    Mode, Name, NewKind, NewNode, Owner, Place, Printable, RenameMode, SetTime, Timestamp, Usage,
+    Lock, LockClass, LockMode, LockOwner, Mode, Name, NewKind, NewNode, Owner, PartitionId, Place,
+    Printable, RenameMode, Seat, SetTime, Timestamp, Usage, XattrMode,
 };
+pub use ranges::Sought;

@@ -1,185 +1,239 @@
-//! The client's standing with a namespace server, kept up across broken connections and restarts.
+//! The client's standing with one namespace server, kept up across broken connections and restarts.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use async_lock::Mutex;
+use futures_lite::future::or;
+use plait_cluster::Cluster;
 use plait_model::{
-    Answer, Change, Era, FsError, HANDLES_MAX, Handle, InodeId, Reply, Request, SLOTS, Ticket,
+    Answer, Era, FsError, LEASE_TIME, PartitionId, Pool, Refusal, Release, Reply, Request, Standing,
 };
-use plait_netproto::{Broken, Key, Link, Patience, Route};
-use plait_runtime::{Host, Signal};
+use plait_netproto::{Broken, ClientId, Link, Patience};
+use plait_runtime::{Host, Signal, Turns};
 
-/// How long a call waits for servers before it fails.
-pub(crate) const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(120));
-/// The server also counts those that are being opened or closed, so this is well below its limit.
-const OPEN_MAX: usize = 65_536;
-const _: () = assert!(OPEN_MAX < HANDLES_MAX);
+use crate::news;
+use crate::shared::{Life, Shared, disconnected};
+
+/// Leases count as lapsed this much early, which covers what has been promised downstream.
+const LEASE_MARGIN: Duration = Duration::from_secs(1);
 const REFUSAL_PAUSE: Duration = Duration::from_secs(1);
 
 type Connection = plait_netproto::Connection<Request, Reply>;
 
 pub(crate) struct Session {
-    link: Link<Request, Reply>,
-    /// The connection on which we last attached, and the era that we were told.
-    attached: RefCell<Option<(Rc<Connection>, Era)>>,
-    attaching: Mutex<()>,
-    handles: RefCell<BTreeMap<Handle, InodeId>>,
-    /// Handles and tickets are both numbered from this.
-    issued: Cell<u64>,
-    free_slots: RefCell<Vec<u8>>,
-    slot_freed: Signal,
-    ended: Cell<bool>,
-}
-
-/// One of the [`SLOTS`], given back however the change ends.
-struct Slot<'a>(&'a Session, u8);
-
-impl Drop for Slot<'_> {
-    fn drop(&mut self) {
-        self.0.free_slots.borrow_mut().push(self.1);
-        self.0.slot_freed.notify();
-    }
+    pub partition: PartitionId,
+    pub link: Link<Request, Reply>,
+    pub standing: Cell<Option<Standing>>,
+    /// IDs for deferred creates.
+    pub pool: RefCell<Pool>,
+    pub refilling: Turns,
+    /// Calls that may be waiting for other clients.
+    pub asking: Cell<u32>,
+    pub answered: Signal,
+    attached: RefCell<Option<Rc<Connection>>>,
+    attaching: Turns,
+    valid_until: Cell<Option<Instant>>,
+    polling: Cell<bool>,
+    detaching: Cell<bool>,
+    releases: RefCell<Vec<Release>>,
+    releasing: Turns,
+    released: Signal,
 }
 
 impl Session {
-    pub(crate) async fn begin(host: &Host, route: Route, key: Key) -> Result<Rc<Self>, FsError> {
-        let session = Rc::new(Self {
-            link: Link::new(host, route, key, PATIENCE),
-            attached: RefCell::default(),
-            attaching: Mutex::new(()),
-            handles: RefCell::default(),
-            issued: Cell::new(0),
-            free_slots: RefCell::new((0..SLOTS).rev().collect()),
-            slot_freed: Signal::default(),
-            ended: Cell::new(false),
+    /// Connects when it is first used.
+    pub(crate) fn new(
+        host: &Host,
+        cluster: &Cluster,
+        partition: PartitionId,
+        id: ClientId,
+        shared: &Weak<Shared>,
+    ) -> Self {
+        let shared = Weak::clone(shared);
+        let link = Link::new(
+            host,
+            cluster.map.partition_route(partition),
+            cluster.key.clone(),
+            Patience::Endless,
+        )
+        .known_as(id)
+        .observed_by(move |reply| {
+            drop(shared.upgrade().inspect(|shared| news::take_in(shared, partition, reply)))
         });
-        session.connection().await?;
-        host.spawn(Self::stay_attached(Rc::downgrade(&session), host.clone()));
-        Ok(session)
+        let (standing, pool, refilling, asking, answered, attached) = Default::default();
+        let (attaching, valid_until, polling, detaching, releases, releasing, released) =
+            Default::default();
+        Self {
+            partition,
+            link,
+            standing,
+            pool,
+            refilling,
+            asking,
+            answered,
+            attached,
+            attaching,
+            valid_until,
+            polling,
+            detaching,
+            releases,
+            releasing,
+            released,
+        }
     }
 
-    /// An idle client must attach again too, or a restarted server would forget its open files.
-    async fn stay_attached(session: Weak<Self>, host: Host) {
-        while let Some(alive) = session.upgrade().filter(|session| !session.ended.get()) {
-            let connection = alive.connection().await;
-            drop(alive);
-            match connection {
-                Ok(connection) => connection.closed().await,
-                Err(_) => host.sleep(REFUSAL_PAUSE).await,
+    pub(crate) fn era(&self) -> Option<Era> {
+        self.standing.get().map(|standing| standing.era)
+    }
+
+    /// Whether the server cannot have evicted us yet.
+    pub(crate) fn is_valid(&self, now: Instant) -> bool {
+        self.valid_until.get().is_some_and(|until| now < until)
+    }
+
+    /// For a request that any era can answer.
+    pub(crate) async fn call(&self, shared: &Shared, request: Request) -> Result<Answer, Refusal> {
+        self.call_in(shared, None, || request.clone()).await
+    }
+
+    /// Fails with [`FsError::Evicted`] once `era` is over. Returns with all the news that the server
+    /// had when it answered.
+    pub(crate) async fn call_in(
+        &self,
+        shared: &Shared,
+        era: Option<Era>,
+        request: impl Fn() -> Request,
+    ) -> Result<Answer, Refusal> {
+        let exchange = async |connection: &Rc<Connection>| {
+            self.attach(shared, connection).await?;
+            if era.is_some() && era != self.era() {
+                return Ok(Err(FsError::Evicted.into()));
             }
-        }
-    }
-
-    async fn connection(&self) -> Result<Rc<Connection>, FsError> {
-        self.link
-            .attempt(async |connection| {
-                Ok(self.attach(connection).await?.map(|_| Rc::clone(connection)))
-            })
-            .await?
-    }
-
-    async fn attach(&self, connection: &Rc<Connection>) -> Result<Result<Era, FsError>, Broken> {
-        let _turn = self.attaching.lock().await;
-        if let Some((current, era)) = &*self.attached.borrow()
-            && Rc::ptr_eq(current, connection)
-        {
-            return Ok(Ok(*era));
-        }
-        let handles =
-            self.handles.borrow().iter().map(|(&handle, &inode)| (handle, inode)).collect();
-        let era = match connection.call(Request::Attach(handles)).await?.0 {
-            Ok(Answer::Attached(era)) => era,
-            other => return Ok(Err(other.err().unwrap_or_else(mismatch))),
+            let sent = shared.host.now();
+            let Reply { mut more_news, outcome, .. } = connection.call(request()).await?;
+            while more_news {
+                more_news = connection.call(Request::CatchUp).await?.more_news;
+            }
+            match outcome {
+                Err(Refusal::Unattached) => {
+                    connection.close();
+                    return Err(Broken);
+                }
+                Ok(_) => self.renew(sent),
+                Err(_) => {}
+            }
+            Ok(outcome)
         };
-        self.attached.replace(Some((Rc::clone(connection), era)));
-        Ok(Ok(era))
-    }
-
-    pub(crate) async fn call(&self, request: Request) -> Result<Answer, FsError> {
-        let first_era = Cell::new(None);
-        let exchange = self.link.attempt(async |connection| {
-            let era = match self.attach(connection).await? {
-                Ok(era) => era,
-                Err(error) => return Ok(Err(error)),
-            };
-            if matches!(request, Request::Change(..))
-                && first_era.replace(Some(era)).is_some_and(|first| first != era)
-            {
-                return Ok(Err(FsError::Io(
-                    "the server was away too long to know whether the change took effect".into(),
-                )));
+        loop {
+            if shared.life.get() == Life::Ended {
+                return Err(disconnected().into());
             }
-            Ok(connection.call(request.clone()).await?.0)
-        });
-        exchange.await?
-    }
-
-    /// Makes a change, once. If the file system is full it first waits for removals in progress.
-    pub(crate) async fn change(&self, change: Change) -> Result<Answer, FsError> {
-        self.change_and_open(change, None).await
-    }
-
-    /// The handle opens the inode that the change creates, or takes the last name of.
-    pub(crate) async fn change_and_open(
-        &self,
-        change: Change,
-        handle: Option<Handle>,
-    ) -> Result<Answer, FsError> {
-        let slot =
-            Slot(self, self.slot_freed.wait_for(|| self.free_slots.borrow_mut().pop()).await);
-        let ticket = Ticket { slot: slot.1, sequence: self.issue() };
-        self.with_room(async || self.call(Request::Change(ticket, change.clone(), handle)).await)
-            .await
-    }
-
-    /// Runs `attempt`, and once more if it lacked space that the collector may have been about to
-    /// free.
-    pub(crate) async fn with_room<T>(
-        &self,
-        attempt: impl AsyncFn() -> Result<T, FsError>,
-    ) -> Result<T, FsError> {
-        match attempt().await {
-            Err(FsError::NoSpace) => {
-                self.call(Request::Reclaim).await?;
-                attempt().await
+            match self.link.attempt(&exchange).await? {
+                Err(Refusal::Again) => {}
+                outcome => return outcome,
             }
-            outcome => outcome,
         }
     }
 
-    pub(crate) fn new_handle(&self) -> Result<Handle, FsError> {
-        if self.handles.borrow().len() >= OPEN_MAX {
-            return Err(FsError::TooManyOpen);
-        }
-        Ok(Handle(self.issue()))
+    fn renew(&self, sent: Instant) {
+        self.valid_until.update(|until| until.max(Some(sent + LEASE_TIME - LEASE_MARGIN)));
     }
 
-    /// Remembers an open file, to tell of it whenever we attach.
-    pub(crate) fn opened(&self, handle: Handle, inode: InodeId) {
-        self.handles.borrow_mut().insert(handle, inode);
-    }
-
-    pub(crate) async fn close(&self, handle: Handle) -> Result<(), FsError> {
-        self.handles.borrow_mut().remove(&handle);
-        if self.ended.get() {
+    async fn attach(&self, shared: &Shared, connection: &Rc<Connection>) -> Result<(), Broken> {
+        let is_attached = || {
+            self.attached.borrow().as_ref().is_some_and(|current| Rc::ptr_eq(current, connection))
+        };
+        if is_attached() {
             return Ok(());
         }
-        self.call(Request::Close(handle)).await.map(drop)
+        let _turn = self.attaching.take().await;
+        while !is_attached() {
+            if connection.is_closed() {
+                return Err(Broken);
+            }
+            // What we claim says it all.
+            self.releases.take();
+            let (claims, sent) = (news::claims(shared, self), shared.host.now());
+            match connection.call(Request::Attach(claims)).await?.outcome {
+                Ok(_) => {
+                    self.renew(sent);
+                    self.attached.replace(Some(Rc::clone(connection)));
+                }
+                Err(Refusal::Again) => {}
+                Err(refusal) => {
+                    tracing::error!(?refusal, "{} will not take this client yet", self.partition);
+                    shared.host.sleep(REFUSAL_PAUSE).await;
+                }
+            }
+        }
+        if !self.polling.replace(true) {
+            let index = usize::from(self.partition.0);
+            shared.spawn(async move |shared| {
+                let session = &shared.sessions[index];
+                let keep_up = or(session.poll(shared), session.keep_releasing(shared));
+                or(session.released.until(|| session.detaching.get()), keep_up).await;
+            });
+        }
+        Ok(())
     }
 
-    pub(crate) async fn end(&self) -> Result<(), FsError> {
-        self.ended.set(true);
-        let detached = self.call(Request::Detach).await;
-        self.link.hang_up();
-        detached.map(drop)
+    /// Fetches news, renews the leases, and attaches again after a restart.
+    async fn poll(&self, shared: &Shared) {
+        loop {
+            if self.call(shared, Request::Poll).await.is_err() {
+                shared.host.sleep(REFUSAL_PAUSE).await;
+            }
+        }
     }
 
-    fn issue(&self) -> u64 {
-        self.issued.update(|count| count + 1);
-        self.issued.get()
+    /// Ends the session, if there is one. If this fails, the server evicts us in time.
+    pub(crate) async fn detach(&self, shared: &Shared) {
+        if self.era().is_none() {
+            return;
+        }
+        self.detaching.set(true);
+        self.released.notify();
+        self.valid_until.set(None);
+        drop(self.call(shared, Request::Detach).await);
+        self.valid_until.set(None);
+    }
+
+    pub(crate) fn release(&self, release: Release) {
+        self.releases.borrow_mut().push(release);
+        self.released.notify();
+    }
+
+    async fn keep_releasing(&self, shared: &Shared) {
+        loop {
+            self.released.until(|| !self.releases.borrow().is_empty()).await;
+            self.send_releases(shared).await;
+        }
+    }
+
+    /// Those that a broken connection loses are not sent again, for attaching makes up for them.
+    pub(crate) async fn send_releases(&self, shared: &Shared) {
+        const AT_ONCE_MAX: usize = 4096;
+        let _turn = self.releasing.take().await;
+        let next = || {
+            let mut releases = self.releases.borrow_mut();
+            let count = releases.len().min(AT_ONCE_MAX);
+            Request::Release(releases.drain(..count).collect())
+        };
+        while !self.releases.borrow().is_empty() {
+            if self.call_in(shared, None, next).await.is_err() {
+                return shared.host.sleep(REFUSAL_PAUSE).await;
+            }
+        }
+    }
+}
+
+/// For a call whose subject cannot have moved.
+pub(crate) fn failure(refusal: Refusal) -> FsError {
+    match refusal {
+        Refusal::Failed(error) => error,
+        // It was migrated, so our lease on it has been taken away.
+        Refusal::Moved(_) | Refusal::Again | Refusal::Unattached => FsError::Evicted,
     }
 }
 

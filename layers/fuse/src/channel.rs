@@ -7,18 +7,22 @@ use std::sync::Arc;
 
 use async_lock::Semaphore;
 use bytes::Bytes;
+use futures_lite::future::or;
 use nix::fcntl::{FcntlArg, OFlag, fcntl};
 use plait_client::Client;
 use plait_runtime::{Buffer, Host, Ring};
 use zerocopy::IntoBytes;
 
-use crate::abi;
+use crate::abi::{self, opcode};
 use crate::dispatch::{Dispatcher, WRITE_BYTES_MAX};
+use crate::interrupts::Interrupts;
+use crate::notifier::Notifier;
 use crate::translate::{Arguments, Errno};
 use crate::writeback::{Class, Writeback};
 
-/// Further requests wait in the kernel.
-const REQUESTS_MAX: usize = 256;
+/// With this many under way, further requests wait in the kernel. Those of any other kind are small,
+/// and each has a thread that waits for it. They are not limited, for one may have to end another.
+const WRITES_MAX: usize = 256;
 /// The largest write and its headers.
 const REQUEST_BYTES_MAX: usize = WRITE_BYTES_MAX + 4096;
 /// A request up to this size is copied out of the read buffer. A larger one takes the buffer.
@@ -27,9 +31,11 @@ const COPIED_BYTES_MAX: usize = 256 << 10;
 /// Serves the descriptor that [`mount`](crate::mount) returned, until it is unmounted.
 pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) -> io::Result<()> {
     fcntl(&device, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
-    let (device, dispatcher) = (Rc::new(device), Rc::new(Dispatcher::new(client)));
-    let writeback = Rc::new(Writeback::default());
-    let places = Arc::new(Semaphore::new(REQUESTS_MAX));
+    let device = Rc::new(device);
+    client.set_downstream(Box::new(Notifier::new(ring, &device)));
+    let dispatcher = Rc::new(Dispatcher::new(client));
+    let (writeback, interrupts) = (Rc::new(Writeback::default()), Rc::new(Interrupts::default()));
+    let places = Arc::new(Semaphore::new(WRITES_MAX));
     let mut buffer = Buffer::recycled(REQUEST_BYTES_MAX);
     loop {
         let place = places.acquire_arc().await;
@@ -49,20 +55,26 @@ pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) ->
         let mut arguments = Arguments(request);
         let header: abi::InHeader =
             arguments.next().map_err(|_| io::Error::other("a FUSE request has no header"))?;
-        if dispatcher.note(&header, &mut arguments) {
+        if header.opcode == opcode::INTERRUPT {
+            interrupts.note(arguments.next().unwrap_or(0));
+            continue;
+        } else if dispatcher.note(&header, &mut arguments) {
             continue;
         }
+        let (place, call) =
+            ((header.opcode == opcode::WRITE).then_some(place), interrupts.begin(&header));
         let class = writeback.begin(&header, &arguments.0);
         let (own_host, device) = (host.clone(), Rc::clone(&device));
         let (dispatcher, writeback) = (Rc::clone(&dispatcher), Rc::clone(&writeback));
         host.spawn(async move {
-            // A barrier waits for other requests, so it must not keep them out.
-            let (outcome, place) = if class == Class::Barrier {
-                drop(place);
-                (writeback.drain(&own_host, &device).await.map(|()| Bytes::new()), None)
-            } else {
-                (dispatcher.answer(&header, arguments).await, Some(place))
+            let answer = async {
+                if class == Class::Barrier {
+                    let drained = writeback.drain(&own_host, &device).await;
+                    return dispatcher.sync_all().await.and(drained).map(|()| Bytes::new());
+                }
+                dispatcher.answer(&call, &header, arguments).await
             };
+            let outcome = or(answer, call.given_up(&own_host)).await;
             writeback.end(class, outcome.as_ref().err().copied());
             reply(&device, header.unique, outcome);
             drop(place);

@@ -6,10 +6,16 @@
 mod abi;
 mod channel;
 mod dispatch;
+mod files;
+mod interrupts;
+mod locks;
 #[allow(unsafe_code)]
 mod mount;
+mod notifier;
 mod translate;
+mod tree;
 mod writeback;
+mod xattrs;
 
 pub use channel::serve;
 pub use mount::{MountError, check_fuse, mount, mounts_at, unmount, unmount_if_idle};

@@ -2,15 +2,13 @@
 
 use bytes::Bytes;
 use plait_client::{
-    AttributeChanges, Attributes, DeviceNumber, FsError, InodeId, Kind, Name, NewKind, Place,
-    SetTime, Timestamp, Usage,
+    AttributeChanges, Attributes, Client, DeviceNumber, FsError, InodeId, Kind, Name, NewKind,
+    Place, SetTime, Timestamp, Usage,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::abi::{self, set};
 
-/// How long the kernel may keep a name or attributes without asking again.
-const CACHE_SECONDS: u64 = 1;
 const BLOCK_BYTES: u32 = 4096;
 /// What programs are told to read and write at a time: a file's whole head.
 const PREFERRED_IO_BYTES: u32 = 64 << 10;
@@ -36,8 +34,16 @@ impl From<FsError> for Errno {
             FsError::NoSpace => libc::ENOSPC,
             // The kernel then looks the path up afresh.
             FsError::Stale => libc::ESTALE,
-            FsError::Busy => libc::EBUSY,
-            FsError::NotWriter | FsError::Io(_) => {
+            FsError::NoAttribute => libc::ENODATA,
+            FsError::AttributeNameTooLong => libc::ERANGE,
+            FsError::NotSupported => libc::EOPNOTSUPP,
+            FsError::AccessDenied => libc::EACCES,
+            FsError::PastEnd => libc::ENXIO,
+            FsError::Locked => libc::EAGAIN,
+            FsError::Deadlock => libc::EDEADLK,
+            FsError::TooManyLocks => libc::ENOLCK,
+            FsError::Interrupted => libc::EINTR,
+            FsError::Evicted | FsError::Io(_) => {
                 tracing::error!(%error, "a call failed with EIO");
                 libc::EIO
             }
@@ -130,23 +136,26 @@ fn attr(attributes: &Attributes) -> abi::Attr {
     }
 }
 
-pub(crate) fn attr_reply(attributes: Attributes) -> Bytes {
-    bytes_of(abi::AttrOut {
-        attr_seconds: CACHE_SECONDS,
-        attr: attr(&attributes),
-        ..Default::default()
-    })
+/// Each reply that lets the kernel cache something has to be sent with no wait after this.
+pub(crate) fn attr_reply(client: &Client, attributes: Attributes) -> Bytes {
+    let lifetime = client.promise_attributes(&attributes);
+    let (attr_seconds, attr_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
+    bytes_of(abi::AttrOut { attr_seconds, attr_nanos, attr: attr(&attributes), padding: 0 })
 }
 
-pub(crate) fn entry_reply(attributes: Attributes) -> Bytes {
-    let (node, attr) = (attributes.id.0, attr(&attributes));
-    bytes_of(abi::EntryOut {
-        node,
-        entry_seconds: CACHE_SECONDS,
-        attr_seconds: CACHE_SECONDS,
-        attr,
-        ..Default::default()
-    })
+/// For a name that leads to an inode, which the kernel may then use until it forgets it, or for
+/// one that is free.
+pub(crate) fn entry_reply(client: &Client, place: &Place, found: Option<Attributes>) -> Bytes {
+    let lifetime = client.promise_name(place, found.map(|found| found.id));
+    let (entry_seconds, entry_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
+    let mut entry = abi::EntryOut { entry_seconds, entry_nanos, ..Default::default() };
+    if let Some(attributes) = found {
+        client.remember(attributes.id);
+        let lifetime = client.promise_attributes(&attributes);
+        (entry.attr_seconds, entry.attr_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
+        (entry.node, entry.attr) = (attributes.id.0, attr(&attributes));
+    }
+    bytes_of(entry)
 }
 
 pub(crate) fn statfs_reply(usage: Usage) -> Bytes {

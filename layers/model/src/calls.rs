@@ -6,18 +6,15 @@ use plait_netproto::{Message, at_most};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Attributes, Cookie, DeviceNumber, DirEntry, Era, FsError, InodeId, Mode, Name, Owner, Stripe,
-    StripeIndex, Timestamp,
+    Attributes, Change, Cookie, Deferred, DirEntry, Era, FencingToken, FsError, Inode, InodeId,
+    LEASES_MAX, LOCKS_MAX, Level, Lock, LockCall, News, PartitionId, Place, Pool, Release, Stripe,
+    StripeIndex, Target,
 };
 
 /// How many changes one client can have in flight.
 pub const SLOTS: u8 = 64;
-/// How many handles a server keeps for one client.
-pub const HANDLES_MAX: usize = 100_000;
-
-/// A client's name for one opening of a file. An open file outlives its last name.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Handle(pub u64);
+/// How many deferred changes one request can carry.
+pub const DEFERRED_MAX: usize = 256;
 
 /// Makes a change take effect once. The server stores each slot's last reply with the change
 /// itself, and gives that reply to a request with the same sequence number.
@@ -27,124 +24,148 @@ pub struct Ticket {
     pub sequence: u64,
 }
 
+/// A place that one client has at a time, such as a mount point. Its next client need not wait for
+/// the leases of a dead one to expire.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Seat(pub u64);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Profile {
+    /// Whether it wants leases beyond those that it needs.
+    pub caches: bool,
+    pub seat: Option<Seat>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Attach {
+    pub profile: Profile,
+    /// The session in which the client got what it claims here.
+    pub era: Option<Era>,
+    #[serde(deserialize_with = "at_most::<LEASES_MAX, _, _>")]
+    pub leases: Vec<(InodeId, Level)>,
+    #[serde(deserialize_with = "at_most::<LOCKS_MAX, _, _>")]
+    pub locks: Vec<(InodeId, Lock)>,
+}
+
+/// A new era means that the server has forgotten the client's tickets, leases and locks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Standing {
+    pub era: Era,
+    pub token: FencingToken,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
-    /// Comes first on each connection, and says which files the client has open.
-    Attach(#[serde(deserialize_with = "at_most::<HANDLES_MAX, _, _>")] Vec<(Handle, InodeId)>),
+    Usage,
+    Counters,
+    /// From another partition, in a form that only servers know.
+    Peer(Bytes),
+    /// Comes first on each connection, for all the requests below.
+    Attach(Attach),
     /// The client is done, and the server may forget it.
     Detach,
+    /// Answered once there is news, or after a while.
+    Poll,
+    /// Answered at once, with any news.
+    CatchUp,
+    /// Asks for the current fencing token.
+    Standing,
+    Release(#[serde(deserialize_with = "at_most::<LEASES_MAX, _, _>")] Vec<Release>),
+    /// Brings a pin and locks to the partition that an inode is migrating to.
+    Claim(InodeId, #[serde(deserialize_with = "at_most::<LOCKS_MAX, _, _>")] Vec<Lock>),
+    /// Reads an inode, and takes a lease of at least `need`, and of `wish` if nobody is in the way.
+    Acquire {
+        inode: InodeId,
+        need: Level,
+        wish: Level,
+    },
     Lookup(Place),
-    Attributes(InodeId),
     List {
         directory: InodeId,
         after: Cookie,
         limit: u32,
     },
     Stripe(InodeId, StripeIndex),
-    Open(InodeId, Handle),
-    Close(Handle),
-    /// With a handle, also opens the inode that the change creates or takes the last name of, and
-    /// answers with its attributes.
-    Change(Ticket, Change, Option<Handle>),
-    Usage,
-    /// Answered once the space of all that has been removed and is not open is free.
+    /// The next few entries of a block map, from this one on.
+    Stripes(InodeId, StripeIndex),
+    /// Makes the caller the file's writer, and gives the stripe a place if it has none.
+    Map(InodeId, StripeIndex, Option<GroupId>),
+    /// A `hasty` removal is answered before the inode's partition has heard of it.
+    Change {
+        ticket: Ticket,
+        change: Change,
+        hasty: bool,
+    },
+    /// Applied in order, up to the first that fails.
+    Deferred(#[serde(deserialize_with = "at_most::<DEFERRED_MAX, _, _>")] Vec<Deferred>),
+    /// IDs for deferred creates, in place of any earlier ones.
+    Pool,
+    Lock(InodeId, Lock, LockCall),
+    /// Replaces the client's grant of space by what its unsaved changes take, and `more` if there is.
+    Space {
+        unsaved_bytes: u64,
+        more: bool,
+    },
+    /// Answered once the space of all that has been removed and is not in use is free.
     Reclaim,
     /// Checks the next stretch of the partition.
     Check(Option<CheckCursor>),
 }
 
-/// A name in a directory.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Place {
-    pub parent: InodeId,
-    pub name: Name,
-}
-
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Change {
-    Create(Place, NewNode),
-    Link(Place, InodeId),
-    Unlink(Place),
-    RemoveDirectory(Place),
-    Rename {
-        from: Place,
-        to: Place,
-        mode: RenameMode,
-    },
-    SetAttributes(InodeId, AttributeChanges),
-    /// Makes the caller the file's writer, and gives the stripe a place if it has none.
-    MapStripe(InodeId, StripeIndex),
-    /// Completes a write from `offset` to `end`. `head` is its part within the head; the rest is
-    /// durable in the stripes already.
-    Write {
-        inode: InodeId,
-        offset: u64,
-        end: u64,
-        head: Bytes,
-    },
-    /// The caller stops being the writer. `complete` says that each write it began was completed.
-    EndWrite {
-        inode: InodeId,
-        complete: bool,
-    },
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct NewNode {
-    pub kind: NewKind,
-    pub mode: Mode,
-    pub owner: Owner,
+pub struct Reply {
+    pub news: Vec<News>,
+    /// Whether there is news that did not fit.
+    pub more_news: bool,
+    pub outcome: Result<Answer, Refusal>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum NewKind {
-    File,
-    Directory,
-    /// With its target.
-    Symlink(Bytes),
-    Fifo,
-    Socket,
-    CharDevice(DeviceNumber),
-    BlockDevice(DeviceNumber),
+pub enum Refusal {
+    Failed(FsError),
+    /// The request's subject has migrated there.
+    Moved(PartitionId),
+    /// The request has waited for a while, and should be sent again.
+    Again,
+    /// The server has no session for the client, and has not looked at the request.
+    Unattached,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum RenameMode {
-    Replace,
-    NoReplace,
+impl<E: Into<FsError>> From<E> for Refusal {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
 }
-
-/// What is `None` stays as it is.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct AttributeChanges {
-    pub mode: Option<Mode>,
-    pub user: Option<u32>,
-    pub group: Option<u32>,
-    pub size: Option<u64>,
-    pub accessed: Option<SetTime>,
-    pub modified: Option<SetTime>,
-}
-
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub enum SetTime {
-    /// By the server's clock.
-    Now,
-    To(Timestamp),
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Reply(pub Result<Answer, FsError>);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Answer {
     Done,
-    /// A new era means that the server has forgotten the client's earlier tickets.
-    Attached(Era),
-    Attributes(Attributes),
+    Standing(Standing),
+    Inode(Inode),
+    /// What a name leads to, with the inode if this partition has it.
+    Found(Option<(Target, Option<Inode>)>),
     Listing(Listing),
-    Stripe(Option<Stripe>),
+    Stripes(Vec<(StripeIndex, Stripe)>),
+    Changed(Changed),
+    /// How many of the deferred changes have been applied, which is at least one.
+    Applied(u32),
+    Pool(Pool),
+    /// A lock that is in the way.
+    Conflict(Option<Lock>),
+    /// How many more bytes the client may defer.
+    Space(u64),
     Usage(Usage),
+    Counters(Counters),
     Checked(Checked),
+    Peer(Bytes),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Changed {
+    /// Of the inode that has got a name, or has migrated.
+    pub attributes: Option<Attributes>,
+    /// Inodes whose partitions may have news of the change for the client.
+    pub elsewhere: Vec<InodeId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -162,12 +183,28 @@ pub struct Usage {
     pub inodes: u64,
 }
 
+/// What a server has done since it started, and what it holds.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counters {
+    /// From clients, heartbeats aside.
+    pub requests: u64,
+    /// Synchronous writes of its records.
+    pub batches: u64,
+    /// Reads of its records that the cache could not answer.
+    pub misses: u64,
+    /// Round trips to other partitions.
+    pub peer_calls: u64,
+    /// Changes that arrived again after they had taken effect.
+    pub repeats: u64,
+    pub recalls: u64,
+    /// Its cached records and its leases.
+    pub memory_bytes: u64,
+}
+
 /// Where a check goes on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum CheckCursor {
-    Inodes(Bytes),
-    Entries(Bytes),
-    Stripes(Bytes),
+    Records(Bytes),
     Objects(GroupId, Option<ObjectId>),
 }
 

@@ -1,8 +1,8 @@
 //! Directory entries, ordered by a keyed hash of their names.
 //!
 //! The hash gives each entry a listing cookie that stays the same while its directory changes and
-//! needs no state on the server. The key is secret, so nobody can make names collide. Those that
-//! do by chance share one record, in which each keeps a slot of its own.
+//! needs no state on the server. The key is the cluster's random ID, so a cookie outlives a
+//! migration. Names that collide share one record, in which each keeps a slot of its own.
 
 use plait_netproto::node::BackPointer;
 use serde::{Deserialize, Serialize};
@@ -45,7 +45,18 @@ pub struct Entry {
     pub transaction: TransactionId,
 }
 
+/// What a name leads to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Target {
+    pub inode: InodeId,
+    pub kind: Kind,
+}
+
 impl Entry {
+    pub fn target(&self) -> Target {
+        Target { inode: self.inode, kind: self.kind }
+    }
+
     /// What the inode holds to match this entry of `parent`.
     pub fn back_pointer(&self, parent: InodeId) -> BackPointer {
         BackPointer {

@@ -34,14 +34,36 @@ pub enum FsError {
     NoSpace,
     #[error("the file has been removed")]
     Stale,
-    #[error("another client is writing the file")]
-    Busy,
-    /// The client must map the file's stripes and write them again.
-    #[error("this client has lost its right to write the file")]
-    NotWriter,
+    #[error("no such extended attribute")]
+    NoAttribute,
+    #[error("an extended attribute's name is limited to 255 bytes")]
+    AttributeNameTooLong,
+    #[error("no such kind of extended attribute can be set here")]
+    NotSupported,
+    #[error("only a directory can have a default ACL")]
+    AccessDenied,
+    #[error("the file has nothing of the kind from that offset on")]
+    PastEnd,
+    #[error("another owner has a lock that is in the way")]
+    Locked,
+    #[error("waiting for the lock would be a deadlock")]
+    Deadlock,
+    #[error("this client has as many locks as it can have")]
+    TooManyLocks,
+    #[error("the wait was interrupted")]
+    Interrupted,
+    #[error("this client was away for too long, and has lost its locks and unsaved changes")]
+    Evicted,
     /// The call may or may not have taken effect.
     #[error("{0}")]
     Io(String),
+}
+
+impl FsError {
+    /// For an inode that was to be a parent: to a path, a removed directory is a missing one.
+    pub fn of_parent(self) -> Self {
+        if self == Self::Stale { Self::NotFound } else { self }
+    }
 }
 
 impl From<CallError> for FsError {

@@ -1,8 +1,9 @@
 //! The numbers that name things. None is ever used twice.
 
 use std::fmt;
+use std::ops::Range;
 
-use plait_netproto::node::Generation;
+use plait_netproto::node::{Condition, Generation};
 use serde::{Deserialize, Serialize};
 
 /// A file, directory or other node of the tree, and its inode number.
@@ -20,6 +21,11 @@ impl InodeId {
     pub fn new(origin: Origin, partition: PartitionId, serial: u64) -> Option<Self> {
         (serial < 1 << 40)
             .then(|| Self(u64::from(origin.0) << 48 | u64::from(partition.0) << 40 | serial))
+    }
+
+    /// The partition that issued it, which holds the inode or knows where it went.
+    pub fn birthplace(self) -> PartitionId {
+        PartitionId((self.0 >> 40) as u8)
     }
 }
 
@@ -39,11 +45,47 @@ impl Origin {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PartitionId(pub u8);
 
-/// The operation that made a name. It tells a name from an earlier one that was spelt the same.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+impl fmt::Display for PartitionId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "partition {}", self.0)
+    }
+}
+
+/// IDs that a partition has handed out ahead, to be used in order.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Pool(pub Range<u64>);
+
+impl Pool {
+    pub fn take(&mut self) -> Option<InodeId> {
+        self.0.next().map(InodeId)
+    }
+
+    /// Uses up `id` and all before it. False if it is not in the pool.
+    pub fn spend(&mut self, id: InodeId) -> bool {
+        let is_unused = self.0.contains(&id.0);
+        if is_unused {
+            self.0.start = id.0 + 1;
+        }
+        is_unused
+    }
+}
+
+/// Goes up when a partition's server starts, and when it evicts a client. A write to a stripe
+/// takes effect only under the current token.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct FencingToken(pub u64);
+
+impl FencingToken {
+    pub fn condition(self, partition: PartitionId) -> Condition {
+        Condition { key: crate::keys::fence(partition), value: Some(crate::encode(&self)) }
+    }
+}
+
+/// An operation, numbered as inodes are. It tells a name from an earlier one that was spelt the same.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct TransactionId(pub u64);
 
 /// One stretch of time for which a server remembers a client.

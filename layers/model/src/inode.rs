@@ -1,13 +1,23 @@
 //! What is known of a file, directory or other node, apart from its names and contents.
 
-use std::time::{Duration, SystemTime};
-
-use plait_netproto::ClientId;
 use serde::{Deserialize, Serialize};
 
-use crate::{HEAD_BYTES, InodeId, STRIPE_BYTES};
+use crate::{
+    Attributes, BLOCK_BYTES, DeviceNumber, Era, Extras, FsError, InodeId, Kind, Mode, Owner,
+    PartitionId, Timestamp, TransactionId,
+};
 
-/// The stored record.
+const NAMES_MAX: u32 = 65_000;
+
+/// What a partition stores under an inode's ID.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Stored {
+    /// The inode without its extras, which have records of their own.
+    Here { inode: Inode, extra_parts: u64 },
+    /// Where it went from here. This stays for as long as the inode does.
+    Forward(PartitionId),
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Inode {
     pub body: Body,
@@ -20,13 +30,23 @@ pub struct Inode {
     pub accessed: Timestamp,
     pub modified: Timestamp,
     pub changed: Timestamp,
+    pub extras: Extras,
+    /// The partitions that have a forwarding record for it.
+    pub trail: Vec<PartitionId>,
+    /// While it migrates, all that would use it waits.
+    pub transit: Option<Transit>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Transit {
+    Leaving(TransactionId),
+    Arriving(TransactionId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Body {
     File(FileState),
     Directory(Directory),
-    /// Its target is its head object.
     Symlink,
     Fifo,
     Socket,
@@ -39,10 +59,16 @@ pub enum Body {
 pub struct FileState {
     /// How many entries its block map has.
     pub stripes: u64,
-    /// The one client that may write its stripes.
-    pub writer: Option<ClientId>,
-    /// What lies past the size is being removed, and the file cannot grow until it has been.
+    /// How many blocks those have written.
+    pub stripe_blocks: u64,
+    /// A bit for each block of the head that has been written.
+    pub head_blocks: u16,
+    /// The one session that may write its stripes.
+    pub writer: Option<Era>,
+    /// What lies past the size is being removed, and the size cannot change until it has been.
     pub trimming: bool,
+    /// A writer has died, so blocks that the block map takes for holes may have been written.
+    pub blurred: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -51,91 +77,23 @@ pub struct Directory {
     pub parent: InodeId,
     pub entries: u64,
     pub subdirectories: u64,
+    /// How many of its names have a [`Hold`].
+    pub holds: u32,
 }
 
+/// Keeps a name, in use or not, for an operation that spans partitions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Kind {
-    File,
-    Directory,
-    Symlink,
-    Fifo,
-    Socket,
-    CharDevice,
-    BlockDevice,
-}
-
-/// Permission bits with setuid, setgid and sticky.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(from = "u32")]
-pub struct Mode(u32);
-
-impl Mode {
-    pub const SETGID: u32 = 0o2000;
-
-    pub fn bits(self) -> u32 {
-        self.0
-    }
-}
-
-/// Drops the bits that give a file's type.
-impl From<u32> for Mode {
-    fn from(bits: u32) -> Self {
-        Self(bits & 0o7777)
-    }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Owner {
-    pub user: u32,
-    pub group: u32,
-}
-
-/// Major and minor, packed as Linux packs them in 32 bits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct DeviceNumber(pub u32);
-
-/// Since the start of 1970, UTC.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Timestamp {
-    pub seconds: i64,
-    /// Less than a billion.
-    pub nanos: u32,
-}
-
-impl Timestamp {
-    pub fn to_system_time(self) -> Option<SystemTime> {
-        let whole = Duration::from_secs(self.seconds.unsigned_abs());
-        let epoch = SystemTime::UNIX_EPOCH;
-        let second =
-            if self.seconds < 0 { epoch.checked_sub(whole) } else { epoch.checked_add(whole) };
-        second?.checked_add(Duration::from_nanos(self.nanos.into()))
-    }
-
-    /// A clock that is set before 1970 reads as its start.
-    pub fn from_clock(time: SystemTime) -> Self {
-        let since = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-        Self { seconds: since.as_secs().cast_signed(), nanos: since.subsec_nanos() }
-    }
-}
-
-/// What `stat` shows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Attributes {
-    pub id: InodeId,
-    pub kind: Kind,
-    pub mode: Mode,
-    pub owner: Owner,
-    pub links: u32,
-    pub size: u64,
-    /// At most this much space is in use. A hole counts unless it spans a whole stripe.
-    pub allocated_bytes: u64,
-    pub device: DeviceNumber,
-    pub accessed: Timestamp,
-    pub modified: Timestamp,
-    pub changed: Timestamp,
+pub struct Hold {
+    pub errand: TransactionId,
+    /// Whether readers wait too. They need not if the name is only about to be added.
+    pub hides: bool,
 }
 
 impl Body {
+    pub fn directory_in(parent: InodeId) -> Self {
+        Self::Directory(Directory { parent, entries: 0, subdirectories: 0, holds: 0 })
+    }
+
     pub fn kind(&self) -> Kind {
         match self {
             Self::File(_) => Kind::File,
@@ -149,32 +107,110 @@ impl Body {
     }
 }
 
+impl FileState {
+    pub fn blocks(&self) -> u64 {
+        self.stripe_blocks + u64::from(self.head_blocks.count_ones())
+    }
+}
+
 impl Inode {
     pub fn new(body: Body, mode: Mode, owner: Owner, now: Timestamp) -> Self {
-        Self { body, mode, owner, names: 0, size: 0, accessed: now, modified: now, changed: now }
+        let (accessed, modified, changed) = (now, now, now);
+        let (names, size, extras, trail, transit) = Default::default();
+        Self { body, mode, owner, names, size, accessed, modified, changed, extras, trail, transit }
     }
 
-    /// Whether it has been removed, and lives on only because it is open.
+    /// Whether it has been removed, and lives on only because it is in use.
     pub fn is_orphan(&self, id: InodeId) -> bool {
         self.names == 0 && id != InodeId::ROOT
     }
 
+    pub fn directory(&self) -> Result<Directory, FsError> {
+        match self.body {
+            Body::Directory(directory) => Ok(directory),
+            _ => Err(FsError::NotDirectory),
+        }
+    }
+
+    /// As a directory that can be given a name.
+    pub fn living_directory(&mut self, id: InodeId) -> Result<&mut Directory, FsError> {
+        let is_orphan = self.is_orphan(id);
+        match &mut self.body {
+            Body::Directory(_) if is_orphan => Err(FsError::NotFound),
+            Body::Directory(directory) => Ok(directory),
+            _ => Err(FsError::NotDirectory),
+        }
+    }
+
+    pub fn file(&self) -> Result<FileState, FsError> {
+        match self.body {
+            Body::File(file) => Ok(file),
+            Body::Directory(_) => Err(FsError::IsDirectory),
+            _ => Err(FsError::Invalid),
+        }
+    }
+
+    pub fn file_mut(&mut self) -> Result<&mut FileState, FsError> {
+        self.file()?;
+        let Body::File(file) = &mut self.body else { unreachable!("it has just been checked") };
+        Ok(file)
+    }
+
+    /// Counts that one of this directory's names has stopped or started leading to something.
+    pub fn replace_entry(&mut self, old: Option<Kind>, new: Option<Kind>, now: Timestamp) {
+        let Body::Directory(directory) = &mut self.body else { return };
+        for (kind, change) in [(new, 1), (old, -1)] {
+            directory.entries = directory.entries.saturating_add_signed(kind.map_or(0, |_| change));
+            if kind == Some(Kind::Directory) {
+                directory.subdirectories = directory.subdirectories.saturating_add_signed(change);
+            }
+        }
+        (self.modified, self.changed) = (now, now);
+    }
+
+    /// Counts a further name.
+    pub fn link(&mut self, now: Timestamp) -> Result<(), FsError> {
+        match self.names {
+            _ if self.body.kind() == Kind::Directory => return Err(FsError::NotPermitted),
+            0 => return Err(FsError::NotFound),
+            NAMES_MAX.. => return Err(FsError::TooManyLinks),
+            _ => (self.names, self.changed) = (self.names + 1, now),
+        }
+        Ok(())
+    }
+
+    /// Counts the loss of a name.
+    pub fn unlink(&mut self, now: Timestamp) -> Result<(), FsError> {
+        if let Body::Directory(Directory { entries: 1.., .. }) = self.body {
+            return Err(FsError::NotEmpty);
+        }
+        (self.names, self.changed) = (self.names.saturating_sub(1), now);
+        Ok(())
+    }
+
+    /// Notes that one of its names has moved into `parent`.
+    pub fn moved_to(&mut self, parent: InodeId, now: Timestamp) {
+        if let Body::Directory(directory) = &mut self.body {
+            directory.parent = parent;
+        }
+        self.changed = now;
+    }
+
     pub fn attributes(&self, id: InodeId) -> Attributes {
-        let (links, size, mapped_bytes) = match self.body {
+        let (links, size, blocks) = match self.body {
             Body::Directory(_) if self.is_orphan(id) => (0, 0, 0),
             // Its name, its `.`, and the `..` of each subdirectory.
             Body::Directory(directory) => {
-                (u32::try_from(directory.subdirectories + 2).unwrap_or(1), 4096, 0)
+                (u32::try_from(directory.subdirectories + 2).unwrap_or(1), BLOCK_BYTES, 1)
             }
-            Body::File(file) => (self.names, self.size, HEAD_BYTES + file.stripes * STRIPE_BYTES),
-            _ => (self.names, self.size, HEAD_BYTES),
+            Body::File(file) => (self.names, self.size, file.blocks()),
+            _ => (self.names, self.size, 0),
         };
         let device = match self.body {
             Body::CharDevice(device) | Body::BlockDevice(device) => device,
             _ => DeviceNumber::default(),
         };
         let Self { mode, owner, accessed, modified, changed, .. } = *self;
-        let allocated_bytes = size.next_multiple_of(4096).min(mapped_bytes);
         Attributes {
             id,
             kind: self.body.kind(),
@@ -182,7 +218,8 @@ impl Inode {
             owner,
             links,
             size,
-            allocated_bytes,
+            // Blocks past the size are counted until they have been trimmed.
+            allocated_bytes: blocks.min(size.div_ceil(BLOCK_BYTES)) * BLOCK_BYTES,
             device,
             accessed,
             modified,

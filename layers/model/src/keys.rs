@@ -3,22 +3,29 @@
 //! Numbers are big-endian. A *version* is a branch and then a generation with its bits inverted,
 //! so that of one branch's versions of a record the newest sorts first.
 //!
-//! | Key                           | Record                                       |
-//! |-------------------------------|----------------------------------------------|
-//! | `C`, number                   | a part of a copy of the cluster map          |
-//! | `P`                           | the partition's header                       |
-//! | `R`, client, slot             | the reply to the last change in that slot    |
-//! | `I`, inode, 0, version        | [`Inode`](crate::Inode)                      |
-//! | `E`, parent, hash, version    | [`Bucket`](crate::Bucket)                    |
-//! | `S`, inode, index, version    | [`Stripe`](crate::Stripe)                    |
+//! | Key                           | Record                                               |
+//! |-------------------------------|------------------------------------------------------|
+//! | `C`, number                   | a part of a copy of the cluster map                  |
+//! | `F`, partition                | in each group of stripes, that partition's token     |
+//! | `P`                           | the partition's header                               |
+//! | `T`, partition                | the token of that partition's latest known server    |
+//! | `M`                           | on partition 0, the errand that may move directories |
+//! | `R`, client, slot             | the reply to the last change in that slot            |
+//! | `R`, client, 255              | the client's last deferred change, and its IDs       |
+//! | `I`, inode, 0, version        | [`Stored`](crate::Stored)                            |
+//! | `X`, inode, number, version   | a part of its [`Extras`](crate::Extras)              |
+//! | `E`, parent, hash, version    | [`Bucket`](crate::Bucket)                            |
+//! | `H`, parent, hash, version    | [`Hold`](crate::Hold)                                |
+//! | `S`, inode, index, version    | [`Stripe`](crate::Stripe)                            |
 
 use bytes::Bytes;
 use plait_netproto::ClientId;
 use plait_netproto::node::{Generation, ObjectId};
 
-use crate::{BranchId, BucketId, InodeId, StripeIndex, View};
+use crate::{BranchId, InodeId, PartitionId, StripeIndex, View};
 
 pub const HEADER: Bytes = Bytes::from_static(b"P");
+pub const MOVER: Bytes = Bytes::from_static(b"M");
 
 /// The kinds of record that the tree is made of.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,17 +34,17 @@ pub enum Table {
     Inodes = b'I',
     Entries = b'E',
     Stripes = b'S',
+    Extras = b'X',
+    Holds = b'H',
 }
 
 impl Table {
-    fn key(self, inode: InodeId, part: u64, view: View) -> Bytes {
+    pub const ALL: [Self; 5] =
+        [Self::Inodes, Self::Entries, Self::Stripes, Self::Extras, Self::Holds];
+
+    pub fn key(self, inode: InodeId, part: u64, view: View) -> Bytes {
         let words = [inode.0, part, view.branch.0, !view.generation.0];
         [self as u8].into_iter().chain(words.into_iter().flat_map(u64::to_be_bytes)).collect()
-    }
-
-    /// The bounds of the whole table.
-    pub fn all(self) -> (Bytes, Bytes) {
-        (vec![self as u8].into(), vec![self as u8 + 1].into())
     }
 
     /// The bounds of the records of `inode`, from its part `first` on.
@@ -64,10 +71,6 @@ pub fn inode(id: InodeId, view: View) -> Bytes {
     Table::Inodes.key(id, 0, view)
 }
 
-pub fn bucket(parent: InodeId, bucket: BucketId, view: View) -> Bytes {
-    Table::Entries.key(parent, bucket.0, view)
-}
-
 pub fn stripe(inode: InodeId, index: StripeIndex, view: View) -> Bytes {
     Table::Stripes.key(inode, index.0, view)
 }
@@ -78,6 +81,18 @@ pub fn cluster_map(part: u16) -> Bytes {
 
 pub fn reply(client: ClientId, slot: u8) -> Bytes {
     [&b"R"[..], &client.0.to_be_bytes(), &[slot]].concat().into()
+}
+
+pub fn cursor(client: ClientId) -> Bytes {
+    reply(client, u8::MAX)
+}
+
+pub fn fence(partition: PartitionId) -> Bytes {
+    vec![b'F', partition.0].into()
+}
+
+pub fn peer(partition: PartitionId) -> Bytes {
+    vec![b'T', partition.0].into()
 }
 
 /// A stripe's object, or for `None` the head, whose ID also owns the inode's back-pointers.

@@ -1,40 +1,55 @@
 //! The vocabulary that namespace servers and clients share: IDs, names, inodes, block maps, how
 //! they are keyed on the nodes, and the calls that a namespace server answers.
 //!
-//! This crate does no I/O.
+//! The rules of each change are here too, so that a client which makes one ahead of its server
+//! gets the same result. This crate does no I/O.
 #![forbid(unsafe_code)]
 
+mod acl;
+mod attributes;
 mod calls;
+mod change;
+mod edit;
 mod entry;
 mod error;
+mod extras;
 mod ids;
 mod inode;
-mod intention;
 pub mod keys;
+mod lease;
+mod lock;
 mod name;
 mod stripe;
 
+pub use attributes::{Attributes, DeviceNumber, Kind, Mode, Owner, Timestamp};
 pub use calls::{
-    Answer, AttributeChanges, Change, CheckCursor, Checked, HANDLES_MAX, Handle, Listing, NewKind,
-    NewNode, Place, RenameMode, Reply, Request, SLOTS, SetTime, Ticket, Usage,
+    Answer, Attach, Changed, CheckCursor, Checked, Counters, DEFERRED_MAX, Listing, Profile,
+    Refusal, Reply, Request, SLOTS, Seat, Standing, Ticket, Usage,
 };
-pub use entry::{Bucket, BucketId, Cookie, DirEntry, Entry, HashKey};
+pub use change::{Change, Deferred, NewKind, NewNode, RenameMode, Sequence, Work};
+pub use edit::{AttributeChanges, Edit, SetTime};
+pub use entry::{Bucket, BucketId, Cookie, DirEntry, Entry, HashKey, Target};
 pub use error::FsError;
-pub use ids::{BranchId, Era, InodeId, Origin, PartitionId, TransactionId, View};
-pub use inode::{
-    Attributes, Body, DeviceNumber, Directory, FileState, Inode, Kind, Mode, Owner, Timestamp,
+pub use extras::{Extras, XattrMode};
+pub use ids::{
+    BranchId, Era, FencingToken, InodeId, Origin, PartitionId, Pool, TransactionId, View,
 };
-pub use intention::Intention;
-pub use name::{Name, Printable};
+pub use inode::{Body, Directory, FileState, Hold, Inode, Stored, Transit};
+pub use lease::{
+    CONTENTION_TIME, Grant, LEASE_TIME, LEASES_MAX, LeaseSerial, Level, News, Release,
+};
+pub use lock::{LOCKS_MAX, Lock, LockCall, LockClass, LockMode, LockOwner, Locks};
+pub use name::{Name, Place, Printable};
 pub use stripe::{
-    FILE_BYTES_MAX, HEAD_BYTES, Piece, STRIPE_BYTES, Stripe, StripeIndex, StripeLayout,
+    BLOCK_BYTES, Blocks, FILE_BYTES_MAX, HEAD_BYTES, Piece, STRIPE_BYTES, Stripe, StripeIndex,
+    StripeLayout,
 };
 
 use bytes::Bytes;
 
 /// A record as it is stored on a node, in postcard encoding.
 pub fn encode(record: &impl serde::Serialize) -> Bytes {
-    postcard::to_stdvec(record).expect("a vector takes any record").into()
+    postcard::to_stdvec(record).expect("a vector takes any record").into_boxed_slice().into()
 }
 
 pub fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T, FsError> {

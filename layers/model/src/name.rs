@@ -5,10 +5,10 @@ use std::fmt::{self, Write};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::FsError;
+use crate::{FsError, InodeId};
 
 /// One component of a path. Decoding checks it too, so a server need not trust its client.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "Bytes")]
 pub struct Name(Bytes);
 
@@ -41,6 +41,13 @@ impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         Printable(&self.0).fmt(f)
     }
+}
+
+/// A name in a directory.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Place {
+    pub parent: InodeId,
+    pub name: Name,
 }
 
 /// Shows any bytes as one line that a terminal will not act on. A backslash is doubled, and each

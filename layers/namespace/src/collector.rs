@@ -1,187 +1,223 @@
-//! Finishes open intentions. After a restart this is all the recovery that there is.
+//! Finishes the intentions to tidy: trims files, dismisses dead writers, and removes orphans.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use async_lock::Mutex;
+use futures_lite::future::zip;
 use futures_util::future::join_all;
-use futures_util::{StreamExt, stream};
-use plait_model::{
-    Body, FileState, FsError, InodeId, Intention, STRIPE_BYTES, Stripe, StripeIndex, decode, keys,
-};
-use plait_netproto::node::{Batch, Group, IntentionId, Op};
+use plait_model::keys;
+use plait_model::{Blocks, Body, FsError, InodeId, Refusal, STRIPE_BYTES, Stripe, StripeIndex};
+use plait_netproto::ClientId;
+use plait_netproto::node::{Batch, Op};
 use plait_runtime::Signal;
 
-use crate::records::Source;
+use crate::intention::{Intention, Topic};
+use crate::rounds::pause_after;
 use crate::server::Namespace;
-use crate::sessions::GRACE;
-use crate::step::Step;
+use crate::txn::{Actor, Setback, Txn};
+use crate::{queries, writes};
 
-/// How often intentions are looked at when nothing has called for it.
-const INTERVAL: Duration = Duration::from_secs(1);
-const INTENTIONS_PER_PAGE: u32 = 256;
-const INTENTIONS_IN_FLIGHT: usize = 32;
-const STRIPES_PER_STEP: u32 = 64;
+const RUNNING_MAX: usize = 64;
+/// Further inodes are found again among the open intentions.
+const DUE_MAX: usize = 65_536;
+/// More than a client keeps a pin that it has no use for.
+const RECLAIM_WAIT: Duration = Duration::from_millis(2500);
+const RECLAIM_POLL: Duration = Duration::from_millis(2);
 
 #[derive(Default)]
 pub(crate) struct Collector {
-    wanted: Cell<bool>,
-    passing: Mutex<()>,
-    /// The files that are being swept. Each has one sweeper, so that a slow one cannot remove what
-    /// was written after a quick one had finished.
-    sweeping: RefCell<BTreeSet<InodeId>>,
+    due: RefCell<BTreeSet<InodeId>>,
+    /// Each file has one sweeper, so that a slow one cannot remove what was written after a quick
+    /// one had finished.
+    running: RefCell<BTreeSet<InodeId>>,
+    wants_all: Cell<bool>,
+    listing: Cell<bool>,
     changed: Signal,
 }
 
-/// One page of a partition's open intentions.
-pub(crate) async fn list_intentions(
-    group: &Group,
-    after: Option<IntentionId>,
-) -> Result<Vec<Intention>, FsError> {
-    group
-        .intentions(after, INTENTIONS_PER_PAGE)
-        .await?
-        .iter()
-        .map(|intention| decode(&intention.plan))
-        .collect()
-}
+/// The next stripes to cut, and the size to cut them to.
+type Sweep = (Vec<(StripeIndex, Stripe)>, u64);
 
 impl Collector {
-    pub(crate) fn wake(&self) {
-        self.wanted.set(true);
+    pub(crate) fn note(&self, inode: InodeId) {
+        if self.due.borrow().len() < DUE_MAX {
+            self.due.borrow_mut().insert(inode);
+            self.changed.notify();
+        } else {
+            self.look_at_all();
+        }
+    }
+
+    pub(crate) fn look_at_all(&self) {
+        self.wants_all.set(true);
         self.changed.notify();
     }
 
     pub(crate) async fn run(&self, namespace: &Namespace) {
-        loop {
-            self.wanted.set(false);
-            if let Err(error) = self.pass(namespace).await {
-                tracing::error!(%error, "cannot list the open intentions");
-            }
-            namespace.host.within(INTERVAL, self.changed.until(|| self.wanted.get())).await;
-        }
+        zip(self.list(namespace), self.dispatch(namespace)).await;
     }
 
-    /// Frees all that can be freed, and waits out clients that are away and may be in the way.
-    pub(crate) async fn reclaim(&self, namespace: &Namespace) -> Result<(), FsError> {
-        let deadline = namespace.host.now() + GRACE + INTERVAL;
-        while namespace.sessions.borrow().absentees_may_hold_files()
-            && namespace.host.now() < deadline
-        {
-            namespace.host.sleep(INTERVAL / 10).await;
-        }
-        self.pass(namespace).await
-    }
-
-    async fn pass(&self, namespace: &Namespace) -> Result<(), FsError> {
-        let _passing = self.passing.lock().await;
-        let mut after = None;
+    async fn list(&self, namespace: &Namespace) {
         loop {
-            let page = list_intentions(&namespace.records.group, after).await?;
-            let finish = async |&intention| {
-                if let Err(error) = self.finish(namespace, intention).await {
-                    tracing::error!(%error, ?intention, "cannot finish an intention yet");
+            self.changed.until(|| self.wants_all.take()).await;
+            self.listing.set(true);
+            let note = async |intention| {
+                self.changed.until(|| self.due.borrow().len() < DUE_MAX / 2).await;
+                if let Intention::Tidy(inode) = intention {
+                    self.note(inode);
                 }
             };
-            stream::iter(&page).for_each_concurrent(INTENTIONS_IN_FLIGHT, finish).await;
-            if page.len() < INTENTIONS_PER_PAGE as usize {
+            if let Err(error) = Topic::Tidy.for_each(&namespace.records.group, note).await {
+                tracing::error!(%error, "cannot list the open intentions");
+            }
+            self.listing.set(false);
+        }
+    }
+
+    async fn dispatch(&self, namespace: &Namespace) {
+        let next = || {
+            let (mut due, mut running) = (self.due.borrow_mut(), self.running.borrow_mut());
+            let inode = *due.difference(&running).next().filter(|_| running.len() < RUNNING_MAX)?;
+            due.remove(&inode);
+            running.insert(inode);
+            Some(inode)
+        };
+        loop {
+            let inode = self.changed.wait_for(next).await;
+            namespace.spawn(async move |namespace| {
+                let (collector, outcome) = (&namespace.collector, tidy(namespace, inode).await);
+                if let Err(refusal) = outcome {
+                    pause_after(namespace, &refusal).await;
+                    collector.note(inode);
+                }
+                collector.running.borrow_mut().remove(&inode);
+                collector.changed.notify();
+            });
+        }
+    }
+
+    /// Waits until what can be freed has been, and for other clients that may be about to let go.
+    pub(crate) async fn reclaim(
+        &self,
+        namespace: &Namespace,
+        client: ClientId,
+    ) -> Result<(), Refusal> {
+        let kept_by = |is_keeper: &dyn Fn(ClientId) -> bool| {
+            namespace.leases.borrow().keepers().any(is_keeper)
+        };
+        let (host, deadline) = (&namespace.host, namespace.host.now() + RECLAIM_WAIT);
+        let mut freed = namespace.rounds.batches.get();
+        loop {
+            let is_busy = self.wants_all.get()
+                || self.listing.get()
+                || !self.due.borrow().is_empty()
+                || !self.running.borrow().is_empty();
+            let must_wait = namespace.sessions.borrow().is_in_grace()
+                || kept_by(&|keeper| !namespace.sessions.borrow().is_attached(keeper));
+            if !is_busy && !must_wait && !kept_by(&|keeper| keeper != client) {
                 return Ok(());
             }
-            after = page.last().map(|intention| intention.id());
-        }
-    }
-
-    /// The intention may have been closed since it was listed, so each case looks again.
-    async fn finish(&self, namespace: &Namespace, intention: Intention) -> Result<(), FsError> {
-        let (sessions, rounds) = (&namespace.sessions, &namespace.rounds);
-        match intention {
-            Intention::Session(client, era)
-                if sessions.borrow().has_lapsed(client, namespace.host.now()) =>
-            {
-                sessions.borrow_mut().end(client);
-                rounds.submit(Step::EndSession(client, era)).await?;
+            if host.now() >= deadline {
+                // A collector that is stuck, or is busy with many small files, is not waited for.
+                freed = namespace.rounds.batches.get() - freed;
+                let is_sweeping = is_busy && freed > 0 && self.due.borrow().is_empty();
+                return if must_wait || is_sweeping { Err(Refusal::Again) } else { Ok(()) };
             }
-            Intention::Write(inode) => {
-                let body = namespace.records.find_inode(inode).await?.map(|inode| inode.body);
-                if matches!(body, Some(Body::File(FileState { writer: Some(writer), .. })) if !sessions.borrow().is_known(writer))
-                {
-                    rounds.submit(Step::AbandonWrite(inode)).await?;
-                    self.sweep(namespace, inode).await?;
-                }
-            }
-            Intention::Trim(inode) => self.sweep(namespace, inode).await?,
-            Intention::Remove(inode) if !sessions.borrow_mut().must_keep(inode) => {
-                let body = namespace.records.find_inode(inode).await?.map(|inode| inode.body);
-                rounds.submit(Step::Destroy(inode)).await?;
-                // A stripe that was mapped just now wakes the next pass.
-                if matches!(body, None | Some(Body::File(FileState { stripes: 1.., .. }))) {
-                    self.sweep(namespace, inode).await?;
-                }
-            }
-            Intention::Session(..) | Intention::Remove(_) => {}
-        }
-        Ok(())
-    }
-
-    /// Removes what lies past the size of a file that is being trimmed, or all of one that is gone.
-    pub(crate) async fn sweep(&self, namespace: &Namespace, inode: InodeId) -> Result<(), FsError> {
-        self.changed.until(|| self.sweeping.borrow_mut().insert(inode)).await;
-        let outcome = sweep_alone(namespace, inode).await;
-        self.sweeping.borrow_mut().remove(&inode);
-        self.changed.notify();
-        outcome
-    }
-}
-
-async fn sweep_alone(namespace: &Namespace, id: InodeId) -> Result<(), FsError> {
-    let (intention, size) = match namespace.records.find_inode(id).await? {
-        None => (Intention::Remove(id), 0),
-        Some(inode) if matches!(inode.body, Body::File(FileState { trimming: true, .. })) => {
-            (Intention::Trim(id), inode.size)
-        }
-        Some(_) => return Ok(()),
-    };
-    loop {
-        let (from, to) = keys::Table::Stripes.of(id, StripeIndex::holding(size).0);
-        let page = namespace.records.group.scan(from, to, STRIPES_PER_STEP).await?;
-        // Objects go before the entries that lead to them.
-        let cuts = page.iter().map(async |(key, value)| {
-            let index = StripeIndex(keys::parse(key).ok_or(FsError::Invalid)?.1);
-            Ok::<_, FsError>(
-                cut_stripe(namespace, id, index, decode(value)?, size).await?.then_some(index),
-            )
-        });
-        // Even after a failure every cut is waited for, so that none outlives its sweep.
-        let stripes = join_all(cuts)
-            .await
-            .into_iter()
-            .filter_map(Result::transpose)
-            .collect::<Result<_, _>>()?;
-        let finished = (page.len() < STRIPES_PER_STEP as usize).then_some(intention);
-        namespace.rounds.submit(Step::Unmap { inode: id, stripes, finished }).await?;
-        if finished.is_some() {
-            return Ok(());
+            host.sleep(RECLAIM_POLL).await;
         }
     }
 }
 
-/// Removes the part of a stripe that lies past `size`. True if that was all of it.
-async fn cut_stripe(
+async fn tidy(namespace: &Namespace, id: InodeId) -> Result<(), Refusal> {
+    while let Some((stripes, size)) =
+        namespace.step(Actor::Server, async |txn| examine(txn, id).await).await?
+    {
+        // Objects go before the entries that lead to them. Even after a failure every cut is waited
+        // for, so that none outlives its sweep.
+        let cuts = join_all(
+            stripes.iter().map(|&(index, stripe)| cut(namespace, id, index, stripe, size)),
+        );
+        cuts.await.into_iter().collect::<Result<(), _>>()?;
+        namespace.step(Actor::Server, async |txn| unmap(txn, id, &stripes, size).await).await?;
+    }
+    Ok(())
+}
+
+/// Does what needs no sweep.
+async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setback> {
+    let namespace = txn.namespace;
+    let Some(mut inode) = txn.peek(id).await? else { return Ok(None) };
+    if let Body::File(file) = &mut inode.body {
+        if file.trimming {
+            let stripes = queries::stripes_from(txn, id, StripeIndex::holding(inode.size)).await?;
+            return Ok(Some((stripes, inode.size)));
+        }
+        let has_lease = {
+            let (holder, sessions) =
+                (namespace.leases.borrow().has_exclusive(id), namespace.sessions.borrow());
+            sessions.is_in_grace()
+                || holder.and_then(|client| Some(sessions.get(client)?.era)) == file.writer
+        };
+        if file.writer.is_some() && !has_lease {
+            writes::dismiss_writer(txn, id, file, false);
+            txn.store_inode(id, &inode).await?;
+        }
+    }
+    if inode.is_orphan(id) {
+        txn.destroy_if_unused(id, inode).await?;
+    }
+    Ok(None)
+}
+
+/// Removes the part of a stripe that lies past `size`.
+async fn cut(
     namespace: &Namespace,
-    inode: InodeId,
+    id: InodeId,
     index: StripeIndex,
     stripe: Stripe,
     size: u64,
-) -> Result<bool, FsError> {
-    let (object, kept) = (stripe.object(inode, index), index.bytes_within(size));
-    let op = if kept == 0 {
-        Op::Remove { object }
-    } else {
-        Op::Punch { object, offset: kept, length: STRIPE_BYTES - kept }
+) -> Result<(), FsError> {
+    let object = stripe.object(id, index);
+    let op = match index.bytes_within(size) {
+        0 => Op::Remove { object },
+        kept => Op::Punch { object, offset: kept, length: STRIPE_BYTES - kept },
     };
-    let batch =
-        Batch { ops: vec![op], generation: namespace.records.view.generation, ..Batch::default() };
-    namespace.groups.get(stripe.group)?.batch(batch).await?;
-    Ok(kept == 0)
+    let batch = Batch {
+        conditions: vec![namespace.token.get().condition(namespace.partition)],
+        ops: vec![op],
+        generation: namespace.records.view.generation,
+        ..Batch::default()
+    };
+    Ok(namespace.groups.get(stripe.group)?.batch(batch).await.map(drop)?)
+}
+
+/// Brings the block map up to date with the cuts.
+async fn unmap(
+    txn: &mut Txn<'_>,
+    id: InodeId,
+    stripes: &[(StripeIndex, Stripe)],
+    size: u64,
+) -> Result<(), Setback> {
+    let Some(mut inode) = txn.peek(id).await? else { return Ok(()) };
+    let file = inode.file_mut()?;
+    for &(index, mut stripe) in stripes {
+        let (key, before) =
+            (keys::stripe(id, index, txn.namespace.records.view), stripe.written.count());
+        let kept = index.bytes_within(size);
+        stripe.written.set(Blocks::covered_by(&(kept..STRIPE_BYTES)), false);
+        file.stripe_blocks = file.stripe_blocks.saturating_sub(before - stripe.written.count());
+        if kept == 0 {
+            file.stripes = file.stripes.saturating_sub(1);
+            txn.delete(key);
+        } else {
+            txn.put(key, &stripe);
+        }
+    }
+    if stripes.len() < queries::STRIPES_PER_PAGE as usize {
+        file.trimming = false;
+        // Should the count be wrong, an orphan must not be swept for ever.
+        file.stripes = if size == 0 { 0 } else { file.stripes };
+    }
+    Ok(txn.store_inode(id, &inode).await?)
 }

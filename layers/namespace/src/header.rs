@@ -4,13 +4,13 @@
 //! see whether it took effect.
 
 use bytes::Bytes;
-use plait_model::{FsError, HashKey, decode, encode, keys};
+use plait_model::{FencingToken, FsError, decode, encode, keys};
 use plait_netproto::node::{Batch, CallError, Condition, Group, NodeError, Op};
 use serde::{Deserialize, Serialize};
 
-pub(crate) const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 2;
 
-#[derive(Clone, Copy, Serialize, Deserialize)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Header {
     /// Of all the partition's records. It comes first, so that any version can read it.
     pub format: u32,
@@ -20,7 +20,7 @@ pub(crate) struct Header {
     /// Inode IDs and transaction numbers both come from this.
     pub next_serial: u64,
     pub inodes: u64,
-    pub hash_key: HashKey,
+    pub token: FencingToken,
 }
 
 #[derive(Debug)]

@@ -1,186 +1,209 @@
-//! Adding names to the tree and taking them away. An entry and its back-pointer change together.
+//! Adding names to the tree and taking them away.
+//!
+//! On one partition, an entry and its back-pointer change in one step. Across two, a link adds the
+//! entry last and an unlink removes it first, so a crash leaves at worst a back-pointer too many,
+//! which the open errand deals with.
 
 use plait_model::{
-    Attributes, Body, Directory, Entry, FileState, FsError, Inode, InodeId, Intention, Kind, Mode,
-    NewKind, NewNode, Place, TransactionId, keys,
+    Attributes, Changed, Entry, FsError, Hold, InodeId, Kind, NewKind, NewNode, Place,
+    TransactionId,
 };
-use plait_netproto::node::Op;
+use plait_netproto::node::{BackPointer, Purpose};
 
-use crate::records::Source;
-use crate::txn::Txn;
-
-const NAMES_MAX: u32 = 65_000;
-const TARGET_BYTES_MAX: usize = 4095;
+use crate::acts::{Act, Performed};
+use crate::changes::Progress;
+use crate::entries::{self, Settlement};
+use crate::errands::{self, Caller, Ending, Errand, Plan};
+use crate::server::Namespace;
+use crate::txn::{Setback, Txn};
 
 pub(crate) async fn create(
     txn: &mut Txn<'_>,
+    caller: Option<Caller>,
     place: &Place,
     node: &NewNode,
-) -> Result<Attributes, FsError> {
-    let serial = txn.next_serial();
-    let id = InodeId::new(txn.map.origin, txn.partition, serial).ok_or(FsError::NoSpace)?;
-    let body = match node.kind {
-        NewKind::File => Body::File(FileState::default()),
-        NewKind::Directory => {
-            Body::Directory(Directory { parent: place.parent, entries: 0, subdirectories: 0 })
-        }
-        NewKind::Symlink(_) => Body::Symlink,
-        NewKind::Fifo => Body::Fifo,
-        NewKind::Socket => Body::Socket,
-        NewKind::CharDevice(device) => Body::CharDevice(device),
-        NewKind::BlockDevice(device) => Body::BlockDevice(device),
-    };
-    let mut inode = Inode::new(body, node.mode, node.owner, txn.now);
-    if let NewKind::Symlink(target) = &node.kind {
-        match target.len() {
-            0 => return Err(FsError::NotFound),
-            length if length > TARGET_BYTES_MAX => return Err(FsError::NameTooLong),
-            _ if target.contains(&0) => return Err(FsError::Invalid),
-            length => inode.size = length as u64,
-        }
-        txn.push(Op::Write { object: txn.head_of(id), offset: 0, data: target.clone() });
+) -> Result<Progress, Setback> {
+    require_free(txn, place).await?;
+    let namespace = txn.namespace;
+    if node.kind == NewKind::Directory
+        && let Some(id) = namespace.peers.place_directory(namespace)
+    {
+        node.born(place.parent, &entries::directory(txn, place).await?, txn.now)?;
+        return begin_holding(
+            txn,
+            caller,
+            place,
+            false,
+            Plan::MakeDirectory(place.clone(), node.clone(), id),
+        )
+        .await;
     }
-    let parent = txn.inode(place.parent).await?;
-    if parent.mode.bits() & Mode::SETGID != 0 {
-        inode.owner.group = parent.owner.group;
-        if node.kind == NewKind::Directory {
-            inode.mode = Mode::from(inode.mode.bits() | Mode::SETGID);
-        }
-    }
-    txn.changes.header.inodes += 1;
-    add_name(txn, place, id, inode).await
+    let id = InodeId(txn.new_ids(1)?.0.start);
+    bear_here(txn, place, node, id).await
+}
+
+pub(crate) async fn bear_here(
+    txn: &mut Txn<'_>,
+    place: &Place,
+    node: &NewNode,
+    id: InodeId,
+) -> Result<Progress, Setback> {
+    let born =
+        Box::new(node.born(place.parent, &entries::directory(txn, place).await?, txn.now)?);
+    add_here(txn, place, |pointer| Act::Bear { inode: id, born, pointer }).await
 }
 
 pub(crate) async fn link(
     txn: &mut Txn<'_>,
+    caller: Option<Caller>,
     place: &Place,
     id: InodeId,
-) -> Result<Attributes, FsError> {
-    let inode = txn.inode(id).await?;
-    match inode.names {
-        _ if inode.body.kind() == Kind::Directory => Err(FsError::NotPermitted),
-        0 => Err(FsError::NotFound),
-        NAMES_MAX.. => Err(FsError::TooManyLinks),
-        _ => add_name(txn, place, id, inode).await,
+) -> Result<Progress, Setback> {
+    require_free(txn, place).await?;
+    if txn.is_here(id).await? {
+        add_here(txn, place, |pointer| Act::Link { inode: id, pointer }).await
+    } else {
+        begin_holding(txn, caller, place, false, Plan::Link(place.clone(), id)).await
     }
 }
 
-/// Unlinks a name that is, or is not, expected to be a directory's. If it was the last, the inode
-/// stays as an orphan, which is returned, when `keep` says so or it may be open.
-pub(crate) async fn unlink(
+pub(crate) async fn require_free(txn: &mut Txn<'_>, place: &Place) -> Result<(), Setback> {
+    txn.count_as(Purpose::Growth);
+    entries::find(txn, place).await?.map_or(Ok(()), |_| Err(FsError::Exists.into()))
+}
+
+async fn add_here(
     txn: &mut Txn<'_>,
+    place: &Place,
+    act: impl FnOnce(BackPointer) -> Act,
+) -> Result<Progress, Setback> {
+    let transaction = txn.new_transaction()?;
+    let attributes = act(pointer(place, transaction)).apply(txn).await?.attributes()?;
+    entries::set(txn, place, Some(entry(place, &attributes, transaction))).await?;
+    Ok(Progress::done(Changed { attributes: Some(attributes), elsewhere: Vec::new() }))
+}
+
+pub(crate) async fn remove(
+    txn: &mut Txn<'_>,
+    caller: Option<Caller>,
     place: &Place,
     directory: bool,
-    keep: bool,
-) -> Result<Option<Attributes>, FsError> {
-    let (id, inode) = take_name(txn, place).await?;
-    match (inode.body, directory) {
-        (Body::Directory(_), false) => return Err(FsError::IsDirectory),
-        (Body::Directory(Directory { entries: 1.., .. }), true) => return Err(FsError::NotEmpty),
-        (Body::Directory(_), true) | (_, false) => {}
-        (_, true) => return Err(FsError::NotDirectory),
-    }
-    if inode.names > 0 {
-        txn.put_inode(id, &inode);
-    } else if keep || txn.sessions.borrow_mut().must_keep(id) {
-        txn.put_inode(id, &inode);
-        txn.push(Intention::Remove(id).open());
-        return Ok(Some(inode.attributes(id)));
+) -> Result<Progress, Setback> {
+    let entry = entries::find(txn, place).await?.ok_or(FsError::NotFound)?;
+    let inode = entry.target().may_remove(directory)?.inode;
+    let unlink = Act::Unlink { inode, pointer: entry.back_pointer(place.parent) };
+    let progress = if txn.is_here(inode).await? {
+        unlink.apply(txn).await?.or_wait()?;
+        Progress::done(Changed::default())
+    } else if entry.kind == Kind::Directory {
+        return begin_holding(txn, caller, place, true, Plan::RemoveDirectory(place.clone())).await;
     } else {
-        destroy(txn, id, &inode);
-    }
-    Ok(None)
-}
-
-/// Removes an inode that has no name and is not open. Its stripes are left to the collector.
-pub(crate) fn destroy(txn: &mut Txn<'_>, id: InodeId, inode: &Inode) {
-    txn.delete(keys::inode(id, txn.records.view));
-    txn.changes.header.inodes -= 1;
-    if matches!(inode.body, Body::File(_) | Body::Symlink) {
-        txn.push(Op::Remove { object: txn.head_of(id) });
-    }
-    let Body::File(file) = inode.body else { return };
-    txn.changes.ops.extend(file.writer.map(|_| Intention::Write(id).close()));
-    txn.changes.ops.extend(file.trimming.then(|| Intention::Trim(id).close()));
-    if file.stripes > 0 {
-        txn.push(Intention::Remove(id).open());
-        txn.changes.leaves_garbage = true;
-    }
-}
-
-/// Gives `inode` one more name, and stores it.
-pub(crate) async fn add_name(
-    txn: &mut Txn<'_>,
-    place: &Place,
-    id: InodeId,
-    mut inode: Inode,
-) -> Result<Attributes, FsError> {
-    let kind = inode.body.kind();
-    count_entry(txn, place.parent, kind, 1).await?;
-    let entry = Entry {
-        name: place.name.clone(),
-        inode: id,
-        kind,
-        transaction: TransactionId(txn.next_serial()),
+        let errand = errands::begin(txn, caller, Plan::Finish(vec![unlink]))?;
+        Progress {
+            errand: Some(errand),
+            result: Some(Ok(Changed { attributes: None, elsewhere: vec![inode] })),
+        }
     };
-    txn.push(Op::AddBackPointer {
-        owner: txn.head_of(id),
-        pointer: entry.back_pointer(place.parent),
-    });
-    let mut bucket = txn.bucket(place).await?;
-    bucket.insert(entry)?;
-    txn.put(txn.records.bucket_key(place), &bucket);
-
-    inode.names += 1;
-    inode.changed = txn.now;
-    if let Body::Directory(directory) = &mut inode.body {
-        directory.parent = place.parent;
-    }
-    txn.put_inode(id, &inode);
-    Ok(inode.attributes(id))
+    entries::set(txn, place, None).await?;
+    Ok(progress)
 }
 
-/// Removes a name, and returns its inode for the caller to store or destroy.
-pub(crate) async fn take_name(
+pub(crate) async fn begin_holding(
     txn: &mut Txn<'_>,
+    caller: Option<Caller>,
     place: &Place,
-) -> Result<(InodeId, Inode), FsError> {
-    let mut bucket = txn.bucket(place).await?;
-    let entry = bucket.remove(&place.name).ok_or(FsError::NotFound)?;
-    let key = txn.records.bucket_key(place);
-    if bucket.entries().next().is_some() {
-        txn.put(key, &bucket)
-    } else {
-        txn.delete(key)
-    }
-    txn.push(Op::RemoveBackPointer {
-        owner: txn.head_of(entry.inode),
-        pointer: entry.back_pointer(place.parent),
-    });
-    count_entry(txn, place.parent, entry.kind, -1).await?;
-
-    let mut inode = txn.inode(entry.inode).await?;
-    inode.names = inode.names.saturating_sub(1);
-    inode.changed = txn.now;
-    Ok((entry.inode, inode))
+    hides: bool,
+    plan: Plan,
+) -> Result<Progress, Setback> {
+    let errand = errands::begin(txn, caller, plan)?;
+    entries::hold(txn, place, Hold { errand, hides }).await?;
+    Ok(Progress::begun(errand))
 }
 
-async fn count_entry(
-    txn: &mut Txn<'_>,
+pub(crate) async fn bear_remote(
+    namespace: &Namespace,
+    errand: &Errand,
+    place: &Place,
+    node: &NewNode,
     id: InodeId,
-    kind: Kind,
-    change: i64,
-) -> Result<(), FsError> {
-    let mut parent = txn.inode(id).await?;
-    if parent.is_orphan(id) {
-        return Err(FsError::NotFound);
+) -> Ending {
+    let read = async |txn: &mut Txn<'_>| {
+        Ok(node.born(place.parent, &txn.resident(place.parent).await?, txn.now)?)
+    };
+    let born = Box::new(namespace.rounds.insist(namespace, errand.actor(), read).await);
+    add_remote(
+        namespace,
+        errand,
+        place,
+        Act::Bear { inode: id, born, pointer: pointer(place, errand.id) },
+    )
+    .await
+}
+
+pub(crate) async fn link_remote(
+    namespace: &Namespace,
+    errand: &Errand,
+    place: &Place,
+    id: InodeId,
+) -> Ending {
+    add_remote(
+        namespace,
+        errand,
+        place,
+        Act::Link { inode: id, pointer: pointer(place, errand.id) },
+    )
+    .await
+}
+
+async fn add_remote(namespace: &Namespace, errand: &Errand, place: &Place, act: Act) -> Ending {
+    match errand.perform(namespace, act).await.and_then(Performed::attributes) {
+        Ok(attributes) => Ending {
+            settlement: Settlement::Set(Some(entry(place, &attributes, errand.id))),
+            result: Some(Ok(Changed {
+                attributes: Some(attributes),
+                elsewhere: vec![attributes.id],
+            })),
+        },
+        Err(error) => Ending::unchanged(Some(Err(error))),
     }
-    let Body::Directory(directory) = &mut parent.body else { return Err(FsError::NotDirectory) };
-    directory.entries = directory.entries.saturating_add_signed(change);
-    if kind == Kind::Directory {
-        directory.subdirectories = directory.subdirectories.saturating_add_signed(change);
+}
+
+/// The directory is sealed before its name goes, or a create could slip in between. The hold hides
+/// the name meanwhile.
+pub(crate) async fn seal_remote(namespace: &Namespace, errand: &Errand, place: &Place) -> Ending {
+    let Some(entry) = held_entry(namespace, errand, place).await else {
+        return Ending::unchanged(Some(Err(FsError::NotFound)));
+    };
+    let seal = Act::Unlink { inode: entry.inode, pointer: entry.back_pointer(place.parent) };
+    match errand.perform(namespace, seal).await {
+        Ok(Performed::Busy) => Ending::unchanged(None),
+        Ok(_) | Err(FsError::Stale) => Ending {
+            settlement: Settlement::Set(None),
+            result: Some(Ok(Changed { attributes: None, elsewhere: vec![entry.inode] })),
+        },
+        Err(error) => Ending::unchanged(Some(Err(error))),
     }
-    (parent.modified, parent.changed) = (txn.now, txn.now);
-    txn.put_inode(id, &parent);
-    Ok(())
+}
+
+pub(crate) async fn held_entry(
+    namespace: &Namespace,
+    errand: &Errand,
+    place: &Place,
+) -> Option<Entry> {
+    namespace
+        .rounds
+        .insist(namespace, errand.actor(), async |txn| Ok(entries::inspect(txn, place).await?.0))
+        .await
+}
+
+fn pointer(place: &Place, transaction: TransactionId) -> BackPointer {
+    BackPointer {
+        parent: place.parent.0,
+        transaction: transaction.0,
+        name: place.name.as_bytes().clone(),
+    }
+}
+
+fn entry(place: &Place, attributes: &Attributes, transaction: TransactionId) -> Entry {
+    Entry { name: place.name.clone(), inode: attributes.id, kind: attributes.kind, transaction }
 }

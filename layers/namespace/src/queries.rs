@@ -1,58 +1,122 @@
-//! The calls that change nothing. They see only what is durable.
+//! The calls that change no record.
 
+use plait_model::keys::{self, Table};
 use plait_model::{
-    Attributes, Body, Bucket, BucketId, Cookie, FsError, InodeId, Kind, Listing, Place, decode,
-    keys,
+    Bucket, BucketId, Cookie, Entry, FsError, Hold, Inode, InodeId, Kind, Level, Listing, News,
+    Place, Stripe, StripeIndex, Target, decode,
 };
+use plait_netproto::node::limits::ITEMS_MAX;
 
-use crate::records::{Records, Source};
+use crate::txn::{Setback, Txn};
+use crate::{entries, writes};
 
-const LISTING_ENTRIES_MAX: u32 = 1023;
+pub(crate) const LISTING_ENTRIES_MAX: u32 = 512;
+pub(crate) const STRIPES_PER_PAGE: u32 = 64;
 
-pub(crate) async fn lookup(records: &Records, place: &Place) -> Result<Attributes, FsError> {
-    let mut vanished = None;
-    loop {
-        let Some(entry) = records.bucket(place).await?.remove(&place.name) else {
-            let is_directory = records.inode(place.parent).await?.body.kind() == Kind::Directory;
-            return Err(if is_directory { FsError::NotFound } else { FsError::NotDirectory });
-        };
-        match records.find_inode(entry.inode).await? {
-            Some(inode) => return Ok(inode.attributes(entry.inode)),
-            // The name was removed or replaced between the two reads.
-            None if vanished != Some(entry.inode) => {
-                vanished = Some(entry.inode);
-                records.forget(&records.bucket_key(place));
-            }
-            None => {
-                return Err(FsError::Io(format!(
-                    "an entry names {}, which does not exist",
-                    entry.inode
-                )));
-            }
-        }
+pub(crate) async fn acquire(
+    txn: &mut Txn<'_>,
+    id: InodeId,
+    need: Level,
+    wish: Level,
+) -> Result<Inode, Setback> {
+    let inode = txn.inode(id).await?;
+    if need == Level::Exclusive {
+        txn.clear_way(id, need)?;
     }
+    txn.offer(id, &inode, need, wish)?;
+    Ok(inode)
+}
+
+/// Whoever finds a file that nobody else uses gets it exclusively, and can write or remove it
+/// without asking again.
+pub(crate) async fn lookup(
+    txn: &mut Txn<'_>,
+    place: &Place,
+) -> Result<Option<(Target, Option<Inode>)>, Setback> {
+    let (entry, None | Some(Hold { hides: false, .. })) = entries::inspect(txn, place).await?
+    else {
+        return Err(Setback::Wait);
+    };
+    let target = entry.as_ref().map(Entry::target);
+    let mut inode = None;
+    if let Some(Target { inode: id, kind }) = target
+        && txn.is_here(id).await?
+    {
+        let wish = if kind == Kind::Directory { Level::Shared } else { Level::Exclusive };
+        inode = Some(acquire(txn, id, Level::None, wish).await?);
+    }
+    let level =
+        txn.actor.client().map(|client| txn.namespace.leases.borrow().level(place.parent, client));
+    if level < Some(Level::Shared) {
+        acquire(txn, place.parent, Level::None, Level::Shared).await?;
+    }
+    txn.tell(|| News::Entry(place.clone(), target));
+    Ok(target.map(|target| (target, inode)))
 }
 
 /// About `limit` entries that come after `after`.
 pub(crate) async fn list(
-    records: &Records,
+    txn: &mut Txn<'_>,
     id: InodeId,
     after: Cookie,
     limit: u32,
-) -> Result<Listing, FsError> {
-    let Body::Directory(directory) = records.inode(id).await?.body else {
-        return Err(FsError::NotDirectory);
-    };
-    let (from, to) = keys::Table::Entries.of(id, after.bucket().0);
-    let mut entries = Vec::new();
+) -> Result<Listing, Setback> {
+    let directory = txn.inode(id).await?.directory()?;
     // The first bucket may hold nothing new.
-    for (key, value) in
-        records.group.scan(from, to, limit.clamp(1, LISTING_ENTRIES_MAX) + 1).await?
-    {
-        let bucket = BucketId(keys::parse(&key).ok_or(FsError::Invalid)?.1);
+    let limit = limit.clamp(1, LISTING_ENTRIES_MAX) + 1;
+    let page = txn.scan(Table::Entries.of(id, after.bucket().0), limit).await?;
+    let bucket_of =
+        |key: &[u8]| keys::parse(key).map(|(_, hash)| BucketId(hash)).ok_or(FsError::Invalid);
+    if directory.holds > 0 {
+        let end = page
+            .get(limit as usize - 1)
+            .map_or(Ok(u64::MAX), |(key, _)| bucket_of(key).map(|last| last.0))?;
+        for (key, hold) in txn.scan(Table::Holds.of(id, after.bucket().0), ITEMS_MAX as u32).await?
+        {
+            if bucket_of(&key)?.0 <= end && decode::<Hold>(&hold)?.hides {
+                return Err(Setback::Wait);
+            }
+        }
+    }
+    let mut entries = Vec::new();
+    for (key, bucket) in page {
         entries.extend(
-            decode::<Bucket>(&value)?.into_listing(bucket).filter(|entry| entry.cookie > after),
+            decode::<Bucket>(&bucket)?
+                .into_listing(bucket_of(&key)?)
+                .filter(|entry| entry.cookie > after),
         );
     }
     Ok(Listing { parent: directory.parent, entries })
+}
+
+pub(crate) async fn stripe(
+    txn: &mut Txn<'_>,
+    id: InodeId,
+    index: StripeIndex,
+) -> Result<Option<Stripe>, Setback> {
+    txn.inode(id).await?;
+    Ok(txn.read(keys::stripe(id, index, txn.namespace.records.view)).await?)
+}
+
+/// These stripes hold nothing past the file's size, so they can be cloned.
+pub(crate) async fn stripes(
+    txn: &mut Txn<'_>,
+    id: InodeId,
+    first: StripeIndex,
+) -> Result<Vec<(StripeIndex, Stripe)>, Setback> {
+    let mut inode = txn.inode(id).await?;
+    writes::make_way(txn, id, &mut inode).await?;
+    stripes_from(txn, id, first).await
+}
+
+pub(crate) async fn stripes_from(
+    txn: &Txn<'_>,
+    id: InodeId,
+    first: StripeIndex,
+) -> Result<Vec<(StripeIndex, Stripe)>, Setback> {
+    let page = txn.scan(Table::Stripes.of(id, first.0), STRIPES_PER_PAGE).await?;
+    let entry = |(key, value): &(bytes::Bytes, bytes::Bytes)| {
+        Ok((StripeIndex(keys::parse(key).ok_or(FsError::Invalid)?.1), decode(value)?))
+    };
+    page.iter().map(entry).collect()
 }

@@ -1,49 +1,79 @@
-//! The partition's one writer. It takes the steps that are waiting, in order, sends what they
-//! changed to the node as one batch, and answers them once that is durable.
+//! The partition's one writer. Steps take turns, and what they have changed goes to the node as
+//! one batch when no other is waiting. Each returns once that is durable.
 //!
 //! Steps never overlap, so they need no locks, and those that arrive during one batch share the
-//! next.
+//! next. A step whose caller has gone is dropped whole.
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
+use std::time::Duration;
 
-use async_lock::{Mutex, MutexGuard};
-use futures_channel::oneshot;
-use plait_model::{FsError, Timestamp, encode};
-use plait_netproto::node::{Batch, Op, Purpose};
-use plait_runtime::Signal;
+use plait_model::{FsError, Level, Refusal, encode};
+use plait_netproto::node::{Batch, Op};
+use plait_runtime::{Signal, Turn, Turns};
 
+use crate::effects::Effect;
 use crate::header::{CommitError, Header};
 use crate::server::Namespace;
-use crate::step::{Outcome, Step};
-use crate::txn::{Changes, Txn};
+use crate::txn::{Actor, Changes, Setback, Txn};
 
-/// A round takes no further step past any of these, which keeps it within a node's limits.
+/// So that a long queue of reads does not keep a change from its commit.
 const STEPS_MAX: usize = 64;
-const CHANGES_MAX: usize = 512;
-const DATA_BYTES_MAX: usize = 256 << 10;
+/// A request that has been blocked for this long is turned back, and frees its share of the connection.
+pub(crate) const WAIT_MAX: Duration = Duration::from_secs(1);
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
-struct Job {
-    step: Rc<Step>,
-    caller: oneshot::Sender<Result<Outcome, FsError>>,
-}
+/// Whether the node took a round's batch.
+type Verdict = Rc<OnceCell<Result<(), FsError>>>;
 
 pub(crate) struct Rounds {
     /// As it is stored.
     header: Cell<Header>,
-    waiting: RefCell<VecDeque<Job>>,
-    arrived: Signal,
-    running: Mutex<()>,
+    open: RefCell<Changes>,
+    verdict: RefCell<Verdict>,
+    steps: Cell<usize>,
+    /// The round takes no more steps, and is or will be on its way.
+    sealed: Cell<bool>,
+    turns: Turns,
+    /// Closes of intentions, which ride with whatever batch comes next.
+    pub lazy: RefCell<Vec<Op>>,
+    pub batches: Cell<u64>,
+    /// Counts the events that may have unblocked a step.
+    progress: Cell<u64>,
+    progressed: Signal,
+    left: Signal,
+    ended: Signal,
+}
+
+/// Tells the writer when a step has left the queue, however it left.
+struct Queued<'a>(&'a Rounds, Option<Turn<'a>>);
+
+impl Drop for Queued<'_> {
+    fn drop(&mut self) {
+        if self.0.steps.get() > 0 {
+            self.0.left.notify();
+        }
+    }
 }
 
 impl Rounds {
     pub(crate) fn new(header: Header) -> Self {
+        let (verdict, steps, sealed, turns, lazy, batches, progress, progressed, left, ended) =
+            Default::default();
+        let (header, open) = (Cell::new(header), RefCell::new(Changes::none(header)));
         Self {
-            header: Cell::new(header),
-            waiting: RefCell::default(),
-            arrived: Signal::default(),
-            running: Mutex::new(()),
+            header,
+            open,
+            verdict,
+            steps,
+            sealed,
+            turns,
+            lazy,
+            batches,
+            progress,
+            progressed,
+            left,
+            ended,
         }
     }
 
@@ -51,103 +81,170 @@ impl Rounds {
         self.header.get()
     }
 
-    /// Queues a step, before the first wait, and returns its outcome once that is durable.
-    pub(crate) async fn submit(&self, step: impl Into<Rc<Step>>) -> Result<Outcome, FsError> {
-        let (caller, outcome) = oneshot::channel();
-        self.waiting.borrow_mut().push_back(Job { step: step.into(), caller });
-        self.arrived.notify();
-        match outcome.await {
-            Ok(outcome) => outcome,
-            // The server is stopping. Silence makes the client ask its successor.
-            Err(oneshot::Canceled) => std::future::pending().await,
-        }
+    /// What the steps of this round have changed so far.
+    pub(crate) fn open(&self) -> Ref<'_, Changes> {
+        self.open.borrow()
     }
 
-    /// No record changes while the guard is held.
-    pub(crate) async fn pause(&self) -> MutexGuard<'_, ()> {
-        self.running.lock().await
+    pub(crate) fn note_progress(&self) {
+        self.progress.update(|count| count + 1);
+        self.progressed.notify();
     }
 
-    /// Runs until the server is deposed, and says why it was.
-    pub(crate) async fn run(&self, namespace: &Namespace) -> String {
-        // How many of the waiting steps were in a round that was refused.
-        let mut suspects = 0;
-        loop {
-            self.arrived.until(|| !self.waiting.borrow().is_empty()).await;
-            let _running = self.running.lock().await;
-            let (jobs, changes) =
-                self.gather(namespace, if suspects > 0 { 1 } else { STEPS_MAX }).await;
-            suspects -= usize::from(suspects > 0);
-            let refusal = match self.commit(namespace, changes).await {
-                Ok(()) => None,
-                Err(CommitError::Deposed(reason)) => return reason,
-                Err(CommitError::Refused(error)) if jobs.len() == 1 => Some(error),
-                Err(CommitError::Refused(_)) => {
-                    suspects = jobs.len();
-                    jobs.into_iter()
-                        .rev()
-                        .for_each(|(job, _)| self.waiting.borrow_mut().push_front(job));
-                    continue;
-                }
-            };
-            for (job, outcome) in jobs {
-                // The caller may have gone.
-                let _ = job.caller.send(refusal.clone().map_or(outcome, Err));
-            }
-        }
-    }
-
-    async fn gather(
+    /// Runs `step` as often as it takes, or until it has waited too long.
+    pub(crate) async fn take<T>(
         &self,
         namespace: &Namespace,
-        steps_max: usize,
-    ) -> (Vec<(Job, Result<Outcome, FsError>)>, Changes) {
-        let (mut jobs, mut round, mut data_bytes) =
-            (Vec::new(), Changes::none(self.header(), Purpose::Freeing), 0);
-        while jobs.len() < steps_max && round.len() < CHANGES_MAX && data_bytes < DATA_BYTES_MAX {
-            let Some(job) = self.waiting.borrow_mut().pop_front() else { break };
-            let mut txn = Txn {
-                map: namespace.groups.map(),
-                partition: namespace.partition,
-                sessions: &namespace.sessions,
-                now: Timestamp::from_clock(namespace.host.wall_clock()),
-                records: &namespace.records,
-                round: &round.records,
-                changes: Changes::none(round.header, job.step.purpose()),
-            };
-            let outcome = job.step.take(&mut txn).await;
-            if outcome.is_ok() {
-                let changes = txn.changes;
-                round.absorb(changes);
-                data_bytes += job.step.data_bytes();
+        actor: Actor,
+        step: impl AsyncFn(&mut Txn<'_>) -> Result<T, Setback>,
+    ) -> Result<T, Refusal> {
+        let (deadline, mut alone) = (namespace.host.now() + WAIT_MAX, false);
+        loop {
+            let seen = self.progress.get();
+            match self.attempt(namespace, actor, alone, &step).await {
+                Ok(Ok(value)) => return Ok(value),
+                Ok(Err(Setback::Failed(error))) => return Err(error.into()),
+                Ok(Err(Setback::Moved(partition))) => return Err(Refusal::Moved(partition)),
+                Ok(Err(Setback::Wait | Setback::Begun)) => {
+                    let patience = deadline - namespace.host.now();
+                    let progress = self.progressed.until(|| self.progress.get() != seen);
+                    if patience.is_zero()
+                        || namespace.host.within(patience, progress).await.is_none()
+                    {
+                        return Err(Refusal::Again);
+                    }
+                }
+                Err(refusal) if alone => return Err(refusal.into()),
+                // The node may have refused the round for another step's sake.
+                Ok(Err(Setback::NextRound)) | Err(_) => alone = true,
             }
-            jobs.push((job, outcome));
         }
-        (jobs, round)
+    }
+
+    /// For a step that has to succeed in the end.
+    pub(crate) async fn insist<T>(
+        &self,
+        namespace: &Namespace,
+        actor: Actor,
+        step: impl AsyncFn(&mut Txn<'_>) -> Result<T, Setback>,
+    ) -> T {
+        loop {
+            match self.take(namespace, actor, &step).await {
+                Ok(value) => return value,
+                Err(Refusal::Again) => {}
+                Err(refusal) => pause_after(namespace, &refusal).await,
+            }
+        }
+    }
+
+    /// The outer error is the node's refusal of the round.
+    async fn attempt<T>(
+        &self,
+        namespace: &Namespace,
+        actor: Actor,
+        alone: bool,
+        step: &impl AsyncFn(&mut Txn<'_>) -> Result<T, Setback>,
+    ) -> Result<Result<T, Setback>, FsError> {
+        let mut queued = Queued(self, None);
+        queued.1 = Some(self.turns.take().await);
+        if alone && self.steps.get() > 0 {
+            self.sealed.set(true);
+            self.left.notify();
+        }
+        self.ended.until(|| !self.sealed.get()).await;
+        if let Actor::Client(client) | Actor::Deferring(client) = actor
+            && !namespace.sessions.borrow().is_attached(client)
+        {
+            return Ok(Err(Setback::Wait));
+        }
+        let mut txn = Txn::new(namespace, actor, self.open().header);
+        let outcome = step(&mut txn).await;
+        let (outcome, changes) = conclude(txn, outcome);
+        if self.steps.get() == 0 && changes.is_empty() {
+            changes.effects.into_iter().for_each(|effect| effect.apply(namespace));
+            return Ok(outcome);
+        }
+        self.open.borrow_mut().absorb(changes);
+        self.steps.update(|count| count + 1);
+        self.sealed.set(alone || self.steps.get() >= STEPS_MAX || self.open().is_full());
+        let verdict = Rc::clone(&self.verdict.borrow());
+        drop(queued);
+        self.ended.wait_for(|| verdict.get().cloned()).await.map(|()| outcome)
+    }
+
+    /// Commits rounds until the server is deposed, and says why it was.
+    pub(crate) async fn run(&self, namespace: &Namespace) -> String {
+        loop {
+            self.left
+                .until(|| self.steps.get() > 0 && (self.sealed.get() || self.turns.is_idle()))
+                .await;
+            self.sealed.set(true);
+            let changes = self.open.replace(Changes::none(self.header()));
+            let verdict = match self.commit(namespace, changes).await {
+                Ok(()) => Ok(()),
+                Err(CommitError::Refused(error)) => Err(error),
+                // Silence makes the clients ask this server's successor.
+                Err(CommitError::Deposed(reason)) => return reason,
+            };
+            self.open.borrow_mut().header = self.header();
+            self.verdict.take().get_or_init(|| verdict);
+            self.steps.set(0);
+            self.sealed.set(false);
+            self.ended.notify();
+            self.note_progress();
+        }
     }
 
     async fn commit(&self, namespace: &Namespace, changes: Changes) -> Result<(), CommitError> {
-        if changes.len() == 0 {
-            return Ok(());
-        }
-        let Changes { mut header, records, mut ops, leaves_garbage, purpose } = changes;
+        const RIDERS_MAX: usize = 64;
+        let Changes { mut header, records, mut ops, effects, purpose, .. } = changes;
         ops.extend(records.iter().map(|(key, value)| match value {
             Some(value) => Op::Put { key: key.clone(), value: value.clone() },
             None => Op::Delete { key: key.clone() },
         }));
+        let riders = self.lazy.borrow().len().min(RIDERS_MAX);
+        ops.extend_from_slice(&self.lazy.borrow()[..riders]);
         header.batches += 1;
-        let batch = Batch {
-            ops,
-            generation: namespace.records.view.generation,
-            purpose,
-            ..Batch::default()
-        };
+        let generation = namespace.records.view.generation;
+        let batch = Batch { ops, generation, purpose, ..Batch::default() };
         header.commit(&namespace.records.group, Some(encode(&self.header())), batch).await?;
+        self.lazy.borrow_mut().drain(..riders);
+        self.batches.update(|count| count + 1);
         self.header.set(header);
         namespace.records.committed(records);
-        if leaves_garbage {
-            namespace.collector.wake();
-        }
+        effects.into_iter().for_each(|effect| effect.apply(namespace));
         Ok(())
     }
+}
+
+/// What counts of a step.
+///
+/// | Leases in its way | It            | Then                                                  |
+/// |-------------------|---------------|-------------------------------------------------------|
+/// | none              | succeeded     | its changes join the round                            |
+/// | none              | was set back  | they are undone, unless it has `Begun`                |
+/// | some              | succeeded     | they are undone, the leases recalled, and it waits    |
+/// | some              | failed        | likewise, but only for leases that could have misled it |
+fn conclude<T>(mut txn: Txn<'_>, mut outcome: Result<T, Setback>) -> (Result<T, Setback>, Changes) {
+    if matches!(outcome, Err(Setback::Failed(_) | Setback::Moved(_))) {
+        let leases = txn.namespace.leases.borrow();
+        txn.recalls.values_mut().for_each(|keep| *keep = Level::Shared);
+        txn.recalls.retain(|&id, _| leases.others(id, txn.actor.client()) == Level::Exclusive);
+    }
+    if !txn.recalls.is_empty() {
+        outcome = Err(Setback::Wait);
+    }
+    if !matches!(outcome, Ok(_) | Err(Setback::Begun)) {
+        txn.undo();
+    }
+    for (inode, keep) in std::mem::take(&mut txn.recalls) {
+        txn.then(Effect::Recall { inode, keep, spared: txn.actor.client() });
+    }
+    txn.keep();
+    (outcome, txn.kept)
+}
+
+pub(crate) async fn pause_after(namespace: &Namespace, refusal: &Refusal) {
+    tracing::error!(?refusal, "cannot finish an intention yet");
+    namespace.host.sleep(RETRY_PAUSE).await;
 }

@@ -1,27 +1,34 @@
-//! Taking a partition over, and answering its clients.
+//! Taking a partition over, and the parts of its server.
 
-use std::cell::RefCell;
-use std::rc::Rc;
+use std::cell::{Cell, RefCell};
+use std::rc::{Rc, Weak};
 
 use plait_cluster::{Cluster, Groups};
 use plait_model::{
-    Answer, Body, Change, Directory, Era, FsError, Handle, HashKey, Inode, InodeId, Intention,
-    Owner, PartitionId, Reply, Request, Ticket, Timestamp, Usage, View, decode, encode, keys,
+    Body, FencingToken, FsError, HashKey, Inode, InodeId, Owner, PartitionId, Refusal, Stored,
+    Timestamp, View, decode, encode, keys,
 };
 use plait_netproto::node::{Batch, Group, Op, Purpose};
-use plait_netproto::{ClientId, Gate, Patience, Server, Service};
+use plait_netproto::{Gate, Patience, Server};
 use plait_runtime::{Host, Listener};
 
-use crate::collector::{Collector, list_intentions};
+use crate::collector::Collector;
+use crate::errands::Errands;
+use crate::fence;
 use crate::header::{self, CommitError, Header};
-use crate::records::{Records, Source};
+use crate::intention::{Intention, Topic};
+use crate::keeper::Keeper;
+use crate::leases::Leases;
+use crate::locks::LockTable;
+use crate::peers::Peers;
+use crate::records::Records;
 use crate::rounds::Rounds;
 use crate::sessions::Sessions;
-use crate::step::{Outcome, Step};
-use crate::{check, queries};
+use crate::txn::{Actor, Setback, Txn};
 
 pub struct Options {
     pub partition: PartitionId,
+    /// For records and leases together.
     pub cache_bytes: usize,
     /// Who gets the root directory, if the partition is new.
     pub root_owner: Owner,
@@ -44,7 +51,17 @@ pub struct Namespace {
     pub(crate) records: Records,
     pub(crate) rounds: Rounds,
     pub(crate) sessions: RefCell<Sessions>,
+    pub(crate) leases: RefCell<Leases>,
+    pub(crate) locks: RefCell<LockTable>,
+    pub(crate) errands: Errands,
+    pub(crate) peers: Peers,
+    pub(crate) keeper: Keeper,
     pub(crate) collector: Collector,
+    /// The last that every group has.
+    pub(crate) token: Cell<FencingToken>,
+    pub(crate) requests: Cell<u64>,
+    pub(crate) repeats: Cell<u64>,
+    this: Weak<Self>,
 }
 
 impl Namespace {
@@ -57,7 +74,7 @@ impl Namespace {
         options: Options,
     ) -> PartitionError {
         let namespace = match Self::open(host, cluster, &options).await {
-            Ok(namespace) => Rc::new(namespace),
+            Ok(namespace) => namespace,
             Err(error) => return error,
         };
         tracing::info!(partition = options.partition.0, "serving");
@@ -68,8 +85,10 @@ impl Namespace {
             async move || listener.accept().await,
             move |stream, hello| server.adopt(stream, hello.client),
         ));
-        let collecting = Rc::clone(&namespace);
-        host.spawn(async move { collecting.collector.run(&collecting).await });
+        namespace.spawn(async |namespace| namespace.keeper.run(namespace).await);
+        namespace.spawn(async |namespace| namespace.collector.run(namespace).await);
+        namespace.collector.look_at_all();
+        cluster.map.partition_ids().for_each(|peer| namespace.peers.refill(&namespace, peer));
         PartitionError::Deposed(namespace.rounds.run(&namespace).await)
     }
 
@@ -77,188 +96,104 @@ impl Namespace {
         host: &Host,
         cluster: &Cluster,
         options: &Options,
-    ) -> Result<Self, PartitionError> {
-        let groups = Groups::new(host, cluster, Patience::Endless);
-        let group = groups.get(cluster.map.partition(options.partition).group)?.clone();
-        let header = take_over(host, &group, options.root_owner).await?;
+    ) -> Result<Rc<Self>, PartitionError> {
+        let (partition, groups) =
+            (options.partition, Groups::new(host, cluster, Patience::Endless));
+        let group = groups.get(cluster.map.partition(partition).group)?.clone();
+        let header = take_over(host, &group, options).await?;
+        fence::raise(&groups, partition, header.token).await?;
         groups.store_map().await?;
-        Ok(Self {
+        let lease_bytes = options.cache_bytes / 4;
+        let hash_key = HashKey(cluster.map.id.into_bytes());
+        let namespace = Rc::new_cyclic(|this| Self {
             host: host.clone(),
-            partition: options.partition,
+            partition,
             groups,
-            sessions: RefCell::new(recall_sessions(host, &group).await?),
-            records: Records::new(group, header.hash_key, options.cache_bytes),
+            records: Records::new(group, hash_key, options.cache_bytes - lease_bytes),
             rounds: Rounds::new(header),
+            sessions: RefCell::default(),
+            leases: RefCell::new(Leases::new(lease_bytes)),
+            locks: RefCell::default(),
+            errands: Errands::default(),
+            peers: Peers::new(host, cluster, header.token),
+            keeper: Keeper::default(),
             collector: Collector::default(),
-        })
+            token: Cell::new(header.token),
+            requests: Cell::new(0),
+            repeats: Cell::new(0),
+            this: Weak::clone(this),
+        });
+        namespace.recover().await?;
+        Ok(namespace)
     }
 
-    async fn answer(&self, client: ClientId, request: Request) -> Result<Answer, FsError> {
-        let records = &self.records;
-        match request {
-            Request::Attach(handles) => self.attach(client, &handles).await,
-            Request::Detach => self.detach(client).await,
-            Request::Lookup(place) => {
-                queries::lookup(records, &place).await.map(Answer::Attributes)
+    /// Errands start again once the sessions are known, so that none overlooks a lease. The names
+    /// that they hold are stored, so nothing else has to wait for them.
+    async fn recover(&self) -> Result<(), FsError> {
+        let restore = async |intention| match intention {
+            Intention::Session(client, era, profile) => {
+                self.sessions.borrow_mut().restore(client, era, profile)
             }
-            Request::Attributes(id) => {
-                Ok(Answer::Attributes(records.inode(id).await?.attributes(id)))
-            }
-            Request::List { directory, after, limit } => {
-                queries::list(records, directory, after, limit).await.map(Answer::Listing)
-            }
-            Request::Stripe(id, index) => {
-                let stripe = records.stripe(id, index).await?;
-                // A file that has gone must not read as a hole.
-                records.inode(id).await.map(|_| Answer::Stripe(stripe))
-            }
-            Request::Open(id, handle) => self.take(Step::Open(client, id, handle)).await,
-            Request::Close(handle) => Ok(self.close(client, handle)),
-            Request::Change(ticket, change, handle) => {
-                self.change(client, ticket, change, handle).await
-            }
-            Request::Usage => {
-                let (space, inodes) = (self.groups.room().await?, self.rounds.header().inodes);
-                Ok(Answer::Usage(Usage {
-                    capacity_bytes: space.capacity_bytes,
-                    free_bytes: space.free_bytes,
-                    inodes,
-                }))
-            }
-            Request::Reclaim => self.collector.reclaim(self).await.map(|()| Answer::Done),
-            Request::Check(cursor) => check::check(self, cursor).await.map(Answer::Checked),
-        }
+            Intention::Errand(errand) => self.errands.start(self, errand),
+            Intention::Tidy(_) => {}
+        };
+        Topic::Session.for_each(&self.records.group, &restore).await?;
+        Topic::Errand.for_each(&self.records.group, &restore).await
     }
 
-    async fn attach(
+    pub(crate) async fn step<T>(
         &self,
-        client: ClientId,
-        handles: &[(Handle, InodeId)],
-    ) -> Result<Answer, FsError> {
-        let era =
-            self.sessions.borrow_mut().attach(client, handles, Era(self.host.random_u64()))?;
-        self.take(Step::BeginSession(client, era)).await.map(|_| Answer::Attached(era))
+        actor: Actor,
+        step: impl AsyncFn(&mut Txn<'_>) -> Result<T, Setback>,
+    ) -> Result<T, Refusal> {
+        self.rounds.take(self, actor, step).await
     }
 
-    async fn detach(&self, client: ClientId) -> Result<Answer, FsError> {
-        let Some(era) = self.sessions.borrow_mut().end(client) else { return Ok(Answer::Done) };
-        self.collector.wake();
-        self.take(Step::EndSession(client, era)).await
-    }
-
-    fn close(&self, client: ClientId, handle: Handle) -> Answer {
-        if self.sessions.borrow_mut().close(client, handle) {
-            self.collector.wake();
-        }
-        Answer::Done
-    }
-
-    async fn change(
-        &self,
-        client: ClientId,
-        ticket: Ticket,
-        change: Change,
-        handle: Option<Handle>,
-    ) -> Result<Answer, FsError> {
-        if !self.sessions.borrow().is_attached(client) {
-            return Err(FsError::Io("the client has not attached".into()));
-        }
-        let answer = self.take(Step::Change(client, ticket, change, handle)).await;
-        if let (Err(_), Some(handle)) = (&answer, handle) {
-            self.close(client, handle);
-        }
-        answer
-    }
-
-    async fn take(&self, step: Step) -> Result<Answer, FsError> {
-        let step = Rc::new(step);
-        loop {
-            match self.rounds.submit(Rc::clone(&step)).await? {
-                Outcome::Answered(answer) => return Ok(answer),
-                Outcome::TrimFirst(inode) => self.collector.sweep(self, inode).await?,
-            }
+    pub(crate) fn spawn(&self, task: impl AsyncFnOnce(&Self) + 'static) {
+        if let Some(this) = self.this.upgrade() {
+            self.host.spawn(async move { task(&this).await });
         }
     }
 }
 
-impl Service for Namespace {
-    type Request = Request;
-    type Reply = Reply;
-
-    fn reply_bytes(request: &Request) -> usize {
-        if matches!(request, Request::List { .. } | Request::Check(_)) { 512 << 10 } else { 0 }
-    }
-
-    async fn handle(&self, client: ClientId, request: Request) -> Reply {
-        Reply(self.answer(client, request).await)
-    }
-
-    fn disconnected(&self, client: ClientId) {
-        self.sessions.borrow_mut().disconnect(client, self.host.now());
-    }
-}
-
-/// Fences the previous server, or makes the partition and its root directory if there was none.
+/// Fences the previous server, or makes the partition if there was none.
 async fn take_over(
     host: &Host,
     group: &Group,
-    root_owner: Owner,
+    options: &Options,
 ) -> Result<Header, PartitionError> {
     let server = host.random_u64();
     loop {
         let stored = group.get(keys::HEADER).await.map_err(FsError::from)?;
         let mut batch = Batch { purpose: Purpose::Freeing, ..Batch::default() };
-        let header = match &stored {
+        let mut header = match &stored {
             Some(stored) => match Header::format_of(stored) {
                 Some(format) if format != header::FORMAT => {
                     return Err(PartitionError::Format(format));
                 }
-                _ => Header { server, ..decode(stored)? },
+                _ => decode(stored)?,
             },
-            None => {
-                let body = Body::Directory(Directory {
-                    parent: InodeId::ROOT,
-                    entries: 0,
-                    subdirectories: 0,
-                });
-                let root = Inode::new(
-                    body,
-                    0o755.into(),
-                    root_owner,
-                    Timestamp::from_clock(host.wall_clock()),
-                );
-                batch.ops.push(Op::Put {
-                    key: keys::inode(InodeId::ROOT, View::MAIN),
-                    value: encode(&root),
-                });
-                Header {
-                    format: header::FORMAT,
-                    server,
-                    batches: 0,
-                    next_serial: 0,
-                    inodes: 1,
-                    hash_key: HashKey(host.random()),
-                }
-            }
+            None => Header { format: header::FORMAT, ..Header::default() },
         };
+        if stored.is_none() && options.partition == InodeId::ROOT.birthplace() {
+            let (body, now) =
+                (Body::directory_in(InodeId::ROOT), Timestamp::from_clock(host.wall_clock()));
+            let root = Stored::Here {
+                inode: Inode::new(body, 0o755.into(), options.root_owner, now),
+                extra_parts: 0,
+            };
+            batch.ops.push(Op::Put {
+                key: keys::inode(InodeId::ROOT, View::MAIN),
+                value: encode(&root),
+            });
+            header.inodes = 1;
+        }
+        (header.server, header.token.0) = (server, header.token.0 + 1);
         match header.commit(group, stored, batch).await {
             Ok(()) => return Ok(header),
             Err(CommitError::Refused(error)) => return Err(error.into()),
             // The last batch of the previous server may have got in first.
             Err(CommitError::Deposed(reason)) => tracing::info!(reason, "trying again"),
         }
-    }
-}
-
-async fn recall_sessions(host: &Host, group: &Group) -> Result<Sessions, FsError> {
-    let (mut sessions, mut after) = (Sessions::default(), None);
-    loop {
-        let page = list_intentions(group, after).await?;
-        for &intention in &page {
-            let Intention::Session(client, era) = intention else { return Ok(sessions) };
-            sessions.recall(client, era, host.now());
-        }
-        let Some(last) = page.last() else { return Ok(sessions) };
-        after = Some(last.id());
     }
 }

@@ -1,132 +1,157 @@
-//! The clients that the server knows, and the files that they have open.
+//! The clients that the server knows.
 //!
-//! Only that a session exists is durable. After a restart each client says again what it has open,
-//! and until it has, or its time is up, it may have anything open.
+//! Only that a session exists is durable. After a restart each client says again what leases and
+//! locks it has. Until all have, or have been evicted, the server is *in grace* and grants none.
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::rc::Rc;
 
-use plait_model::{Era, FsError, HANDLES_MAX, Handle, InodeId};
+use plait_model::{Era, LEASE_TIME, News, Profile};
 use plait_netproto::ClientId;
+use plait_runtime::Signal;
 
-/// How long a client may be without a connection before it is forgotten.
-pub(crate) const GRACE: Duration = Duration::from_secs(10);
+use crate::keeper::TICK;
+
+/// The first tick may come at once.
+const SILENT_TICKS_MAX: u128 = LEASE_TIME.as_millis() / TICK.as_millis() + 1;
+/// Of the news in one reply.
+const NEWS_BYTES_MAX: usize = 512 << 10;
 
 #[derive(Default)]
 pub(crate) struct Sessions {
     sessions: BTreeMap<ClientId, Session>,
-    /// How many handles each open inode has.
-    open: BTreeMap<InodeId, usize>,
-    /// Open inodes whose removal waits for their last close.
-    awaited: BTreeSet<InodeId>,
+    connected: BTreeSet<ClientId>,
     /// Clients from before the restart that have not attached since.
     unheard: BTreeSet<ClientId>,
 }
 
-struct Session {
-    era: Era,
-    absent_since: Option<Instant>,
-    handles: BTreeMap<Handle, InodeId>,
+pub(crate) struct Session {
+    pub era: Era,
+    pub profile: Profile,
+    /// Its grant of space.
+    pub promised_bytes: u64,
+    /// Its leases stand until its writes have been fenced, but it can do nothing with them.
+    pub evicted: bool,
+    pub has_news: Rc<Signal>,
+    silent_ticks: u128,
+    /// Whether another client has needed something of its since it was last heard.
+    wanted: bool,
+    news: VecDeque<News>,
+}
+
+impl Session {
+    fn new(era: Era, profile: Profile) -> Self {
+        let (promised_bytes, evicted, has_news, silent_ticks, wanted, news) = Default::default();
+        Self { era, profile, promised_bytes, evicted, has_news, silent_ticks, wanted, news }
+    }
+
+    pub(crate) fn is_quiet(&self) -> bool {
+        self.news.is_empty()
+    }
 }
 
 impl Sessions {
-    pub(crate) fn recall(&mut self, client: ClientId, era: Era, now: Instant) {
-        self.sessions
-            .insert(client, Session { era, absent_since: Some(now), handles: BTreeMap::new() });
+    pub(crate) fn get(&self, client: ClientId) -> Option<&Session> {
+        self.sessions.get(&client)
+    }
+
+    pub(crate) fn get_mut(&mut self, client: ClientId) -> Option<&mut Session> {
+        self.sessions.get_mut(&client)
+    }
+
+    pub(crate) fn all(&self) -> impl Iterator<Item = (ClientId, &Session)> {
+        self.sessions.iter().map(|(&client, session)| (client, session))
+    }
+
+    pub(crate) fn restore(&mut self, client: ClientId, era: Era, profile: Profile) {
+        self.sessions.insert(client, Session::new(era, profile));
         self.unheard.insert(client);
     }
 
-    /// Returns the session's era, which is `fresh` if the client was not known.
-    pub(crate) fn attach(
-        &mut self,
-        client: ClientId,
-        handles: &[(Handle, InodeId)],
-        fresh: Era,
-    ) -> Result<Era, FsError> {
-        let era = self.end(client).unwrap_or(fresh);
-        self.sessions.insert(client, Session { era, absent_since: None, handles: BTreeMap::new() });
-        handles.iter().try_for_each(|&(handle, inode)| self.open(client, handle, inode))?;
-        Ok(era)
+    pub(crate) fn connect(&mut self, client: ClientId) {
+        self.connected.insert(client);
     }
 
-    pub(crate) fn disconnect(&mut self, client: ClientId, now: Instant) {
-        if let Some(session) = self.sessions.get_mut(&client) {
-            session.absent_since.get_or_insert(now);
-        }
+    /// True if this server has not had the client attached before.
+    pub(crate) fn attach(&mut self, client: ClientId, era: Era, profile: Profile) -> bool {
+        let earlier = self.sessions.remove(&client);
+        let evicted = earlier.as_ref().is_some_and(|earlier| earlier.evicted);
+        self.sessions.insert(client, Session { evicted, ..Session::new(era, profile) });
+        self.unheard.remove(&client) || earlier.is_none()
     }
 
-    pub(crate) fn end(&mut self, client: ClientId) -> Option<Era> {
+    pub(crate) fn disconnect(&mut self, client: ClientId) {
+        self.connected.remove(&client);
+    }
+
+    pub(crate) fn forget(&mut self, client: ClientId) {
         self.unheard.remove(&client);
-        let session = self.sessions.remove(&client)?;
-        for inode in session.handles.into_values() {
-            self.release(inode);
-        }
-        Some(session.era)
+        self.sessions.remove(&client);
     }
 
-    pub(crate) fn is_known(&self, client: ClientId) -> bool {
-        self.sessions.contains_key(&client)
+    pub(crate) fn is_in_grace(&self) -> bool {
+        !self.unheard.is_empty()
     }
 
     pub(crate) fn is_attached(&self, client: ClientId) -> bool {
-        self.sessions.get(&client).is_some_and(|session| session.absent_since.is_none())
+        self.connected.contains(&client)
+            && !self.unheard.contains(&client)
+            && self.get(client).is_some_and(|session| !session.evicted)
     }
 
-    /// Whether the client is unknown, or has been away for too long.
-    pub(crate) fn has_lapsed(&self, client: ClientId, now: Instant) -> bool {
-        self.sessions
-            .get(&client)
-            .is_none_or(|session| session.absent_since.is_some_and(|since| now - since >= GRACE))
-    }
-
-    /// Whether a client that is away may be keeping a removed file alive.
-    pub(crate) fn absentees_may_hold_files(&self) -> bool {
-        let holds =
-            |session: &Session| session.handles.values().any(|inode| self.awaited.contains(inode));
-        !self.unheard.is_empty()
-            || self
-                .sessions
-                .values()
-                .any(|session| session.absent_since.is_some() && holds(session))
-    }
-
-    pub(crate) fn open(
-        &mut self,
-        client: ClientId,
-        handle: Handle,
-        inode: InodeId,
-    ) -> Result<(), FsError> {
-        let handles = &mut self.sessions.get_mut(&client).ok_or(FsError::Stale)?.handles;
-        if handles.len() >= HANDLES_MAX && !handles.contains_key(&handle) {
-            return Err(FsError::TooManyOpen);
+    pub(crate) fn hear(&mut self, client: ClientId) {
+        if let Some(session) = self.get_mut(client) {
+            (session.silent_ticks, session.wanted) = (0, false);
         }
-        let replaced = handles.insert(handle, inode);
-        *self.open.entry(inode).or_default() += 1;
-        if let Some(inode) = replaced {
-            self.release(inode);
+    }
+
+    pub(crate) fn want(&mut self, client: ClientId) {
+        self.get_mut(client).into_iter().for_each(|session| session.wanted = true);
+    }
+
+    pub(crate) fn tick(&mut self) {
+        self.sessions.values_mut().for_each(|session| session.silent_ticks += 1);
+    }
+
+    /// The clients to evict. One that is silent but connected may be stopped or asleep, and keeps
+    /// what nobody else needs.
+    pub(crate) fn lapsed(&self) -> Vec<ClientId> {
+        let attached = self.all().filter(|&(client, _)| self.is_attached(client));
+        let seats: BTreeSet<_> =
+            attached.filter_map(|(_, session)| Some(session.profile.seat?.0)).collect();
+        let has_lapsed = |&(client, session): &(ClientId, &Session)| {
+            let is_gone = !self.connected.contains(&client);
+            let is_replaced = session.profile.seat.is_some_and(|seat| seats.contains(&seat.0));
+            let is_in_the_way = session.wanted || self.unheard.contains(&client);
+            session.evicted
+                || is_gone && is_replaced
+                || session.silent_ticks >= SILENT_TICKS_MAX && (is_gone || is_in_the_way)
+        };
+        self.all().filter(has_lapsed).map(|(client, _)| client).collect()
+    }
+
+    /// A client that is not attached learns all that it needs when it attaches.
+    pub(crate) fn tell(&mut self, client: ClientId, news: News) {
+        if self.is_attached(client)
+            && let Some(session) = self.get_mut(client)
+        {
+            session.news.push_back(news);
+            session.has_news.notify();
         }
-        Ok(())
     }
 
-    /// True if an inode's removal was waiting for this.
-    pub(crate) fn close(&mut self, client: ClientId, handle: Handle) -> bool {
-        let inode =
-            self.sessions.get_mut(&client).and_then(|session| session.handles.remove(&handle));
-        inode.is_some_and(|inode| self.release(inode))
-    }
-
-    fn release(&mut self, inode: InodeId) -> bool {
-        let count = self.open.get_mut(&inode).expect("every handle is counted");
-        *count -= 1;
-        *count == 0 && self.open.remove(&inode).is_some() && self.awaited.remove(&inode)
-    }
-
-    /// Whether an inode that has no name must stay for now.
-    pub(crate) fn must_keep(&mut self, inode: InodeId) -> bool {
-        let is_open = self.open.contains_key(&inode);
-        if is_open {
-            self.awaited.insert(inode);
-        }
-        is_open || !self.unheard.is_empty()
+    /// The news for one reply, and whether there is more.
+    pub(crate) fn take_news(&mut self, client: ClientId) -> (Vec<News>, bool) {
+        let Some(session) = self.get_mut(client) else { return Default::default() };
+        let mut bytes = 0;
+        let fits = |news: &&News| {
+            bytes += 512;
+            if let News::Granted(.., inode) | News::Changed(_, inode) = news {
+                bytes += inode.extras.0.len();
+            }
+            bytes <= NEWS_BYTES_MAX
+        };
+        let count = session.news.iter().take_while(fits).count();
+        (session.news.drain(..count).collect(), !session.news.is_empty())
     }
 }

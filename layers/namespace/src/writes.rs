@@ -5,176 +5,177 @@
 //! and a size never covers data that is not durable. A crash between the last two steps, or a
 //! truncation, leaves bytes past the size. They are trimmed before the file can grow over them.
 
-use bytes::Bytes;
+use std::ops::Range;
+
 use plait_model::{
-    Answer, Body, FILE_BYTES_MAX, FileState, FsError, HEAD_BYTES, Inode, InodeId, Intention,
-    Stripe, StripeIndex, StripeLayout, keys,
+    Blocks, Body, Edit, Era, FILE_BYTES_MAX, FileState, FsError, HEAD_BYTES, Inode, InodeId, Level,
+    Piece, Stripe, StripeIndex, StripeLayout, keys,
 };
-use plait_netproto::ClientId;
-use plait_netproto::node::{Op, Purpose};
+use plait_netproto::node::{GroupId, Op, Purpose};
 
-use crate::records::Source;
-use crate::step::Outcome;
-use crate::txn::Txn;
+use crate::effects::Effect;
+use crate::txn::{Setback, Txn};
 
-fn state_of(inode: &mut Inode) -> Result<&mut FileState, FsError> {
-    match &mut inode.body {
-        Body::File(file) => Ok(file),
-        Body::Directory(_) => Err(FsError::IsDirectory),
-        _ => Err(FsError::Invalid),
-    }
+fn era_of(txn: &Txn<'_>) -> Option<Era> {
+    Some(txn.namespace.sessions.borrow().get(txn.actor.client()?)?.era)
 }
 
-/// Whether `client` may change the file's stripes now. If not, it may once the file is trimmed.
-pub(crate) fn make_way(
+/// Waits until the file's stripes hold nothing past its size but what the actor has put there. The
+/// way must be clear of other clients' exclusive leases.
+pub(crate) async fn make_way(
     txn: &mut Txn<'_>,
-    client: ClientId,
     id: InodeId,
     inode: &mut Inode,
-) -> Result<bool, FsError> {
-    let file = state_of(inode)?;
-    match file.writer.filter(|&writer| writer != client) {
-        Some(other) if txn.sessions.borrow().is_attached(other) => Err(FsError::Busy),
-        Some(_) => {
-            dismiss_writer(txn, id, file, false);
-            txn.put_inode(id, inode);
-            Ok(false)
-        }
-        None => Ok(!file.trimming),
+) -> Result<(), Setback> {
+    let Body::File(file) = &mut inode.body else { return Ok(()) };
+    if file.writer.is_some() && file.writer != era_of(txn) {
+        dismiss_writer(txn, id, file, false);
+        txn.store_inode(id, inode).await?;
+        return Err(Setback::Begun);
     }
+    if file.trimming { Err(Setback::Wait) } else { Ok(()) }
 }
 
 pub(crate) async fn map_stripe(
     txn: &mut Txn<'_>,
-    client: ClientId,
     id: InodeId,
     index: StripeIndex,
-) -> Result<Outcome, FsError> {
+    wish: Option<GroupId>,
+) -> Result<Stripe, Setback> {
     if index.bytes_within(FILE_BYTES_MAX) == 0 {
-        return Err(FsError::TooLarge);
+        return Err(FsError::TooLarge.into());
     }
+    let (map, view) = (txn.namespace.groups.map(), txn.namespace.records.view);
     let mut inode = txn.inode(id).await?;
-    if !make_way(txn, client, id, &mut inode)? {
-        return Ok(Outcome::TrimFirst(id));
+    txn.clear_way(id, Level::Exclusive)?;
+    make_way(txn, id, &mut inode).await?;
+    let before = inode.file()?;
+    let file = inode.file_mut()?;
+    file.writer = era_of(txn);
+    let stripe = match txn.read(keys::stripe(id, index, view)).await? {
+        Some(stripe) => stripe,
+        None => {
+            let takes_stripes = |group: &GroupId| {
+                map.groups.get(group.0 as usize).is_some_and(|entry| entry.weight > 0)
+            };
+            let group = wish.filter(takes_stripes).unwrap_or_else(|| map.place(id, index));
+            let stripe = Stripe {
+                layout: StripeLayout::Whole,
+                group,
+                born: view,
+                written: Blocks::default(),
+            };
+            file.stripes += 1;
+            txn.put(keys::stripe(id, index, view), &stripe);
+            txn.count_as(Purpose::Growth);
+            stripe
+        }
+    };
+    if *file != before {
+        txn.count_as(Purpose::Upkeep);
+        txn.store_inode(id, &inode).await?;
     }
-    let file = state_of(&mut inode)?;
-    if file.writer.replace(client).is_none() {
-        txn.push(Intention::Write(id).open());
-    }
-    let known = txn.stripe(id, index).await?;
-    let view = txn.records.view;
-    let stripe = known.unwrap_or_else(|| Stripe {
-        layout: StripeLayout::Whole,
-        group: txn.map.place(id, index),
-        born: view,
-    });
-    if known.is_none() {
-        file.stripes += 1;
-        txn.put(keys::stripe(id, index, view), &stripe);
-    }
-    txn.put_inode(id, &inode);
-    Ok(Answer::Stripe(Some(stripe)).into())
+    Ok(stripe)
 }
 
-pub(crate) async fn publish(
-    txn: &mut Txn<'_>,
-    client: ClientId,
-    id: InodeId,
-    offset: u64,
-    end: u64,
-    head: &Bytes,
-) -> Result<Answer, FsError> {
-    if end > FILE_BYTES_MAX {
-        return Err(FsError::TooLarge);
-    }
-    if offset >= end || head.len() as u64 != end.min(HEAD_BYTES).saturating_sub(offset) {
-        return Err(FsError::Invalid);
-    }
+pub(crate) async fn edit(txn: &mut Txn<'_>, id: InodeId, edit: &Edit) -> Result<(), Setback> {
     let mut inode = txn.inode(id).await?;
-    let file = state_of(&mut inode)?;
-    if end > HEAD_BYTES && (file.writer != Some(client) || file.trimming) {
-        return Err(FsError::NotWriter);
+    txn.clear_way(id, Level::Exclusive)?;
+    if matches!(edit, Edit::Attributes(changes) if changes.size.is_some()) {
+        make_way(txn, id, &mut inode).await?;
     }
-    if !head.is_empty() {
-        txn.push(Op::Write { object: txn.head_of(id), offset, data: head.clone() });
+    let (size, head) = (inode.size, txn.head_of(id));
+    edit.apply(&mut inode, txn.now)?;
+    match edit {
+        Edit::Attributes(_) if inode.size < size => shrink(txn, id, &mut inode)?,
+        Edit::Attributes(_) | Edit::Xattr { value: None, .. } => txn.count_as(Purpose::Upkeep),
+        Edit::Xattr { .. } => txn.count_as(Purpose::Growth),
+        Edit::Write { bytes, head: data } if bytes.start < HEAD_BYTES => {
+            txn.count_as(Purpose::Growth);
+            txn.push(Op::Write { object: head, offset: bytes.start, data: data.clone() });
+        }
+        Edit::Punch(bytes) if bytes.start < HEAD_BYTES => {
+            txn.count_as(Purpose::Upkeep);
+            txn.push(Op::Punch {
+                object: head,
+                offset: bytes.start,
+                length: bytes.end - bytes.start,
+            });
+        }
+        Edit::Write { bytes, .. } => {
+            publish(txn, id, &mut inode, bytes, |blocks, at| {
+                blocks.set(Blocks::touched_by(at), true)
+            })
+            .await?;
+        }
+        Edit::Punch(bytes) => {
+            publish(txn, id, &mut inode, bytes, |blocks, at| {
+                blocks.set(Blocks::covered_by(at), false)
+            })
+            .await?;
+        }
+        Edit::Cloned { bytes, written } => {
+            publish(txn, id, &mut inode, bytes, |blocks, _| *blocks = **written).await?
+        }
+        Edit::EndWrite { complete } => {
+            let (file, era) = (inode.file_mut()?, era_of(txn));
+            if file.writer == era {
+                dismiss_writer(txn, id, file, *complete);
+            }
+        }
     }
-    inode.size = inode.size.max(end);
-    (inode.modified, inode.changed) = (txn.now, txn.now);
-    txn.put_inode(id, &inode);
-    Ok(Answer::Attributes(inode.attributes(id)))
+    txn.put_inode(id, &inode).await
 }
 
-/// Ends the write in progress, if `is_over` says so of its writer.
-pub(crate) async fn end_write(
-    txn: &mut Txn<'_>,
-    id: InodeId,
-    complete: bool,
-    is_over: impl Fn(ClientId) -> bool,
-) -> Result<(), FsError> {
-    let Some(mut inode) = txn.find_inode(id).await? else { return Ok(()) };
-    let file = state_of(&mut inode)?;
-    if file.writer.is_some_and(is_over) {
-        dismiss_writer(txn, id, file, complete);
-        txn.put_inode(id, &inode);
-    }
-    Ok(())
-}
-
-fn dismiss_writer(txn: &mut Txn<'_>, id: InodeId, file: &mut FileState, complete: bool) {
-    file.writer = None;
-    txn.push(Intention::Write(id).close());
-    if !complete {
-        begin_trim(txn, id, file);
-    }
-}
-
-pub(crate) fn resize(
+/// Records in the block map what the writer has done to `bytes`, which lie in one stripe.
+async fn publish(
     txn: &mut Txn<'_>,
     id: InodeId,
     inode: &mut Inode,
-    size: u64,
+    bytes: &Range<u64>,
+    change: impl FnOnce(&mut Blocks, &Range<u64>),
 ) -> Result<(), FsError> {
-    if size > FILE_BYTES_MAX {
-        return Err(FsError::TooLarge);
+    let (piece, file) = (Piece::exactly(bytes)?, inode.file_mut()?);
+    let key = keys::stripe(id, piece.stripe.ok_or(FsError::Invalid)?, txn.namespace.records.view);
+    let stripe = txn.read::<Stripe>(key.clone()).await?;
+    let mut stripe =
+        stripe.filter(|_| file.writer == era_of(txn) && !file.trimming).ok_or(FsError::Invalid)?;
+    let before = stripe.written;
+    change(&mut stripe.written, &piece.object_bytes());
+    if stripe.written != before {
+        file.stripe_blocks =
+            (file.stripe_blocks + stripe.written.count()).saturating_sub(before.count());
+        txn.put(key, &stripe);
     }
-    if size < inode.size {
-        txn.changes.purpose = Purpose::Freeing;
-        let object = txn.head_of(id);
-        match size {
-            0 => txn.push(Op::Remove { object }),
-            1..HEAD_BYTES => {
-                txn.push(Op::Punch { object, offset: size, length: HEAD_BYTES - size })
-            }
-            _ => {}
-        }
-        begin_trim(txn, id, state_of(inode)?);
-    }
-    (inode.size, inode.modified) = (size, txn.now);
+    // The data has its space already.
+    txn.count_as(Purpose::Upkeep);
     Ok(())
+}
+
+fn shrink(txn: &mut Txn<'_>, id: InodeId, inode: &mut Inode) -> Result<(), FsError> {
+    let object = txn.head_of(id);
+    match inode.size {
+        0 => txn.push(Op::Remove { object }),
+        size @ 1..HEAD_BYTES => {
+            txn.push(Op::Punch { object, offset: size, length: HEAD_BYTES - size })
+        }
+        _ => {}
+    }
+    begin_trim(txn, id, inode.file_mut()?);
+    Ok(())
+}
+
+pub(crate) fn dismiss_writer(txn: &mut Txn<'_>, id: InodeId, file: &mut FileState, complete: bool) {
+    file.writer = None;
+    if !complete {
+        file.blurred = true;
+        begin_trim(txn, id, file);
+    }
 }
 
 fn begin_trim(txn: &mut Txn<'_>, id: InodeId, file: &mut FileState) {
     if file.stripes > 0 {
         file.trimming = true;
-        txn.push(Intention::Trim(id).open());
-        txn.changes.leaves_garbage = true;
+        txn.then(Effect::Tidy(id));
     }
-}
-
-/// Drops map entries whose objects are gone. With `finished`, nothing is left past the size.
-pub(crate) async fn unmap(
-    txn: &mut Txn<'_>,
-    id: InodeId,
-    stripes: &[StripeIndex],
-    finished: Option<Intention>,
-) -> Result<(), FsError> {
-    stripes.iter().for_each(|&index| txn.delete(keys::stripe(id, index, txn.records.view)));
-    txn.changes.ops.extend(finished.map(Intention::close));
-    if let Some(mut inode) = txn.find_inode(id).await? {
-        let file = state_of(&mut inode)?;
-        file.stripes = file.stripes.saturating_sub(stripes.len() as u64);
-        file.trimming &= finished.is_none();
-        txn.put_inode(id, &inode);
-    }
-    Ok(())
 }

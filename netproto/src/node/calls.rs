@@ -42,6 +42,8 @@ pub enum Call {
         offset: u64,
         generation: Generation,
         stability: Stability,
+        /// Tested as the write takes effect, so that a writer can be fenced by changing a key.
+        condition: Option<Condition>,
         #[serde(skip)]
         data: Bytes,
     },

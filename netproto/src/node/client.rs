@@ -5,8 +5,9 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::{
-    Answer, BackPointer, Batch, Call, Epoch, Generation, GroupId, Intention, IntentionId,
-    NodeError, ObjectId, ObjectInfo, Reply, Request, Scanned, Scrubbed, Stability, Usage, Verifier,
+    Answer, BackPointer, Batch, Call, Condition, Epoch, Generation, GroupId, Intention,
+    IntentionId, NodeError, ObjectId, ObjectInfo, Reply, Request, Scanned, Scrubbed, Stability,
+    Usage, Verifier,
 };
 use crate::{Broken, Link, LinkError};
 
@@ -86,7 +87,29 @@ impl Group {
         generation: Generation,
         stability: Stability,
     ) -> Result<Verifier, CallError> {
-        call!(self, Call::Write { object, offset, generation, stability, data }, Answer::Done)
+        let condition = None;
+        call!(
+            self,
+            Call::Write { object, offset, generation, stability, condition, data },
+            Answer::Done
+        )
+    }
+
+    /// A stable write that takes effect only if `condition` holds.
+    pub async fn write_if(
+        &self,
+        condition: Condition,
+        object: ObjectId,
+        offset: u64,
+        data: Bytes,
+        generation: Generation,
+    ) -> Result<Verifier, CallError> {
+        let (stability, condition) = (Stability::Stable, Some(condition));
+        call!(
+            self,
+            Call::Write { object, offset, generation, stability, condition, data },
+            Answer::Done
+        )
     }
 
     pub async fn commit(&self) -> Result<Verifier, CallError> {

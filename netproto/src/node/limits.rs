@@ -1,6 +1,6 @@
 //! How large the parts of a call may be. Client and node both check.
 
-use super::{Call, NodeError, Op};
+use super::{Call, Condition, NodeError, Op};
 use crate::PAYLOAD_BYTES_MAX;
 
 pub const KEY_BYTES_MAX: usize = 512;
@@ -35,20 +35,26 @@ impl Call {
                 items(batch.conditions.len().max(batch.ops.len()))?;
                 let mut total = 0;
                 for condition in &batch.conditions {
-                    total += key(&condition.key)?
-                        + value(condition.value.as_deref().unwrap_or_default())?;
+                    total += condition_bytes(condition)?;
                 }
                 for op in &batch.ops {
                     total += op_bytes(op)?;
                 }
                 within("a batch", total, BATCH_BYTES_MAX).map(drop)
             }
-            Self::Write { offset, data, .. } => transfer(*offset, data.len()).map(drop),
+            Self::Write { offset, condition, data, .. } => {
+                condition.as_ref().map(condition_bytes).transpose()?;
+                transfer(*offset, data.len()).map(drop)
+            }
             Self::Read { offset, length, .. } => transfer(*offset, *length as usize).map(drop),
             Self::Scrub { cursor } => within("a cursor", cursor.len(), CURSOR_BYTES_MAX).map(drop),
             Self::Stat { .. } | Self::Commit | Self::Fence | Self::Usage => Ok(()),
         }
     }
+}
+
+fn condition_bytes(condition: &Condition) -> Result<usize, NodeError> {
+    Ok(key(&condition.key)? + value(condition.value.as_deref().unwrap_or_default())?)
 }
 
 fn op_bytes(op: &Op) -> Result<usize, NodeError> {

@@ -17,6 +17,25 @@ fn a_batch_takes_effect_whole_and_only_if_its_conditions_hold() {
 }
 
 #[test]
+fn a_write_of_any_size_takes_effect_only_if_its_condition_holds() {
+    let rig = Rig::new(1);
+    rig.call(batch(vec![put("fence", "2")])).unwrap();
+    for (number, length) in [(1, 10), (2, 200_000)] {
+        let write = |token: &'static str| Call::Write {
+            object: object(number),
+            offset: 0,
+            generation: Default::default(),
+            stability: Stability::Stable,
+            condition: Some(Condition { key: "fence".into(), value: Some(token.into()) }),
+            data: vec![7; length].into(),
+        };
+        assert_eq!(rig.call(write("1")), Err(NodeError::ConditionFailed(0)));
+        assert_eq!(rig.call(read(number)), Err(NodeError::NoSuchObject));
+        assert!(rig.call(write("2")).is_ok() && rig.call(read(number)).is_ok());
+    }
+}
+
+#[test]
 fn a_scan_keeps_to_its_bounds_limit_and_group() {
     let rig = Rig::new(1);
     rig.call(batch(["a", "b", "c", "d"].map(|key| put(key, "")).into())).unwrap();

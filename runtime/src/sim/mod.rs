@@ -85,6 +85,23 @@ impl Simulation {
         self.0.network.cut_all();
     }
 
+    /// Makes one connection lose all that it carries in one direction, and tells neither end.
+    pub fn drop_messages(&self) {
+        self.0.network.disturb(self.0.random.borrow_mut().u64(..), None);
+    }
+
+    /// Holds up what one connection carries in one direction.
+    pub fn delay_messages(&self, delay: Duration) {
+        self.0.network.disturb(self.0.random.borrow_mut().u64(..), Some(self.0.now.get() + delay));
+    }
+
+    /// Waits until `count` more sends have begun, anywhere. The last has not arrived by then.
+    pub async fn after_sends(&self, count: u64) {
+        let sends = &self.0.network.sends;
+        let total = sends.count.get() + count;
+        sends.begun.until(|| sends.count.get() >= total).await;
+    }
+
     /// Runs every process until `main` finishes.
     ///
     /// # Panics
@@ -127,7 +144,12 @@ impl World {
 
     fn poll(&self, id: u64, context: &mut Context<'_>) {
         let Some(mut task) = self.tasks.borrow_mut().remove(&id) else { return };
-        if task.future.as_mut().poll(context).is_pending() && !task.owner.killed.get() {
+        if let Some(held) = &mut *task.owner.frozen.borrow_mut() {
+            held.push(id);
+        }
+        let is_frozen = task.owner.frozen.borrow().is_some();
+        if is_frozen || task.future.as_mut().poll(context).is_pending() && !task.owner.killed.get()
+        {
             self.tasks.borrow_mut().insert(id, task);
         }
     }
@@ -144,6 +166,8 @@ struct Machine {
 #[derive(Default)]
 struct Life {
     killed: Cell<bool>,
+    /// While it is frozen, the tasks that have been woken.
+    frozen: RefCell<Option<Vec<u64>>>,
     streams: RefCell<Vec<Weak<dyn Stream>>>,
 }
 
@@ -161,6 +185,21 @@ impl Process {
 
     pub fn listen(&self, address: SocketAddr) -> Rc<dyn Listener> {
         self.0.world.network.listen(address, self.host(), Rc::clone(&self.0.life))
+    }
+
+    /// Runs none of its tasks until it is thawed, as after SIGSTOP.
+    pub fn freeze(&self) {
+        self.0.life.frozen.borrow_mut().get_or_insert_default();
+    }
+
+    pub fn thaw(&self) {
+        self.0
+            .life
+            .frozen
+            .take()
+            .into_iter()
+            .flatten()
+            .for_each(|id| self.0.world.waker(id).wake());
     }
 
     /// Stops every task where it stands, as SIGKILL would.

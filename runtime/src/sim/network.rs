@@ -1,4 +1,7 @@
-//! Streams in memory that delay, split and, when cut, lose what they carry.
+//! Streams in memory that delay, split and lose what they carry.
+//!
+//! As with TCP, a stream never skips or repeats bytes: once it has lost some, it loses all that
+//! follow. A message is repeated when its reply is lost and its sender tries a new connection.
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
@@ -6,7 +9,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::ops::Range;
 use std::rc::{Rc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::{Buf, Bytes};
 
@@ -21,6 +24,14 @@ const DELAY_MICROS_MAX: u64 = 100;
 pub(super) struct Network {
     ports: RefCell<BTreeMap<SocketAddr, Weak<Port>>>,
     wires: RefCell<Vec<Weak<Wire>>>,
+    pub sends: Rc<Sends>,
+}
+
+/// Counts the sends that have begun.
+#[derive(Default)]
+pub(super) struct Sends {
+    pub count: Cell<u64>,
+    pub begun: Signal,
 }
 
 impl Network {
@@ -40,12 +51,24 @@ impl Network {
         let port = self.ports.borrow().get(&address).and_then(Weak::upgrade);
         let port =
             port.filter(|port| !port.owner.killed.get()).ok_or(io::ErrorKind::ConnectionRefused)?;
-        let wire = Rc::new(Wire::default());
+        let wire = Rc::new(Wire { sends: Rc::clone(&self.sends), ..Wire::default() });
         self.wires.borrow_mut().push(Rc::downgrade(&wire));
         let end = |side| Rc::new(End { host: port.host.clone(), wire: Rc::clone(&wire), side });
         port.backlog.borrow_mut().push_back(port.owner.own(end(1)));
         port.arrived.notify();
         Ok(end(0))
+    }
+
+    /// Makes one direction of one connection deliver nothing until `end`, or lose all from now on.
+    pub(super) fn disturb(&self, random: u64, end: Option<Instant>) {
+        let mut wires = self.wires.borrow_mut();
+        wires.retain(|wire| wire.upgrade().is_some_and(|wire| !wire.closed.get()));
+        let chosen = wires.get((random / 2) as usize % wires.len().max(1)).and_then(Weak::upgrade);
+        let (Some(wire), side) = (chosen, (random % 2) as usize) else { return };
+        match end {
+            Some(_) => wire.stalled_until[side].set(end),
+            None => wire.lossy[side].set(true),
+        }
     }
 
     pub(super) fn cut_all(&self) {
@@ -73,6 +96,10 @@ impl Listener for Port {
 struct Wire {
     /// What each side has yet to receive.
     unread: [RefCell<VecDeque<Bytes>>; 2],
+    /// For what each side sends.
+    stalled_until: [Cell<Option<Instant>>; 2],
+    lossy: [Cell<bool>; 2],
+    sends: Rc<Sends>,
     closed: Cell<bool>,
     changed: Signal,
 }
@@ -115,7 +142,14 @@ impl Stream for End {
     fn send(&self, parts: Vec<Bytes>) -> Pending<'_, io::Result<()>> {
         Box::pin(async move {
             let (wire, unread) = (&self.wire, &self.wire.unread[1 - self.side]);
-            self.host.sleep(Duration::from_micros(self.host.random_u64() % DELAY_MICROS_MAX)).await;
+            wire.sends.count.update(|count| count + 1);
+            wire.sends.begun.notify();
+            let stall = wire.stalled_until[self.side].get().map(|end| end - self.host.now());
+            let delay = Duration::from_micros(1 + self.host.random_u64() % DELAY_MICROS_MAX);
+            self.host.sleep(stall.unwrap_or_default() + delay).await;
+            if wire.lossy[self.side].get() && !wire.closed.get() {
+                return Ok(());
+            }
             let has_room = || unread.borrow().iter().map(Bytes::len).sum::<usize>() < WINDOW_BYTES;
             let pieces = parts
                 .iter()

@@ -1,0 +1,152 @@
+//! All that a client knows of one inode.
+
+use std::cell::{Cell, RefCell};
+use std::time::Instant;
+
+use plait_model::{
+    FsError, Inode, InodeId, LeaseSerial, Level, Locks, PartitionId, Release, Sequence,
+};
+use plait_runtime::{Signal, Turns};
+
+use crate::downstream::Exposure;
+use crate::names::Tenure;
+use crate::stripes::BlockMap;
+
+pub(crate) struct Node {
+    pub id: InodeId,
+    /// Where it is if we have a lease, and otherwise where to start asking.
+    pub partition: Cell<PartitionId>,
+    pub lease: Cell<Lease>,
+    /// With our deferred changes. `None` if it is not known, or not covered by the lease.
+    pub inode: RefCell<Option<Inode>>,
+    /// Of a directory's cached names.
+    pub tenure: Cell<Tenure>,
+    pub users: Users,
+    pub saving: Saving,
+    pub locking: Locking,
+    pub block_map: BlockMap,
+    pub exposure: Exposure,
+    pub changed: Signal,
+    /// What the cache has counted for it.
+    pub weight: Cell<usize>,
+}
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Lease {
+    pub level: Level,
+    pub serial: LeaseSerial,
+    pub alone: bool,
+    pub contended_until: Option<Instant>,
+    /// What the server wants us to go down to.
+    pub recalled: Option<Level>,
+    /// The recall lets no new user in.
+    pub yielding: bool,
+    /// Its pin is being claimed at another partition.
+    pub migrating: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Users {
+    pub opens: Cell<u32>,
+    /// Calls that rely on the lease, and that a recall waits for.
+    pub holders: Cell<u32>,
+    /// Calls that are asking for each level.
+    pub claimants: [Cell<u32>; 4],
+    /// Edits are made one at a time.
+    pub turn: Turns,
+    pub last_used: Cell<Option<Instant>>,
+    /// This client has taken its last name.
+    pub orphaned: Cell<bool>,
+    /// That was answered early, and the inode's partition may not know yet.
+    pub unsettled: Cell<bool>,
+}
+
+#[derive(Default)]
+pub(crate) struct Saving {
+    /// The deferred change that created it, and the last that touched it.
+    pub born: Cell<Sequence>,
+    pub last: Cell<Sequence>,
+    /// Whether the server has, or will have, us down as the file's writer.
+    pub writing: Cell<bool>,
+    /// Whether we have had to guess how many blocks it has.
+    pub guessed: Cell<bool>,
+    /// How often changes or locks have been lost, and why the last were.
+    pub losses: Cell<u32>,
+    pub loss: RefCell<Option<FsError>>,
+    pub unreported: Cell<bool>,
+}
+
+#[derive(Default)]
+pub(crate) struct Locking {
+    pub held: RefCell<Locks>,
+    pub turn: Turns,
+    /// Counts the reasons for a waiter to try again.
+    pub chances: Cell<u32>,
+    pub losses: Cell<u32>,
+}
+
+impl Node {
+    pub(crate) fn new(id: InodeId) -> Self {
+        let (lease, inode, tenure, users, saving, locking, block_map, exposure, changed, weight) =
+            Default::default();
+        Self {
+            id,
+            partition: Cell::new(id.birthplace()),
+            lease,
+            inode,
+            tenure,
+            users,
+            saving,
+            locking,
+            block_map,
+            exposure,
+            changed,
+            weight,
+        }
+    }
+
+    pub(crate) fn level(&self) -> Level {
+        self.lease.get().level
+    }
+
+    pub(crate) fn update_lease(&self, change: impl FnOnce(&mut Lease)) {
+        let mut lease = self.lease.get();
+        change(&mut lease);
+        self.lease.set(lease);
+        self.changed.notify();
+    }
+
+    /// What tells the server how much of the lease we have.
+    pub(crate) fn release(&self) -> Release {
+        Release { inode: self.id, serial: self.lease.get().serial, level: self.level() }
+    }
+
+    /// Forgets the inode and, of a directory, its names. The lease stays.
+    pub(crate) fn make_stale(&self) {
+        self.inode.take();
+        self.tenure.take();
+        self.saving.guessed.set(false);
+    }
+
+    /// Makes the files that are open fail from now on.
+    pub(crate) fn note_loss(&self, error: &FsError) {
+        self.saving.losses.update(|count| count + 1);
+        self.saving.loss.replace(Some(error.clone()));
+        self.saving.unreported.set(true);
+    }
+
+    /// A loss that nobody has been told of.
+    pub(crate) fn report(&self) -> Result<(), FsError> {
+        self.saving
+            .loss
+            .borrow()
+            .clone()
+            .filter(|_| self.saving.unreported.take())
+            .map_or(Ok(()), Err)
+    }
+
+    pub(crate) fn give_chance(&self) {
+        self.locking.chances.update(|count| count.wrapping_add(1));
+        self.changed.notify();
+    }
+}

@@ -1,0 +1,121 @@
+//! The parts of one client, which its handles and its own tasks have in common.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::{Rc, Weak};
+
+use futures_channel::oneshot;
+use plait_cluster::{Cluster, Groups};
+use plait_model::{FsError, PartitionId, Profile, Timestamp, View};
+use plait_netproto::{ClientId, Patience};
+use plait_runtime::{Host, Signal};
+
+use crate::backlog::Backlog;
+use crate::cache::Cache;
+use crate::changes::Tickets;
+use crate::names::Names;
+use crate::session::Session;
+use crate::space::Space;
+use crate::{Downstream, Options};
+
+pub(crate) struct Shared {
+    pub host: Host,
+    pub groups: Groups,
+    pub view: View,
+    pub profile: Profile,
+    pub sessions: Vec<Session>,
+    pub cache: Cache,
+    pub names: RefCell<Names>,
+    pub backlog: Backlog,
+    pub space: Space,
+    pub tickets: Tickets,
+    pub downstream: OnceCell<Box<dyn Downstream>>,
+    pub life: Cell<Life>,
+    pub aged: Signal,
+    this: Weak<Self>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Life {
+    InUse,
+    /// Its last handle has been dropped.
+    Abandoned,
+    Ended,
+}
+
+impl Shared {
+    pub(crate) fn new(host: &Host, cluster: &Cluster, options: &Options) -> Rc<Self> {
+        let (id, share) = (ClientId(host.random_u64()), options.cache_bytes / 4);
+        Rc::new_cyclic(|this| Self {
+            host: host.clone(),
+            groups: Groups::new(host, cluster, Patience::Endless),
+            view: View::MAIN,
+            profile: Profile { caches: options.write_behind, seat: options.seat },
+            sessions: cluster
+                .map
+                .partition_ids()
+                .map(|at| Session::new(host, cluster, at, id, this))
+                .collect(),
+            cache: Cache::new(share),
+            names: RefCell::new(Names::new(share)),
+            backlog: Backlog::new(2 * share),
+            space: Space::default(),
+            tickets: Tickets::default(),
+            downstream: OnceCell::new(),
+            life: Cell::new(Life::InUse),
+            aged: Signal::default(),
+            this: Weak::clone(this),
+        })
+    }
+
+    /// An ID that names no partition of this cluster names no inode.
+    pub(crate) fn session(&self, partition: PartitionId) -> Result<&Session, FsError> {
+        self.sessions.get(usize::from(partition.0)).ok_or(FsError::Stale)
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        Timestamp::from_clock(self.host.wall_clock())
+    }
+
+    /// Starts a task that lasts no longer than the client.
+    pub(crate) fn spawn(&self, task: impl AsyncFnOnce(&Self) + 'static) {
+        let Some(this) = self.this.upgrade() else { return };
+        self.host.spawn(async move {
+            futures_lite::future::or(
+                this.aged.until(|| this.life.get() == Life::Ended),
+                task(&this),
+            )
+            .await;
+        });
+    }
+
+    /// For work that must not stop halfway because its caller has given up.
+    pub(crate) async fn detached<T: 'static>(
+        &self,
+        work: impl AsyncFnOnce(&Self) -> Result<T, FsError> + 'static,
+    ) -> Result<T, FsError> {
+        let (caller, outcome) = oneshot::channel();
+        self.spawn(async |shared| drop(caller.send(work(shared).await)));
+        outcome.await.unwrap_or_else(|_| Err(disconnected()))
+    }
+}
+
+pub(crate) fn disconnected() -> FsError {
+    FsError::Io("the client has disconnected".into())
+}
+
+/// Counts itself in a cell for as long as it lives.
+pub(crate) struct Counted<'a>(&'a Cell<u32>, &'a Signal);
+
+impl<'a> Counted<'a> {
+    pub(crate) fn new(count: &'a Cell<u32>, lowered: &'a Signal) -> Self {
+        count.update(|count| count + 1);
+        Self(count, lowered)
+    }
+}
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.update(|count| count - 1);
+        self.1.notify();
+    }
+}

@@ -1,0 +1,161 @@
+//! Finding a file's stripes, and changing them under its partition's fencing token.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use bytes::Bytes;
+use plait_model::{Era, FsError, Request, Stripe, StripeIndex};
+use plait_netproto::node::{Batch, CallError, Condition, GroupId, NodeError, ObjectId, Op};
+
+use crate::node::Node;
+use crate::session::{expect_answer, failure, mismatch};
+use crate::shared::Shared;
+
+/// How much of one file's block map is kept.
+const CACHED_MAX: usize = 1024;
+/// While a token is being raised, the server still hands out the old one.
+const RAISE_PAUSE: Duration = Duration::from_millis(5);
+
+/// Where a stripe is.
+#[derive(Clone, Copy)]
+pub(crate) struct Site {
+    pub group: GroupId,
+    pub object: ObjectId,
+}
+
+impl Site {
+    pub(crate) fn of(node: &Node, index: StripeIndex, stripe: &Stripe) -> Self {
+        Self { group: stripe.group, object: stripe.object(node.id, index) }
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct BlockMap {
+    /// Each with whether we have mapped it as the file's writer.
+    sites: RefCell<BTreeMap<StripeIndex, (Site, bool)>>,
+    /// Counts the clears. What was asked for before one is not kept.
+    pub edition: Cell<u32>,
+}
+
+impl BlockMap {
+    pub(crate) fn clear(&self) {
+        self.sites.take();
+        self.edition.update(|count| count.wrapping_add(1));
+    }
+
+    fn remember(&self, edition: u32, index: StripeIndex, site: Site, writable: bool) {
+        let mut sites = self.sites.borrow_mut();
+        if edition == self.edition.get() && (writable || !sites.contains_key(&index)) {
+            if sites.len() >= CACHED_MAX {
+                sites.pop_first();
+            }
+            sites.insert(index, (site, writable));
+        }
+    }
+}
+
+/// The caller holds a lease, so the file stays where it is.
+pub(crate) async fn ask(
+    shared: &Shared,
+    node: &Node,
+    era: Option<Era>,
+    request: Request,
+) -> Result<Vec<(StripeIndex, Stripe)>, FsError> {
+    let answer =
+        shared.session(node.partition.get())?.call_in(shared, era, || request.clone()).await;
+    expect_answer!(answer.map_err(failure)?, Stripes)
+}
+
+pub(crate) async fn find(
+    shared: &Shared,
+    node: &Node,
+    edition: u32,
+    index: StripeIndex,
+) -> Result<Option<Site>, FsError> {
+    if let Some(&(site, _)) = node.block_map.sites.borrow().get(&index) {
+        return Ok(Some(site));
+    }
+    let found = ask(shared, node, None, Request::Stripe(node.id, index)).await?.pop();
+    let site = found.map(|(_, stripe)| Site::of(node, index, &stripe));
+    Ok(site.inspect(|&site| node.block_map.remember(edition, index, site, false)))
+}
+
+/// Makes us the file's writer, and gives the stripe a place, in `group` if it has none yet.
+pub(crate) async fn map(
+    shared: &Shared,
+    node: &Node,
+    era: Option<Era>,
+    index: StripeIndex,
+    group: Option<GroupId>,
+) -> Result<Site, FsError> {
+    if let Some(&(site, true)) = node.block_map.sites.borrow().get(&index) {
+        return Ok(site);
+    }
+    let edition = node.block_map.edition.get();
+    let (_, stripe) = ask(shared, node, era, Request::Map(node.id, index, group))
+        .await?
+        .pop()
+        .ok_or_else(mismatch)?;
+    let site = Site::of(node, index, &stripe);
+    node.block_map.remember(edition, index, site, true);
+    Ok(site)
+}
+
+pub(crate) async fn write(
+    shared: &Shared,
+    node: &Node,
+    era: Option<Era>,
+    site: Site,
+    offset: u64,
+    data: &Bytes,
+) -> Result<(), FsError> {
+    let group = shared.groups.get(site.group)?;
+    let write = async |condition| {
+        group.write_if(condition, site.object, offset, data.clone(), shared.view.generation).await
+    };
+    fenced(shared, node, era, write).await
+}
+
+pub(crate) async fn apply(
+    shared: &Shared,
+    node: &Node,
+    era: Option<Era>,
+    group: GroupId,
+    op: Op,
+) -> Result<(), FsError> {
+    let (group, generation) = (shared.groups.get(group)?, shared.view.generation);
+    let batch = |condition| Batch {
+        conditions: vec![condition],
+        ops: vec![op.clone()],
+        generation,
+        ..Batch::default()
+    };
+    fenced(shared, node, era, async |condition| group.batch(batch(condition)).await).await
+}
+
+/// A new token is to be had only while `era` lasts.
+async fn fenced<T>(
+    shared: &Shared,
+    node: &Node,
+    era: Option<Era>,
+    change: impl AsyncFn(Condition) -> Result<T, CallError>,
+) -> Result<(), FsError> {
+    let session = shared.session(node.partition.get())?;
+    loop {
+        let standing = session
+            .standing
+            .get()
+            .filter(|standing| Some(standing.era) == era)
+            .ok_or(FsError::Evicted)?;
+        match change(standing.token.condition(session.partition)).await {
+            Err(CallError::Node(NodeError::ConditionFailed(_))) => {}
+            Err(CallError::Node(NodeError::NoSuchObject)) => return Err(FsError::NotFound),
+            outcome => return Ok(outcome.map(drop)?),
+        }
+        session.call_in(shared, era, || Request::Standing).await.map_err(failure)?;
+        if session.standing.get() == Some(standing) {
+            shared.host.sleep(RAISE_PAUSE).await;
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Changes to one inode. A client makes them only under an exclusive lease.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    Blocks, FILE_BYTES_MAX, FsError, HEAD_BYTES, Inode, Mode, Piece, Timestamp, XattrMode, extras,
+};
+
+const CAPABILITIES: &[u8] = b"security.capability";
+
+/// Each range of bytes is one [`Piece`]. For a stripe, the client has changed the object already.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Edit {
+    Attributes(AttributeChanges),
+    /// No value removes the attribute.
+    Xattr {
+        name: Bytes,
+        value: Option<Bytes>,
+        mode: XattrMode,
+    },
+    /// `head` is the data, if the piece is the head's.
+    Write {
+        bytes: Range<u64>,
+        head: Bytes,
+    },
+    Punch(Range<u64>),
+    /// A whole stripe has been replaced by a clone.
+    Cloned {
+        bytes: Range<u64>,
+        written: Box<Blocks>,
+    },
+    /// The client stops being the writer. `complete` says that it published all that it wrote.
+    EndWrite {
+        complete: bool,
+    },
+}
+
+/// What is `None` stays as it is.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct AttributeChanges {
+    pub mode: Option<Mode>,
+    pub user: Option<u32>,
+    pub group: Option<u32>,
+    pub size: Option<u64>,
+    pub accessed: Option<SetTime>,
+    pub modified: Option<SetTime>,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum SetTime {
+    Now,
+    To(Timestamp),
+}
+
+impl Edit {
+    /// Does all but what concerns the block map. After an error `inode` must be thrown away.
+    pub fn apply(&self, inode: &mut Inode, now: Timestamp) -> Result<(), FsError> {
+        match self {
+            Self::Attributes(changes) => changes.apply(inode, now)?,
+            Self::Xattr { name, value, mode } => {
+                extras::set_xattr(inode, name, value.as_ref(), *mode)?
+            }
+            Self::Write { bytes, head } => {
+                let piece = touch(inode, bytes, now)?;
+                if head.len() != piece.stripe.map_or(piece.length(), |_| 0) {
+                    return Err(FsError::Invalid);
+                }
+                inode.file_mut()?.head_blocks |= head_bits(Blocks::touched_by(bytes));
+                inode.size = inode.size.max(bytes.end);
+            }
+            Self::Punch(bytes) => {
+                touch(inode, bytes, now)?;
+                inode.file_mut()?.head_blocks &= !head_bits(Blocks::covered_by(bytes));
+            }
+            Self::Cloned { bytes, .. } => {
+                touch(inode, bytes, now)?.stripe.ok_or(FsError::Invalid)?;
+                inode.size = inode.size.max(bytes.end);
+            }
+            Self::EndWrite { .. } => return inode.file().map(drop),
+        }
+        inode.changed = now;
+        Ok(())
+    }
+}
+
+/// What any change of a file's contents does.
+fn touch(inode: &mut Inode, bytes: &Range<u64>, now: Timestamp) -> Result<Piece, FsError> {
+    inode.file()?;
+    inode.modified = now;
+    if inode.extras.get(CAPABILITIES)?.is_some() {
+        inode.extras.set(CAPABILITIES, None)?;
+    }
+    Piece::exactly(bytes)
+}
+
+fn head_bits(blocks: Range<u64>) -> u16 {
+    (blocks.start..blocks.end.min(u16::BITS.into())).map(|block| 1 << block).sum()
+}
+
+impl AttributeChanges {
+    fn apply(&self, inode: &mut Inode, now: Timestamp) -> Result<(), FsError> {
+        if let Some(size) = self.size {
+            let file = inode.file_mut()?;
+            if size > FILE_BYTES_MAX {
+                return Err(FsError::TooLarge);
+            }
+            file.head_blocks &= !head_bits(Blocks::covered_by(&(size..HEAD_BYTES)));
+            file.blurred &= size > HEAD_BYTES;
+            (inode.size, inode.modified) = (size, now);
+        }
+        if let Some(mode) = self.mode {
+            extras::set_mode(inode, mode)?;
+        }
+        inode.owner.user = self.user.unwrap_or(inode.owner.user);
+        inode.owner.group = self.group.unwrap_or(inode.owner.group);
+        for (change, time) in
+            [(self.accessed, &mut inode.accessed), (self.modified, &mut inode.modified)]
+        {
+            match change {
+                None => {}
+                Some(SetTime::Now) => *time = now,
+                Some(SetTime::To(given)) => *time = given.checked()?,
+            }
+        }
+        Ok(())
+    }
+}

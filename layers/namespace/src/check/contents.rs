@@ -1,0 +1,95 @@
+//! The invariants of block maps, objects and extended attributes.
+
+use plait_model::keys::{self, Table};
+use plait_model::{Body, Extras, FileState, Inode, InodeId, Stored, Stripe, StripeIndex, decode};
+use plait_netproto::node::{GroupId, ObjectId};
+
+use super::survey::Survey;
+use super::{Problem, require};
+
+pub(super) async fn file(survey: &Survey<'_>, id: InodeId, file: FileState) -> Result<(), Problem> {
+    let mut blocks = 0;
+    let count =
+        |record: &[u8]| decode::<Stripe>(record).map(|stripe| blocks += stripe.written.count());
+    let stripes = survey.for_each(Table::Stripes, id, count).await?;
+    require!(stripes == file.stripes, "counts {} stripes but has {stripes}", file.stripes);
+    require!(blocks == file.stripe_blocks, "counts {} blocks but has {blocks}", file.stripe_blocks);
+    Ok(())
+}
+
+pub(super) async fn extras(
+    survey: &Survey<'_>,
+    id: InodeId,
+    inode: &Inode,
+    parts: u64,
+) -> Result<(), Problem> {
+    let (mut bytes, mut found) = (Vec::new(), 0);
+    if parts > 0 {
+        let join = |part: &[u8]| {
+            bytes.extend_from_slice(part);
+            Ok(())
+        };
+        found = survey.for_each(Table::Extras, id, join).await?;
+    }
+    require!(found == parts, "counts {parts} records of attributes but has {found}");
+    let extras = Extras(bytes.into());
+    extras.xattr_names()?;
+    let has_target = extras.link_target().is_ok_and(|target| target.len() as u64 == inode.size);
+    require!(has_target || inode.body != Body::Symlink, "is a symbolic link without its target");
+    Ok(())
+}
+
+pub(super) async fn extra(survey: &Survey<'_>, id: InodeId, part: u64) -> Result<(), Problem> {
+    let stored = survey.stored(survey.0.partition, id).await?;
+    require!(
+        matches!(stored, Some(Stored::Here { extra_parts, .. }) if part < extra_parts),
+        "has no use for a record of attributes"
+    );
+    Ok(())
+}
+
+pub(super) async fn stripe(
+    survey: &Survey<'_>,
+    id: InodeId,
+    index: StripeIndex,
+    record: &[u8],
+) -> Result<(), Problem> {
+    survey.0.groups.get(decode::<Stripe>(record)?.group)?;
+    let Some(inode) = survey.owner(id).await? else { return Ok(()) };
+    let in_use = |file: FileState| {
+        index.bytes_within(inode.size) > 0 || file.writer.is_some() || file.trimming
+    };
+    require!(
+        inode.file().is_ok_and(in_use),
+        "has no use for its stripe {}, and no intention to remove it",
+        index.0
+    );
+    Ok(())
+}
+
+/// What leads to an object comes before it and goes after it. So one that is still there after
+/// nothing was found to lead to it has leaked.
+pub(super) async fn object(
+    survey: &Survey<'_>,
+    group: GroupId,
+    object: ObjectId,
+) -> Result<(), Problem> {
+    let (id, index, born) = keys::parse_object(object);
+    let in_use = match (survey.locate(id).await?, index) {
+        (None, _) => false,
+        (Some((_, inode)), _) if inode.transit.is_some() => true,
+        (Some((at, _)), Some(index)) => {
+            let stripe =
+                survey.read::<Stripe>(at, keys::stripe(id, index, survey.0.records.view)).await?;
+            stripe.is_some_and(|stripe| (stripe.group, stripe.born) == (group, born))
+        }
+        (Some((at, inode)), None) => {
+            inode.file().is_ok() && group == survey.group(at)?.id && object == survey.head_of(id)
+        }
+    };
+    require!(
+        in_use || survey.0.groups.get(group)?.stat(object).await?.is_none(),
+        "belongs to no file"
+    );
+    Ok(())
+}

@@ -1,0 +1,123 @@
+//! fsck: checks a live partition's invariants, a stretch at a time and in bounded memory.
+//!
+//! Each stretch is a step, so this partition stands still for it. The others do not: what concerns
+//! them is read in an order in which no errand can slip past, and a problem counts only if it shows
+//! several times running. All reads go to the nodes and pass the cache by.
+
+mod contents;
+mod survey;
+mod tree;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use plait_model::keys::{self, Table};
+use plait_model::{CheckCursor, Checked, FsError, InodeId, Kind, Refusal, StripeIndex};
+use plait_netproto::node::{GroupId, ObjectId};
+
+use crate::server::Namespace;
+use crate::txn::{Actor, Setback, Txn};
+use survey::Survey;
+
+const STRETCH: u32 = 256;
+const LOOKS: usize = 4;
+
+/// A broken invariant, or what stood in the way of checking it.
+struct Problem(String);
+
+impl<E: Into<FsError>> From<E> for Problem {
+    fn from(error: E) -> Self {
+        Self(format!("cannot be checked: {}", error.into()))
+    }
+}
+
+macro_rules! require {
+    ($holds:expr, $($problem:tt)*) => {
+        if !$holds {
+            return Err($crate::check::Problem(format!($($problem)*)));
+        }
+    };
+}
+use require;
+
+pub(crate) async fn check(
+    namespace: &Namespace,
+    cursor: Option<CheckCursor>,
+) -> Result<Checked, Refusal> {
+    let survey = Survey(namespace);
+    let step = async |txn: &mut Txn<'_>| {
+        if !txn.namespace.rounds.open().is_empty() {
+            return Err(Setback::NextRound);
+        }
+        Ok(match &cursor {
+            None => {
+                let problems = confirm(async || root(&survey).await).await.into_iter().collect();
+                Checked { examined: 0, problems, next: Some(CheckCursor::Records(Bytes::new())) }
+            }
+            Some(CheckCursor::Records(from)) => records(&survey, from.clone()).await?,
+            Some(CheckCursor::Objects(group, after)) => objects(&survey, *group, *after).await?,
+        })
+    };
+    namespace.step(Actor::Server, step).await
+}
+
+async fn confirm(check: impl AsyncFn() -> Result<(), Problem>) -> Option<String> {
+    for _ in 1..LOOKS {
+        check().await.err()?;
+    }
+    check().await.err().map(|Problem(problem)| problem)
+}
+
+async fn root(survey: &Survey<'_>) -> Result<(), Problem> {
+    if survey.0.partition == InodeId::ROOT.birthplace() {
+        let kind = survey.locate(InodeId::ROOT).await?.map(|(_, root)| root.body.kind());
+        require!(kind == Some(Kind::Directory), "the root directory is missing");
+    }
+    Ok(())
+}
+
+async fn records(survey: &Survey<'_>, from: Bytes) -> Result<Checked, FsError> {
+    let page = survey.0.records.group.scan(from, Bytes::new(), STRETCH).await?;
+    let checks = page.iter().map(async |(key, value)| {
+        if *key == keys::MOVER {
+            return confirm(async || tree::mover(survey, value).await).await;
+        }
+        let table = Table::ALL.into_iter().find(|&table| key.first() == Some(&(table as u8)))?;
+        let Some((id, part)) = keys::parse(key) else {
+            return Some(format!("the key {key:?} is malformed"));
+        };
+        let check = async || match table {
+            Table::Inodes => tree::inode(survey, id, value).await,
+            Table::Entries => tree::bucket(survey, id, key, value).await,
+            Table::Holds => tree::hold(survey, id, value).await,
+            Table::Stripes => contents::stripe(survey, id, StripeIndex(part), value).await,
+            Table::Extras => contents::extra(survey, id, part).await,
+        };
+        confirm(check).await.map(|problem| format!("{id} {problem}"))
+    });
+    let problems = join_all(checks).await.into_iter().flatten().collect();
+    // The groups are dealt out among the partitions.
+    let first_group = objects_of(survey, survey.0.partition.0.into());
+    let next = page.last().map(|(key, _)| CheckCursor::Records(keys::after(key))).or(first_group);
+    Ok(Checked { examined: page.len() as u64, problems, next })
+}
+
+async fn objects(
+    survey: &Survey<'_>,
+    group: GroupId,
+    after: Option<ObjectId>,
+) -> Result<Checked, FsError> {
+    let page = survey.0.groups.get(group)?.objects(after, STRETCH).await?;
+    let checks = page.iter().map(async |object| {
+        let problem = confirm(async || contents::object(survey, group, object.id).await).await?;
+        Some(format!("object {} in group {} {problem}", object.id, group.0))
+    });
+    let problems = join_all(checks).await.into_iter().flatten().collect();
+    let next_group = objects_of(survey, group.0 + survey.0.groups.map().partitions.len() as u32);
+    let next =
+        page.last().map(|object| CheckCursor::Objects(group, Some(object.id))).or(next_group);
+    Ok(Checked { examined: page.len() as u64, problems, next })
+}
+
+fn objects_of(survey: &Survey<'_>, group: u32) -> Option<CheckCursor> {
+    survey.0.groups.get(GroupId(group)).ok().map(|group| CheckCursor::Objects(group.id, None))
+}

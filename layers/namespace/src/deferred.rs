@@ -1,0 +1,86 @@
+//! Follows what a client has done under its exclusive leases.
+
+use plait_model::keys::{self, Table};
+use plait_model::{Change, Deferred, FsError, Level, Pool, Sequence, Work};
+use plait_netproto::ClientId;
+use serde::{Deserialize, Serialize};
+
+use crate::txn::{Setback, Txn};
+use crate::{changes, names, writes};
+
+/// How many IDs a client gets at a time.
+const POOL_IDS: u64 = 16_384;
+
+/// How far a client has got. It is stored with each change, so none is applied twice.
+#[derive(Default, Serialize, Deserialize)]
+struct Cursor {
+    applied: Sequence,
+    pool: Pool,
+}
+
+pub(crate) async fn new_pool(txn: &mut Txn<'_>, client: ClientId) -> Result<Pool, Setback> {
+    let cursor: Cursor = txn.read(keys::cursor(client)).await?.unwrap_or_default();
+    let pool = txn.new_ids(POOL_IDS)?;
+    txn.put(keys::cursor(client), &Cursor { pool: pool.clone(), ..cursor });
+    Ok(pool)
+}
+
+/// Applies as many as fit one step and succeed. Only a setback of the first is the caller's to see.
+pub(crate) async fn apply(
+    txn: &mut Txn<'_>,
+    client: ClientId,
+    all: &[Deferred],
+) -> Result<u32, Setback> {
+    let records = &txn.namespace.records;
+    let places = all.iter().filter_map(|deferred| match &deferred.work {
+        Work::Names(
+            Change::Create(place, _) | Change::Link(place, _) | Change::Rename { to: place, .. },
+            _,
+        ) => Some(place),
+        _ => None,
+    });
+    records.warm(places.map(|place| records.key_of(Table::Entries, place)).collect()).await?;
+    let mut cursor: Cursor = txn.read(keys::cursor(client)).await?.unwrap_or_default();
+    let mut count = 0;
+    for deferred in all {
+        if deferred.sequence <= cursor.applied {
+            txn.namespace.repeats.update(|count| count + 1);
+        } else {
+            match apply_one(txn, client, deferred, &mut cursor.pool).await {
+                Ok(()) => cursor.applied = deferred.sequence,
+                Err(setback) if count == 0 => return Err(setback),
+                Err(_) => {
+                    txn.undo();
+                    break;
+                }
+            }
+            txn.put(keys::cursor(client), &cursor);
+            txn.keep();
+        }
+        count += 1;
+        if txn.kept.is_full() {
+            break;
+        }
+    }
+    Ok(count)
+}
+
+async fn apply_one(
+    txn: &mut Txn<'_>,
+    client: ClientId,
+    deferred: &Deferred,
+    pool: &mut Pool,
+) -> Result<(), Setback> {
+    txn.now = deferred.time.checked()?;
+    match deferred.work {
+        Work::Names(Change::Create(ref place, ref node), Some(id)) if pool.spend(id) => {
+            names::require_free(txn, place).await?;
+            names::bear_here(txn, place, node, id).await?;
+            txn.namespace.leases.borrow_mut().assume(id, client, Level::Exclusive);
+            Ok(())
+        }
+        Work::Names(Change::Create(..), _) => Err(FsError::Invalid.into()),
+        Work::Names(ref change, _) => changes::apply(txn, None, change).await.map(drop),
+        Work::Edit(id, ref edit) => writes::edit(txn, id, edit).await,
+    }
+}

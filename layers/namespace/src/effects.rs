@@ -1,0 +1,103 @@
+//! What a step does to the server's memory and its clients, once all that it saw is durable.
+
+use plait_model::{Attach, Era, InodeId, Level, Lock, News, PartitionId, Release, TransactionId};
+use plait_netproto::ClientId;
+
+use crate::errands::Errand;
+use crate::server::Namespace;
+
+pub(crate) enum Effect {
+    Tell(ClientId, News),
+    Recall {
+        inode: InodeId,
+        keep: Level,
+        spared: Option<ClientId>,
+    },
+    /// Sends all who pin the inode after it.
+    HandOver(InodeId, PartitionId),
+    Attach(ClientId, Era, Box<Attach>),
+    Forget(ClientId),
+    Start(Box<Errand>),
+    End(TransactionId),
+    Tidy(InodeId),
+}
+
+impl Effect {
+    pub(crate) fn apply(self, namespace: &Namespace) {
+        match self {
+            Self::Tell(client, news) => namespace.sessions.borrow_mut().tell(client, news),
+            Self::Recall { inode, keep, spared } => {
+                recall(namespace, inode, keep, spared, News::Recall)
+            }
+            Self::HandOver(inode, to) => {
+                recall(namespace, inode, Level::None, None, |release| News::Leaving(release, to));
+            }
+            Self::Attach(client, era, claims) => attach(namespace, client, era, *claims),
+            Self::Forget(client) => forget(namespace, client),
+            Self::Start(errand) => namespace.errands.start(namespace, *errand),
+            Self::End(errand) => namespace.errands.end(namespace, errand),
+            Self::Tidy(inode) => namespace.collector.note(inode),
+        }
+    }
+}
+
+fn recall(
+    namespace: &Namespace,
+    inode: InodeId,
+    keep: Level,
+    spared: Option<ClientId>,
+    news: impl Fn(Release) -> News,
+) {
+    let mut sessions = namespace.sessions.borrow_mut();
+    let holders = namespace.leases.borrow_mut().recall(inode, keep, spared, namespace.host.now());
+    for (client, release) in holders {
+        sessions.want(client);
+        release.into_iter().for_each(|release| sessions.tell(client, news(release)));
+    }
+}
+
+/// A client knows its own leases best, for it may have given some up or missed their grants. Its
+/// locks it has to tell only a server that has never heard from it.
+fn attach(namespace: &Namespace, client: ClientId, era: Era, mut claims: Attach) {
+    if claims.era != Some(era) {
+        (claims.leases, claims.locks) = Default::default();
+    }
+    let is_first = namespace.sessions.borrow_mut().attach(client, era, claims.profile);
+    let unpinned = namespace.leases.borrow_mut().replace(client, claims.leases);
+    if is_first {
+        let locks =
+            |(id, lock): (InodeId, Lock)| namespace.locks.borrow_mut().restore(client, id, lock);
+        claims.locks.into_iter().for_each(locks);
+    }
+    unpin(namespace, client, unpinned);
+    namespace.keeper.wake();
+    if is_first && !namespace.sessions.borrow().is_in_grace() {
+        namespace.collector.look_at_all();
+    }
+}
+
+pub(crate) fn forget(namespace: &Namespace, client: ClientId) {
+    namespace.sessions.borrow_mut().forget(client);
+    namespace.locks.borrow_mut().stop_waiting(client);
+    let unpinned = namespace.leases.borrow_mut().replace(client, Vec::new());
+    unpin(namespace, client, unpinned);
+    namespace.collector.look_at_all();
+}
+
+pub(crate) fn release(namespace: &Namespace, client: ClientId, mut releases: Vec<Release>) {
+    releases.retain(|&release| namespace.leases.borrow_mut().release(client, release));
+    unpin(namespace, client, releases.into_iter().map(|release| release.inode).collect());
+}
+
+/// Ends all that a client had by its pins on these inodes.
+fn unpin(namespace: &Namespace, client: ClientId, inodes: Vec<InodeId>) {
+    for inode in inodes {
+        for waiter in namespace.locks.borrow_mut().drop_all(client, inode) {
+            namespace.sessions.borrow_mut().tell(waiter, News::Unlocked(inode));
+        }
+        if namespace.leases.borrow_mut().stops_awaiting(inode) {
+            namespace.collector.note(inode);
+        }
+    }
+    namespace.rounds.note_progress();
+}

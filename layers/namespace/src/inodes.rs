@@ -1,0 +1,229 @@
+//! Inodes as a step sees them. Reading or changing one notes the leases that are in the way, so no
+//! operation can forget to recall them.
+
+use bytes::BytesMut;
+use plait_model::keys::{self, Table};
+use plait_model::{Body, Extras, FsError, Inode, InodeId, Level, News, Stored};
+use plait_netproto::node::Op;
+
+use crate::acts::Act;
+use crate::effects::Effect;
+use crate::errands::{self, Plan};
+use crate::intention::{Intention, Topic};
+use crate::txn::{Actor, Setback, Txn};
+
+const EXTRA_PART_BYTES: usize = 1400;
+
+/// Whether the inode needs an open [`Intention::Tidy`].
+pub(crate) fn is_untidy(id: InodeId, inode: &Inode) -> bool {
+    inode.is_orphan(id) || inode.file().is_ok_and(|file| file.writer.is_some() || file.trimming)
+}
+
+impl Txn<'_> {
+    /// With no regard for leases or migration.
+    pub(crate) async fn stored(&self, id: InodeId) -> Result<Option<Stored>, FsError> {
+        let view = self.namespace.records.view;
+        let mut stored = self.read(keys::inode(id, view)).await?;
+        if let Some(Stored::Here { inode, extra_parts }) = &mut stored {
+            let mut extras = BytesMut::new();
+            for part in 0..*extra_parts {
+                let bytes = self.raw(Table::Extras.key(id, part, view)).await?;
+                extras.extend(
+                    bytes.ok_or_else(|| FsError::Io(format!("{id} has lost some attributes")))?,
+                );
+            }
+            inode.extras = Extras(extras.freeze());
+        }
+        Ok(stored)
+    }
+
+    pub(crate) async fn peek(&self, id: InodeId) -> Result<Option<Inode>, FsError> {
+        Ok(match self.stored(id).await? {
+            Some(Stored::Here { inode, .. }) => Some(inode),
+            _ => None,
+        })
+    }
+
+    /// An inode that this partition should have, as stored: a client may have newer attributes.
+    ///
+    /// A caller is sent only where the inode is or has been, and a forwarding record outlasts the
+    /// inode. So with neither here, it has been removed.
+    pub(crate) async fn resident(&self, id: InodeId) -> Result<Inode, Setback> {
+        match self.stored(id).await? {
+            None => Err(FsError::Stale.into()),
+            Some(Stored::Forward(partition)) => Err(Setback::Moved(partition)),
+            Some(Stored::Here { inode, .. }) if inode.transit.is_some() => Err(Setback::Wait),
+            Some(Stored::Here { inode, .. }) => Ok(inode),
+        }
+    }
+
+    pub(crate) async fn inode(&mut self, id: InodeId) -> Result<Inode, Setback> {
+        let inode = self.resident(id).await?;
+        self.clear_way(id, Level::Shared)?;
+        Ok(inode)
+    }
+
+    /// Whether an inode that may be anywhere is this partition's.
+    pub(crate) async fn is_here(&self, id: InodeId) -> Result<bool, FsError> {
+        Ok(match self.read(keys::inode(id, self.namespace.records.view)).await? {
+            Some(Stored::Here { .. }) => true,
+            Some(Stored::Forward(_)) => false,
+            None => id.birthplace() == self.namespace.partition,
+        })
+    }
+
+    /// Sees to it that other clients have nothing that conflicts with a lease of `level`.
+    pub(crate) fn clear_way(&mut self, id: InodeId, level: Level) -> Result<(), Setback> {
+        let (namespace, client) = (self.namespace, self.actor.client());
+        let mut leases = namespace.leases.borrow_mut();
+        if let Some(client) = client {
+            leases.visit(id, client, level == Level::Exclusive, namespace.host.now());
+            if leases.level(id, client) >= level {
+                return Ok(());
+            }
+        }
+        if matches!(self.actor, Actor::Deferring(_)) {
+            return Err(FsError::Evicted.into());
+        }
+        if namespace.sessions.borrow().is_in_grace() {
+            return Err(Setback::Wait);
+        }
+        let keep = if level == Level::Exclusive { Level::Pin } else { Level::Shared };
+        if leases.others(id, client) > keep {
+            self.recalls.entry(id).and_modify(|kept| *kept = keep.min(*kept)).or_insert(keep);
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn put_inode(&mut self, id: InodeId, inode: &Inode) -> Result<(), Setback> {
+        self.clear_way(id, Level::Exclusive)?;
+        self.tell(|| News::Changed(id, inode.clone()));
+        Ok(self.store_inode(id, inode).await?)
+    }
+
+    /// For a change that no lease covers.
+    pub(crate) async fn store_inode(&mut self, id: InodeId, inode: &Inode) -> Result<(), FsError> {
+        let before = self.peek(id).await?;
+        self.replace_inode(id, before.as_ref(), Some(inode));
+        Ok(())
+    }
+
+    /// Keeps the extras, the count of inodes and the intention to tidy in step with the record.
+    pub(crate) fn replace_inode(&mut self, id: InodeId, old: Option<&Inode>, new: Option<&Inode>) {
+        let view = self.namespace.records.view;
+        let [old_extras, extras] =
+            [old, new].map(|inode| inode.map(|inode| inode.extras.0.clone()).unwrap_or_default());
+        let [old_parts, extra_parts] =
+            [&old_extras, &extras].map(|bytes| bytes.len().div_ceil(EXTRA_PART_BYTES) as u64);
+        if old_extras != extras {
+            for (number, part) in (0..).zip(extras.chunks(EXTRA_PART_BYTES)) {
+                self.put_raw(Table::Extras.key(id, number, view), part.to_vec().into());
+            }
+            (extra_parts..old_parts)
+                .for_each(|number| self.delete(Table::Extras.key(id, number, view)));
+        }
+        match new {
+            Some(new) => {
+                let inode = Inode { extras: Extras::default(), ..new.clone() };
+                self.put(keys::inode(id, view), &Stored::Here { inode, extra_parts });
+            }
+            None => self.delete(keys::inode(id, view)),
+        }
+        let count = self.header().inodes + u64::from(new.is_some());
+        self.header().inodes = count.saturating_sub(old.is_some().into());
+        match [old, new].map(|inode| inode.is_some_and(|inode| is_untidy(id, inode))) {
+            [false, true] => self.push(Intention::Tidy(id).open()),
+            [true, false] => self.push(Topic::Tidy.close(id.0)),
+            _ => {}
+        }
+    }
+
+    /// Removes an inode that has no name, unless it is pinned. Its stripes have to go first.
+    pub(crate) async fn destroy_if_unused(
+        &mut self,
+        id: InodeId,
+        mut inode: Inode,
+    ) -> Result<(), FsError> {
+        let namespace = self.namespace;
+        if namespace.sessions.borrow().is_in_grace() || namespace.leases.borrow_mut().must_keep(id)
+        {
+            return Ok(());
+        }
+        if let Body::File(file) = &mut inode.body {
+            if file.stripes > 0 {
+                // A sweep that is under way keeps the size that it began with.
+                if !file.trimming {
+                    (file.writer, file.trimming, inode.size) = (None, true, 0);
+                    self.store_inode(id, &inode).await?;
+                }
+                self.then(Effect::Tidy(id));
+                return Ok(());
+            }
+            self.push(Op::Remove { object: self.head_of(id) });
+        }
+        self.replace_inode(id, Some(&inode), None);
+        if !inode.trail.is_empty() {
+            let acts = inode.trail.iter().map(|&at| Act::Forget { inode: id, at }).collect();
+            errands::begin(self, None, Plan::Finish(acts))?;
+        }
+        Ok(())
+    }
+
+    /// Gives the actor a lease of `need`, for which the way must be clear, and of `wish` or as near
+    /// as nobody is in the way of. This is the last thing that a step does.
+    pub(crate) fn offer(
+        &mut self,
+        id: InodeId,
+        inode: &Inode,
+        need: Level,
+        wish: Level,
+    ) -> Result<(), Setback> {
+        let (Actor::Client(client), namespace) = (self.actor, self.namespace) else {
+            return Ok(());
+        };
+        let (mut leases, sessions) = (namespace.leases.borrow_mut(), namespace.sessions.borrow());
+        let (now, own, others) =
+            (namespace.host.now(), leases.level(id, client), leases.others(id, Some(client)));
+        let (has_holds, is_recalled) =
+            (inode.directory().is_ok_and(|found| found.holds > 0), leases.is_being_recalled(id));
+        // Whoever has recalled a lease goes first. But a holder may have pages to write before it
+        // can release.
+        let is_upgrade = own == Level::Shared && need == Level::Exclusive;
+        if !self.recalls.is_empty()
+            || need >= Level::Shared && (has_holds || is_recalled && !is_upgrade)
+        {
+            return Err(Setback::Wait);
+        }
+        match need {
+            Level::None if own == Level::None && inode.is_orphan(id) => return Ok(()),
+            _ if own == Level::None && inode.is_orphan(id) => return Err(FsError::Stale.into()),
+            Level::None => {}
+            _ if own == Level::None && leases.is_at_limit(client) => {
+                return Err(FsError::TooManyOpen.into());
+            }
+            _ => {}
+        }
+        let caches = sessions.get(client).is_some_and(|session| session.profile.caches);
+        let possible = match others {
+            _ if !caches || own == Level::None && !leases.has_room(client) => Level::None,
+            _ if has_holds
+                || is_recalled
+                || sessions.is_in_grace()
+                || leases.is_contended(id, now) =>
+            {
+                Level::Pin
+            }
+            Level::None | Level::Pin => Level::Exclusive,
+            Level::Shared => Level::Shared,
+            Level::Exclusive => Level::Pin,
+        };
+        let level = need.max(wish.min(possible));
+        // A new grant would void the release that is on its way.
+        if level == Level::None || is_recalled && own > Level::Pin && !is_upgrade {
+            return Ok(());
+        }
+        let news = News::Granted(id, leases.grant(id, client, level, now), inode.clone());
+        self.changes.effects.insert(0, Effect::Tell(client, news));
+        Ok(())
+    }
+}

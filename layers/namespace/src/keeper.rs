@@ -1,0 +1,129 @@
+//! Begins and ends sessions, and keeps their time.
+//!
+//! Time is counted in ticks, each of which is a step. So no lease runs out while the server itself
+//! is stopped, or waits for its node.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use plait_model::{Attach, Era, FsError, Refusal, SLOTS, Standing, keys};
+use plait_netproto::ClientId;
+use plait_runtime::Signal;
+
+use crate::effects::{self, Effect};
+use crate::fence;
+use crate::intention::{Intention, Topic};
+use crate::server::Namespace;
+use crate::txn::{Actor, Setback, Txn};
+
+pub(crate) const TICK: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(crate) struct Keeper {
+    wanted: Cell<bool>,
+    woken: Signal,
+}
+
+impl Keeper {
+    /// A client has come or gone, and may have taken or left a seat.
+    pub(crate) fn wake(&self) {
+        self.wanted.set(true);
+        self.woken.notify();
+    }
+
+    pub(crate) async fn run(&self, namespace: &Namespace) {
+        let host = &namespace.host;
+        let mut due = host.now() + TICK;
+        loop {
+            host.within(due - host.now(), self.woken.until(|| self.wanted.take())).await;
+            if host.now() >= due {
+                tick(namespace).await;
+                due = host.now() + TICK;
+            }
+            let lapsed = namespace.sessions.borrow().lapsed();
+            if !lapsed.is_empty()
+                && let Err(refusal) = evict(namespace, lapsed).await
+            {
+                tracing::error!(?refusal, "cannot evict a client yet");
+            }
+        }
+    }
+}
+
+async fn tick(namespace: &Namespace) {
+    let step = async |txn: &mut Txn<'_>| {
+        txn.changes.has_header = !namespace.rounds.lazy.borrow().is_empty();
+        Ok(())
+    };
+    // If the node refuses, the closes wait for the next batch.
+    let _ = namespace.step(Actor::Server, step).await;
+    namespace.sessions.borrow_mut().tick();
+}
+
+/// What a client had goes to others only once no node will take a write of its.
+async fn evict(namespace: &Namespace, clients: Vec<ClientId>) -> Result<(), Refusal> {
+    let mut evicted = Vec::new();
+    for client in clients {
+        let step = async |txn: &mut Txn<'_>| {
+            let mut sessions = namespace.sessions.borrow_mut();
+            let has_lapsed = sessions.lapsed().contains(&client);
+            let Some(session) = sessions.get_mut(client).filter(|_| has_lapsed) else {
+                return Ok(None);
+            };
+            session.evicted = true;
+            txn.header().token.0 += 1;
+            erase(txn, client);
+            Ok(Some(client))
+        };
+        evicted.extend(namespace.step(Actor::Server, step).await?);
+    }
+    let token = namespace.rounds.header().token;
+    fence::raise(&namespace.groups, namespace.partition, token).await?;
+    namespace.token.set(token);
+    for client in evicted {
+        tracing::warn!(client = client.0, "evicted a client that had gone or fallen silent");
+        effects::forget(namespace, client);
+    }
+    Ok(())
+}
+
+fn erase(txn: &mut Txn<'_>, client: ClientId) {
+    (0..SLOTS).for_each(|slot| txn.delete(keys::reply(client, slot)));
+    txn.delete(keys::cursor(client));
+    txn.push(Topic::Session.close(client.0));
+}
+
+pub(crate) async fn attach(
+    namespace: &Namespace,
+    client: ClientId,
+    claims: Attach,
+) -> Result<Standing, Refusal> {
+    namespace.sessions.borrow_mut().connect(client);
+    let step = async |txn: &mut Txn<'_>| {
+        let era = match namespace.sessions.borrow().get(client) {
+            Some(session) if session.evicted => return Err(Setback::Wait),
+            Some(session) => session.era,
+            None => {
+                let era = Era(namespace.host.random_u64());
+                txn.push(Intention::Session(client, era, claims.profile).open());
+                era
+            }
+        };
+        txn.then(Effect::Attach(client, era, Box::new(claims.clone())));
+        Ok(())
+    };
+    namespace.step(Actor::Server, step).await?;
+    standing(namespace, client).map_err(|_| Refusal::Again)
+}
+
+pub(crate) fn standing(namespace: &Namespace, client: ClientId) -> Result<Standing, FsError> {
+    let sessions = namespace.sessions.borrow();
+    let session =
+        sessions.get(client).filter(|session| !session.evicted).ok_or(FsError::Evicted)?;
+    Ok(Standing { era: session.era, token: namespace.token.get() })
+}
+
+pub(crate) fn detach(txn: &mut Txn<'_>, client: ClientId) {
+    erase(txn, client);
+    txn.then(Effect::Forget(client));
+}

@@ -1,0 +1,156 @@
+//! Answers each request of a client or of another partition.
+
+use std::rc::Rc;
+use std::time::Duration;
+
+use plait_model::{Answer, Counters, Refusal, Reply, Request, Usage};
+use plait_netproto::{ClientId, Service};
+
+use crate::server::Namespace;
+use crate::txn::{Actor, Setback, Txn};
+use crate::{
+    changes, check, deferred, effects, keeper, locks, migrate, peers, queries, space, writes,
+};
+
+/// How long a poll is kept if there is no news. Each renews its client's leases.
+const POLL_TIME: Duration = Duration::from_secs(2);
+
+impl Service for Namespace {
+    type Request = Request;
+    type Reply = Reply;
+
+    const DROPS_ABANDONED: bool = true;
+
+    fn reply_bytes(request: &Request) -> usize {
+        match request {
+            Request::List { limit, .. } => *limit.min(&queries::LISTING_ENTRIES_MAX) as usize * 300,
+            Request::Check(_) => 512 << 10,
+            _ => 0,
+        }
+    }
+
+    async fn handle(&self, client: ClientId, request: Request) -> Reply {
+        self.sessions.borrow_mut().hear(client);
+        let outcome = self.answer(client, request).await;
+        let (news, more_news) = self.sessions.borrow_mut().take_news(client);
+        Reply { news, more_news, outcome }
+    }
+
+    fn disconnected(&self, client: ClientId) {
+        self.sessions.borrow_mut().disconnect(client);
+        self.locks.borrow_mut().stop_waiting(client);
+        self.keeper.wake();
+    }
+}
+
+impl Namespace {
+    async fn answer(&self, client: ClientId, request: Request) -> Result<Answer, Refusal> {
+        if !matches!(request, Request::Poll | Request::Counters | Request::Peer(_)) {
+            self.requests.update(|count| count + 1);
+        }
+        Ok(match request {
+            Request::Usage => Answer::Usage(self.usage().await?),
+            Request::Counters => Answer::Counters(self.counters()),
+            Request::Peer(call) => Answer::Peer(Box::pin(peers::serve(self, &call)).await?),
+            Request::Attach(claims) => {
+                Answer::Standing(keeper::attach(self, client, claims).await?)
+            }
+            _ if !self.sessions.borrow().is_attached(client) => return Err(Refusal::Unattached),
+            Request::Standing => Answer::Standing(keeper::standing(self, client)?),
+            Request::Poll => self.poll(client).await,
+            Request::CatchUp => Answer::Done,
+            Request::Release(releases) => {
+                effects::release(self, client, releases);
+                Answer::Done
+            }
+            Request::Space { unsaved_bytes, more } => {
+                Answer::Space(space::grant(self, client, unsaved_bytes, more).await?)
+            }
+            Request::Reclaim => {
+                self.collector.reclaim(self, client).await.map(|()| Answer::Done)?
+            }
+            Request::Change { ticket, change, hasty } => {
+                let step = async |txn: &mut Txn<'_>| {
+                    changes::change_once(txn, (client, ticket), &change, hasty).await
+                };
+                Answer::Changed(Box::pin(self.step(Actor::Client(client), step)).await??)
+            }
+            Request::Deferred(all) => {
+                let step = async |txn: &mut Txn<'_>| deferred::apply(txn, client, &all).await;
+                Answer::Applied(Box::pin(self.step(Actor::Deferring(client), step)).await?)
+            }
+            Request::Map(id, index, group) => {
+                let step =
+                    async |txn: &mut Txn<'_>| writes::map_stripe(txn, id, index, group).await;
+                Answer::Stripes(vec![(index, self.step(Actor::Deferring(client), step).await?)])
+            }
+            Request::Check(cursor) => Answer::Checked(Box::pin(check::check(self, cursor)).await?),
+            request => {
+                self.step(Actor::Client(client), async |txn| in_step(txn, client, &request).await)
+                    .await?
+            }
+        })
+    }
+
+    async fn poll(&self, client: ClientId) -> Answer {
+        let signal = self.sessions.borrow().get(client).map(|session| Rc::clone(&session.has_news));
+        let has_news =
+            || self.sessions.borrow().get(client).is_none_or(|session| !session.is_quiet());
+        self.host.within(POLL_TIME, signal.unwrap_or_default().until(has_news)).await;
+        Answer::Done
+    }
+
+    async fn usage(&self) -> Result<Usage, Refusal> {
+        let (room, inodes) = (self.groups.room().await?, self.rounds.header().inodes);
+        Ok(Usage { capacity_bytes: room.capacity_bytes, free_bytes: room.free_bytes, inodes })
+    }
+
+    fn counters(&self) -> Counters {
+        let leases = self.leases.borrow();
+        Counters {
+            requests: self.requests.get(),
+            batches: self.rounds.batches.get(),
+            misses: self.records.misses.get(),
+            peer_calls: self.peers.calls.get(),
+            repeats: self.repeats.get(),
+            recalls: leases.recalls,
+            memory_bytes: (self.records.cache_bytes.get() + leases.bytes()) as u64,
+        }
+    }
+}
+
+async fn in_step(
+    txn: &mut Txn<'_>,
+    client: ClientId,
+    request: &Request,
+) -> Result<Answer, Setback> {
+    Ok(match *request {
+        Request::Acquire { inode, need, wish } => {
+            Answer::Inode(queries::acquire(txn, inode, need, wish).await?)
+        }
+        Request::Lookup(ref place) => Answer::Found(queries::lookup(txn, place).await?),
+        Request::List { directory, after, limit } => {
+            Answer::Listing(queries::list(txn, directory, after, limit).await?)
+        }
+        Request::Stripe(id, index) => Answer::Stripes(
+            queries::stripe(txn, id, index)
+                .await?
+                .map(|stripe| (index, stripe))
+                .into_iter()
+                .collect(),
+        ),
+        Request::Stripes(id, first) => Answer::Stripes(queries::stripes(txn, id, first).await?),
+        Request::Pool => Answer::Pool(deferred::new_pool(txn, client).await?),
+        Request::Lock(id, lock, call) => {
+            Answer::Conflict(locks::call(txn, client, id, lock, call).await?)
+        }
+        Request::Claim(id, ref locks) => {
+            migrate::claim(txn, client, id, locks).await.map(|()| Answer::Done)?
+        }
+        Request::Detach => {
+            keeper::detach(txn, client);
+            Answer::Done
+        }
+        _ => unreachable!("`answer` has taken the others"),
+    })
+}
