@@ -62,6 +62,9 @@ pub(crate) enum Command {
     /// List a directory of the cluster, with no mount
     #[command(after_help = "Example: plait ls -l /photos")]
     Ls(Ls),
+    /// Move a file, or a directory and all below it, to another partition while it is in use
+    #[command(after_help = "Example: plait migrate /photos --to 2")]
+    Migrate(Migrate),
     /// Check the running cluster's invariants
     #[command(after_help = "Example: plait fsck")]
     Fsck {
@@ -228,6 +231,15 @@ pub(crate) struct Ls {
     /// Print one JSON array
     #[arg(long)]
     pub json: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Migrate {
+    /// A path inside one of the cluster's mounts, or else from the cluster's root
+    pub path: PathBuf,
+    /// Partitions are numbered from 0
+    #[arg(long, value_name = "PARTITION")]
+    pub to: u64,
 }
 
 #[derive(Subcommand)]

@@ -8,11 +8,14 @@ use futures_util::future::join_all;
 use plait_client::{
     Attributes, Client, Cookie, FsError, InodeId, Kind, Name, Printable, Timestamp,
 };
+use plait_model::PartitionId;
 use serde::Serialize;
 
 use crate::args::Ls;
 use crate::home::Home;
 use crate::online;
+
+const PAGE_ENTRIES: u32 = 256;
 
 #[derive(Serialize)]
 struct Item {
@@ -22,6 +25,7 @@ struct Item {
     name_hex: Option<String>,
     kind: &'static str,
     inode: u64,
+    partition: u8,
     mode: u32,
     links: u32,
     uid: u32,
@@ -37,7 +41,7 @@ pub(crate) async fn entries(
 ) -> Result<Vec<(Name, Attributes)>, FsError> {
     let (mut found, mut after) = (Vec::new(), Cookie::default());
     loop {
-        let page = client.list(directory, after, 256).await?.entries;
+        let page = client.list(directory, after, PAGE_ENTRIES).await?.entries;
         let Some(last) = page.last() else { break };
         after = last.cookie;
         for (entry, attributes) in
@@ -56,12 +60,12 @@ pub(crate) async fn entries(
 
 pub(crate) fn run(home: &Home, options: &Ls) -> anyhow::Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
-    let mut items = Vec::new();
+    if options.json {
+        let items = online::with_client(home, async |client| items(client, options).await)?;
+        writeln!(out, "{}", serde_json::to_string_pretty(&items)?)?;
+        return Ok(out.flush()?);
+    }
     let show = |path: &[u8], attributes: &Attributes| {
-        if options.json {
-            items.push(item(path, attributes));
-            return Ok(());
-        }
         if options.long {
             let Attributes { links, owner, size, modified, .. } = *attributes;
             let (letter, mode) = (kind_words(attributes.kind).0, attributes.mode.bits());
@@ -76,10 +80,32 @@ pub(crate) fn run(home: &Home, options: &Ls) -> anyhow::Result<()> {
         writeln!(out, "{}", Printable(path))
     };
     online::with_client(home, async |client| walk(client, options, show).await)?;
-    if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&items)?)?;
-    }
     Ok(out.flush()?)
+}
+
+async fn items(client: &Client, options: &Ls) -> anyhow::Result<Vec<Item>> {
+    let (mut found, mut items) = (Vec::new(), Vec::new());
+    let keep = |path: &[u8], attributes: &Attributes| {
+        found.push((path.to_vec(), *attributes));
+        Ok(())
+    };
+    walk(client, options, keep).await?;
+    for page in found.chunks(PAGE_ENTRIES as usize) {
+        let partitions =
+            join_all(page.iter().map(|(_, found)| client.partition_of(found.id))).await;
+        for ((path, attributes), partition) in page.iter().zip(partitions) {
+            match partition {
+                // It was removed while we listed.
+                Err(FsError::Stale | FsError::NotFound) => {}
+                partition => {
+                    let partition =
+                        partition.with_context(|| format!("cannot list {:?}", options.path))?;
+                    items.push(item(path, attributes, partition));
+                }
+            }
+        }
+    }
+    Ok(items)
 }
 
 async fn walk(
@@ -112,12 +138,13 @@ async fn walk(
     Ok(())
 }
 
-fn item(path: &[u8], attributes: &Attributes) -> Item {
+fn item(path: &[u8], attributes: &Attributes, partition: PartitionId) -> Item {
     Item {
         name: String::from_utf8_lossy(path).into_owned(),
         name_hex: std::str::from_utf8(path).is_err().then(|| hex::encode(path)),
         kind: kind_words(attributes.kind).1,
         inode: attributes.id.0,
+        partition: partition.0,
         mode: attributes.mode.bits(),
         links: attributes.links,
         uid: attributes.owner.user,

@@ -16,6 +16,7 @@ mod home;
 mod inspect;
 mod lock;
 mod ls;
+mod migrate;
 mod mounts;
 mod node;
 mod node_settings;
@@ -68,6 +69,7 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
             | Command::Put(_)
             | Command::Get(_)
             | Command::Ls(_)
+            | Command::Migrate(_)
             | Command::Fsck { .. }
     ) {
         node::refuse_its_folder(&home)?;
@@ -81,6 +83,7 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Put(copy) => copy::put(&home, &copy),
         Command::Get(copy) => copy::get(&home, &copy),
         Command::Ls(options) => ls::run(&home, &options),
+        Command::Migrate(options) => migrate::run(&home, &options),
         Command::Fsck { json } => fsck::run(&home, json),
         Command::Format(options) => format::run(&options),
         Command::Node(options) => node::run(&home, &options),

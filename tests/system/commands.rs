@@ -59,6 +59,24 @@ fn ls_lists_as_text_or_json_and_names_stay_text() {
 }
 
 #[test]
+fn migrate_reaches_all_below_a_path_in_the_cluster_or_in_a_mount() {
+    Sandbox::new().sh(r#"
+        plait up --detach --size 64m --mount mnt --partitions 2
+        mkdir -p mnt/tree/{wide,deep/er}; touch mnt/tree/wide/{1..600} mnt/tree/deep/er/$'\xff' mnt/beside
+        ln -s tree mnt/link; ln -s mnt/tree/deep shortcut
+        is $(plait ls --json /beside | jq .[0].partition | grep -c '^[01]$') 1
+        found() { plait migrate "$1" --to 1 | awk '{ print $1 + $6 }'; }
+        is "$(found /tree) $(found tree) $(found mnt/tree) $(found $PWD/mnt)" '605 605 605 608'
+        is "$(found mnt/link) $(found shortcut) $(found mnt/tree/deep/er/$'\xff')" '1 3 1'
+        is $(export PLAIT_CLUSTER=$PWD/plait-data; cd mnt/tree/deep/er; found ..) 3
+        fails 'no partition 2; choose one from 0 to 1' plait migrate /tree --to 2
+        fails 'no partition 256' plait migrate /tree --to 256
+        fails 'no such file' plait migrate /missing --to 1
+        fails 'in no mount' plait migrate . --to 1
+        "#);
+}
+
+#[test]
 fn fsck_fails_when_the_tree_is_damaged() {
     use plait_netproto::node::{Generation, ObjectId, Stability};
 
@@ -90,6 +108,8 @@ fn exit_codes_tell_a_usage_error_from_a_failure() {
         ("up --mount-cache 65G", 2),
         ("mount m --cache 0", 2),
         ("mount", 2),
+        ("migrate /", 2),
+        ("migrate / --to one", 2),
         ("mount m", 1),
         ("umount m", 1),
         ("put only-one", 2),
