@@ -180,7 +180,7 @@ fn further_mounts_end_with_a_killed_supervisor_and_are_cleared() {
             supervisor=$(pid_of supervisor) mount=$(pid_of mount-1)
             kill -KILL $supervisor
             until has_ended $mount; do sleep 0.02; done
-            fails 'not connected' touch second/f
+            fails 'cannot touch' touch second/f
             $clear
             [[ $(mounted) != *second* ]]
             plait down; plait up --detach
