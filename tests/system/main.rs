@@ -3,16 +3,22 @@
 #![cfg(test)]
 
 mod commands;
+mod conformance;
 mod damage;
 mod durability;
+mod failures;
 mod kernel;
 mod lifecycle;
 mod lone_node;
 mod mounts;
 mod node_commands;
 mod node_kills;
+mod one_mount;
+mod partitioned;
 mod posix;
+mod real_programs;
 mod refusals;
 mod rude_clients;
 mod sandbox;
 mod space;
+mod two_mounts;
