@@ -1,74 +1,112 @@
-//! Servers die and connections break, and a client notices nothing but a pause.
+//! Servers die and the network misbehaves, and clients notice nothing but a pause.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use futures_lite::future::{or, zip};
 use futures_util::future::join_all;
-use plait_client::{Client, FsError, InodeId, Kind, NewKind, NewNode, Place};
+use plait_client::{Client, FsError, InodeId, Kind, NewKind, Place};
 use plait_namespace::PartitionError;
 
-use crate::model::Model;
-use crate::world::{OWNER, World, in_root, new_file, problems};
+use crate::calls::{Call, Driver};
+use crate::world::{World, caching, in_root, new_file, node, problems, seeds};
 
-async fn wreak_havoc(world: &World) {
+/// Counts in `repeats` the changes that reached a server twice.
+async fn wreak_havoc(world: &World, steps: &Cell<u32>, repeats: &Cell<u64>) {
+    let (host, partitions) = (&world.host, world.cluster.map.partitions.len() as u64);
     loop {
-        world.host.sleep(Duration::from_micros(world.host.random_u64() % 80_000)).await;
-        match world.host.random_u64() % 4 {
+        // Some calls get through between two blows, or no lease could be kept up.
+        let before = steps.get();
+        while steps.get() < before + 2 {
+            host.sleep(Duration::from_micros(300)).await;
+        }
+        world.simulation.after_sends(1 + host.random_u64() % 100).await;
+        let partition = (host.random_u64() % partitions) as u8;
+        match host.random_u64() % 12 {
             0 => world.restart_node(),
-            1 => world.simulation.cut_connections(),
-            _ => world.restart_namespace(),
+            1 | 2 => world.simulation.cut_connections(),
+            3 => world.restart_servers(),
+            4 | 5 => world.simulation.drop_messages(),
+            6 | 7 => world
+                .simulation
+                .delay_messages(Duration::from_micros(1 << (host.random_u64() % 22))),
+            8 => repeats.set(repeats.get() + world.counters(partition).await.repeats),
+            _ => world.restart_server(partition),
         }
     }
 }
 
-async fn keep_checking(world: &World) {
-    let client = world.client().await;
+async fn keep_checking(world: &World, client: &Client) {
     loop {
-        assert_eq!(problems(&client).await, [""; 0]);
-        world.host.sleep(Duration::from_millis(50)).await;
+        assert_eq!(problems(client).await, [""; 0]);
+        world.simulation.after_sends(1 + world.host.random_u64() % 2000).await;
     }
 }
 
 #[test]
-fn each_call_takes_effect_once_through_crashes_and_cuts() {
-    let seeds = if std::env::var_os("PLAIT_SOAK").is_some() { 1000 } else { 25 };
-    for seed in 0..seeds {
+fn calls_agree_with_the_model_through_crashes_and_a_bad_network() {
+    let (seeds, repeats) = (seeds(40, 2000), Cell::new(0));
+    for seed in seeds.clone() {
         eprintln!("seed {seed}");
-        World::run(seed, async |world| {
-            let client = world.client().await;
-            let mut model = Model::new(client.clone(), seed);
+        World::run(seed, [1, 2, 4, 4][seed as usize % 4], async |world| {
+            // One's cache is so small that it forgets all the time.
+            let cramped = world.client_in(&world.host, caching(12_000)).await;
+            let clients = vec![
+                world.caching_client().await,
+                cramped,
+                world.caching_client().await,
+                world.client().await,
+            ];
+            let (mut driver, checker, steps) =
+                (Driver::new(world, clients, seed), world.client().await, Cell::new(0));
             let work = async {
-                for _ in 0..300 {
-                    model.step().await;
+                while steps.replace(steps.get() + 1) < 300 {
+                    driver.step().await;
                 }
-                model.check_all().await;
-                model.remove_all().await;
+                driver.check_all().await;
+                driver.remove_all().await;
             };
-            or(work, or(wreak_havoc(world), keep_checking(world))).await;
+            or(work, or(wreak_havoc(world, &steps, &repeats), keep_checking(world, &checker)))
+                .await;
+            assert_eq!(problems(&checker).await, [""; 0]);
+            for client in driver.clients {
+                client.disconnect().await.unwrap();
+            }
             world.pass(15).await;
-            assert_eq!(problems(&client).await, [""; 0]);
-            assert_eq!((world.objects().await, client.usage().await.unwrap().inodes), (0, 1));
+            assert_eq!((world.objects().await, checker.usage().await.unwrap().inodes), (0, 1));
+            assert_eq!(problems(&checker).await, [""; 0]);
+            checker.disconnect().await.unwrap();
+            world.assert_at_rest().await;
         });
     }
+    assert!(repeats.get() > 0 || seeds.count() == 1, "no change was ever repeated");
+}
+
+#[test]
+#[should_panic = "no order explains"]
+fn the_model_notices_a_change_that_it_was_not_told_of() {
+    World::run(1, 2, async |world| {
+        let mut driver = Driver::new(world, vec![world.caching_client().await], 1);
+        driver.make(&[Call::Create(in_root("a"), false)]).await;
+        world.client().await.unlink(in_root("a")).await.unwrap();
+        driver.check_all().await;
+    });
 }
 
 #[test]
 fn a_server_that_has_been_replaced_changes_nothing() {
-    World::run(1, async |world| {
-        let at_port = |port| {
-            let mut cluster = world.cluster.clone();
-            cluster.map.partitions[0].address.set_port(port);
-            cluster
-        };
-        world.client().await.disconnect().await.unwrap();
-        let old = world.serve_namespace(&world.simulation.process(), at_port(3));
+    World::run(1, 1, async |world| {
+        let mut elsewhere = world.cluster.clone();
+        elsewhere.map.partitions[0].address.set_port(9);
+        world.kill_server(0);
+        let old = world.serve(&world.simulation.process(), elsewhere.clone(), 0);
         let use_both = async {
-            let through_old = Client::connect(&world.host, &at_port(3)).await.unwrap();
-            world.restart_namespace();
+            let through_old = Client::connect(&world.host, &elsewhere).await.unwrap();
+            world.restart_server(0);
             world.client().await.disconnect().await.unwrap();
             panic!(
                 "it answered {:?}",
-                through_old.create_file(in_root("late"), 0o644.into(), OWNER).await.map(drop)
+                through_old.create(in_root("late"), node(NewKind::File)).await
             );
         };
         assert!(matches!(or(old, use_both).await, PartitionError::Deposed(_)));
@@ -78,12 +116,12 @@ fn a_server_that_has_been_replaced_changes_nothing() {
 
 #[test]
 fn a_full_file_system_refuses_only_what_needs_room_and_refills_at_once() {
-    World::run(1, async |world| {
+    World::run(1, 1, async |world| {
         let client = world.client().await;
-        new_file(&client, "kept", vec![1; 100]).await.close().await.unwrap();
+        new_file(&client, in_root("kept"), vec![1; 100]).await.close().await.unwrap();
         let capacity = client.usage().await.unwrap().free_bytes;
         for _ in 0..3 {
-            let (file, mut size) = (new_file(&client, "big", Vec::new()).await, 0);
+            let (file, mut size) = (new_file(&client, in_root("big"), Vec::new()).await, 0);
             for chunk in [1 << 20, 4096] {
                 while file
                     .write_at(size, vec![7; chunk].into())
@@ -99,13 +137,9 @@ fn a_full_file_system_refuses_only_what_needs_room_and_refills_at_once() {
             file.close().await.unwrap();
 
             world.restart_node();
-            world.restart_namespace();
+            world.restart_server(0);
             // These share a round, which the node refuses as a whole.
-            let symlink = NewNode {
-                kind: NewKind::Symlink(vec![b'x'; 4000].into()),
-                mode: 0.into(),
-                owner: OWNER,
-            };
+            let symlink = node(NewKind::Symlink(vec![b'x'; 4000].into()));
             let grow = join_all(
                 (0..20).map(|n| client.create(in_root(&format!("{size}-{n}")), symlink.clone())),
             );
@@ -120,4 +154,31 @@ fn a_full_file_system_refuses_only_what_needs_room_and_refills_at_once() {
             }
         }
     });
+}
+
+#[test]
+fn clients_that_fill_the_devices_together_hear_of_it_at_the_write_and_lose_nothing() {
+    for seed in seeds(3, 50) {
+        World::run(seed, 2, async |world| {
+            let fill = async |name: &str| {
+                let client = world.caching_client().await;
+                let (file, mut size) = (new_file(&client, in_root(name), Vec::new()).await, 0);
+                let refusal = loop {
+                    match file.write_at(size, vec![7; 300_000].into()).await {
+                        Ok(()) => size += 300_000,
+                        Err(error) => break error,
+                    }
+                };
+                assert_eq!(
+                    (refusal, file.sync().await, client.sync().await),
+                    (FsError::NoSpace, Ok(()), Ok(()))
+                );
+                assert!(world.client().await.attributes(file.id()).await.unwrap().size >= size);
+                size
+            };
+            let capacity = world.client().await.usage().await.unwrap().free_bytes;
+            let written: u64 = join_all(["a", "b", "c"].map(fill)).await.iter().sum();
+            assert!(written > capacity * 9 / 10, "{written} of {capacity}");
+        });
+    }
 }

@@ -1,138 +1,232 @@
-//! The checker finds each kind of damage that is planted beneath the namespace server.
+//! The checker finds each kind of damage that is planted beneath the namespace servers.
 
 use bytes::Bytes;
-use plait_client::{InodeId, Name, NewKind, NewNode, Place};
+use plait_client::{InodeId, NewKind, PartitionId, XattrMode};
 use plait_model::keys::{self, Table};
-use plait_model::{Body, Inode, StripeIndex, View, decode, encode};
-use plait_netproto::node::{BackPointer, Batch, Group, Op};
+use plait_model::{
+    Body, Bucket, Entry, HashKey, Hold, Inode, Kind, Stored, StripeIndex, TransactionId, Transit,
+    View, decode, encode,
+};
+use plait_netproto::node::{BackPointer, Batch, Op};
 
-use crate::world::{OWNER, World, in_root, new_file, problems};
+use crate::world::{OWNER, World, directory_on, in_root, new_file, node, place, problems};
 
-/// `/file`, which is striped, `/link`, and `/outer/inner`.
-struct Tree {
-    home: Group,
+const NOBODY: TransactionId = TransactionId(77);
+const STRAY: InodeId = InodeId(99);
+
+/// On partition 0 are `/file`, which is striped, `/link` and `/outer/inner`. On partition 1 are
+/// `/outer`, and `/moved`, which has migrated there.
+struct Tree<'a> {
+    world: &'a World,
     file: InodeId,
     link: InodeId,
+    moved: InodeId,
     outer: InodeId,
     inner: InodeId,
 }
 
-impl Tree {
-    async fn edit(&self, id: InodeId, change: impl FnOnce(&mut Inode)) -> Op {
-        let key = keys::inode(id, View::MAIN);
-        let mut inode = decode(&self.home.get(key.clone()).await.unwrap().unwrap()).unwrap();
-        change(&mut inode);
-        Op::Put { key, value: encode(&inode) }
+fn key_of(id: InodeId) -> Bytes {
+    keys::inode(id, View::MAIN)
+}
+
+impl Tree<'_> {
+    async fn apply(&self, partition: u8, op: Op) {
+        self.world
+            .home(partition)
+            .batch(Batch { ops: vec![op], ..Batch::default() })
+            .await
+            .unwrap();
     }
 
-    async fn first_key(&self, table: Table, id: InodeId) -> Bytes {
-        let (from, to) = table.of(id, 0);
-        self.home.scan(from, to, 1).await.unwrap().remove(0).0
+    async fn put(&self, partition: u8, key: Bytes, record: &impl serde::Serialize) {
+        self.apply(partition, Op::Put { key, value: encode(record) }).await;
     }
 
-    async fn remove_back_pointer(&self, id: InodeId) -> Op {
-        let owner = keys::object(id, None, View::MAIN);
-        Op::RemoveBackPointer {
-            owner,
-            pointer: self.home.back_pointers(owner, None, 1).await.unwrap().remove(0),
-        }
+    async fn edit(&self, id: InodeId, change: impl FnOnce(&mut Inode)) {
+        let partition = id.birthplace().0;
+        let mut stored =
+            decode(&self.world.home(partition).get(key_of(id)).await.unwrap().unwrap()).unwrap();
+        let Stored::Here { inode, .. } = &mut stored else { panic!() };
+        change(inode);
+        self.put(partition, key_of(id), &stored).await;
+    }
+
+    async fn delete_first(&self, table: Table, id: InodeId) {
+        let (partition, (from, to)) = (id.birthplace().0, table.of(id, 0));
+        let key = self.world.home(partition).scan(from, to, 1).await.unwrap().remove(0).0;
+        self.apply(partition, Op::Delete { key }).await;
+    }
+
+    async fn remove_back_pointer(&self, id: InodeId) {
+        let (partition, owner) = (id.birthplace().0, keys::object(id, None, View::MAIN));
+        let pointer =
+            self.world.home(partition).back_pointers(owner, None, 1).await.unwrap().remove(0);
+        self.apply(partition, Op::RemoveBackPointer { owner, pointer }).await;
+    }
+
+    fn entry_key(&self, parent: InodeId, name: &str) -> Bytes {
+        let bucket =
+            HashKey(self.world.cluster.map.id.into_bytes()).bucket_of(&place(parent, name).name);
+        Table::Entries.key(parent, bucket.0, View::MAIN)
+    }
+
+    /// Gives a directory a name with a back-pointer, stored where `key_name` would be.
+    async fn name(&self, parent: InodeId, key_name: &str, id: InodeId) {
+        let (mut bucket, name) = (Bucket::default(), place(parent, "x").name);
+        let entry = Entry { name, inode: id, kind: Kind::Directory, transaction: NOBODY };
+        let (owner, pointer) = (keys::object(id, None, View::MAIN), entry.back_pointer(parent));
+        bucket.insert(entry).unwrap();
+        self.put(parent.birthplace().0, self.entry_key(parent, key_name), &bucket).await;
+        self.apply(id.birthplace().0, Op::AddBackPointer { owner, pointer }).await;
     }
 }
 
-fn check(expected: &str, damage: impl AsyncFnOnce(&Tree) -> Op) {
-    World::run(1, async |world| {
+/// Returns all that was found.
+fn check(expected: &str, damage: impl AsyncFnOnce(&Tree)) -> Vec<String> {
+    World::run(1, 2, async |world| {
         let client = world.client().await;
-        let create = async |place, kind| {
-            client
-                .create(place, NewNode { kind, mode: 0o700.into(), owner: OWNER })
+        let outer = directory_on(&client, in_root("outer"), 1).await;
+        let tree = Tree {
+            world,
+            file: new_file(&client, in_root("file"), vec![1; 100_000]).await.id(),
+            link: client
+                .create(in_root("link"), node(NewKind::Symlink("file".into())))
                 .await
                 .unwrap()
-                .id
-        };
-        let file = new_file(&client, "file", vec![1; 100_000]).await;
-        let outer = create(in_root("outer"), NewKind::Directory).await;
-        let tree = Tree {
-            home: world.groups().all()[0].clone(),
-            file: file.id(),
-            link: create(in_root("link"), NewKind::Symlink("file".into())).await,
+                .id,
+            moved: new_file(&client, in_root("moved"), vec![1; 100]).await.id(),
             outer,
-            inner: create(
-                Place { parent: outer, name: Name::new("inner").unwrap() },
-                NewKind::Directory,
-            )
-            .await,
+            inner: directory_on(&client, place(outer, "inner"), 0).await,
         };
-        file.close().await.unwrap();
-        assert_eq!(problems(&client).await, [""; 0]);
-        tree.home
-            .batch(Batch { ops: vec![damage(&tree).await], ..Batch::default() })
+        client
+            .set_xattr(tree.file, "user.x".into(), Some(vec![1; 2000].into()), XattrMode::Either)
             .await
             .unwrap();
+        client.migrate(tree.moved, PartitionId(1)).await.unwrap();
+        world.pass(3).await;
+        assert_eq!(problems(&client).await, [""; 0]);
+        damage(&tree).await;
         let found = problems(&client).await;
         assert!(
             found.iter().any(|problem| problem.contains(expected)),
             "{expected:?} is not in {found:#?}"
         );
-    });
+        found
+    })
 }
 
 #[test]
 fn damage_to_names_is_found() {
-    check("root directory is missing", async |_| Op::Delete {
-        key: keys::inode(InodeId::ROOT, View::MAIN),
+    check("root directory is missing", async |tree| {
+        tree.delete_first(Table::Inodes, InodeId::ROOT).await
     });
-    check("is missing or of another kind", async |tree| Op::Delete {
-        key: keys::inode(tree.file, View::MAIN),
+    check("is missing or of another kind", async |tree| {
+        tree.delete_first(Table::Inodes, tree.link).await
     });
-    check("has no such entry", async |tree| Op::Delete {
-        key: tree.first_key(Table::Entries, tree.outer).await,
+    check("is missing or of another kind", async |tree| {
+        tree.delete_first(Table::Inodes, tree.inner).await
     });
-    check("counts 1 entries", async |tree| Op::Delete {
-        key: tree.first_key(Table::Entries, tree.outer).await,
-    });
+    check("has no such entry", async |tree| tree.delete_first(Table::Entries, tree.outer).await);
+    check("counts 1 entries", async |tree| tree.delete_first(Table::Entries, tree.outer).await);
     check("has no back-pointer to it", async |tree| tree.remove_back_pointer(tree.file).await);
+    check("has no back-pointer to it", async |tree| tree.remove_back_pointer(tree.inner).await);
     check("counts 2 names", async |tree| tree.edit(tree.file, |inode| inode.names = 2).await);
-    check("has no such entry", async |tree| Op::AddBackPointer {
-        owner: keys::object(tree.file, None, View::MAIN),
-        pointer: BackPointer { parent: tree.outer.0, transaction: 0, name: "ghost".into() },
+    check("where a lookup cannot find it", async |tree| {
+        tree.name(tree.outer, "y", tree.inner).await
     });
-    check("has no name, and no intention", async |_| {
-        let orphan = Inode::new(Body::Fifo, 0.into(), OWNER, Default::default());
-        Op::Put { key: keys::inode(InodeId(99), View::MAIN), value: encode(&orphan) }
+    check("has entries but is no directory", async |tree| {
+        tree.name(tree.file, "x", tree.inner).await
+    });
+    check("has another parent", async |tree| {
+        tree.edit(tree.inner, |inode| inode.moved_to(InodeId::ROOT, inode.changed)).await
+    });
+    check("has no such entry", async |tree| {
+        let pointer = BackPointer { parent: tree.outer.0, transaction: 0, name: "ghost".into() };
+        tree.apply(
+            0,
+            Op::AddBackPointer { owner: keys::object(tree.file, None, View::MAIN), pointer },
+        )
+        .await;
+    });
+    check("no intention to tidy it", async |tree| {
+        let inode = Inode::new(Body::Fifo, 0.into(), OWNER, Default::default());
+        tree.put(0, key_of(STRAY), &Stored::Here { inode, extra_parts: 0 }).await;
     });
 }
 
 #[test]
-fn a_cycle_is_found() {
-    check("cannot be reached from the root", async |tree| {
-        let close_loop = |inode: &mut Inode| {
-            let Body::Directory(directory) = &mut inode.body else { panic!() };
-            directory.parent = tree.inner;
-        };
-        tree.edit(tree.outer, close_loop).await
+fn a_cycle_across_partitions_is_found_though_all_its_links_are_sound() {
+    let found = check("cannot be reached from the root", async |tree| {
+        tree.apply(0, Op::Delete { key: tree.entry_key(InodeId::ROOT, "outer") }).await;
+        tree.edit(InodeId::ROOT, |root| {
+            root.replace_entry(Some(Kind::Directory), None, root.changed)
+        })
+        .await;
+        tree.remove_back_pointer(tree.outer).await;
+        tree.name(tree.inner, "x", tree.outer).await;
+        tree.edit(tree.inner, |inner| {
+            inner.replace_entry(None, Some(Kind::Directory), inner.changed)
+        })
+        .await;
+        tree.edit(tree.outer, |outer| outer.moved_to(tree.inner, outer.changed)).await;
     });
+    assert!(
+        found.len() == 2 && found.iter().all(|problem| problem.contains("cannot be reached")),
+        "{found:?}"
+    );
+}
+
+#[test]
+fn what_an_errand_has_left_behind_is_found() {
+    let hold = Hold { errand: NOBODY, hides: true };
+    check("held for no errand", async |tree| {
+        tree.put(1, Table::Holds.key(tree.outer, 5, View::MAIN), &hold).await
+    });
+    check("counts 0 held names", async |tree| {
+        tree.put(1, Table::Holds.key(tree.outer, 5, View::MAIN), &hold).await
+    });
+    check("right to move directories", async |tree| tree.put(0, keys::MOVER, &NOBODY).await);
+    check("no errand is moving it", async |tree| {
+        tree.edit(tree.file, |inode| inode.transit = Some(Transit::Leaving(NOBODY))).await
+    });
+    check("where no forwarding record leads", async |tree| {
+        tree.delete_first(Table::Inodes, tree.moved).await
+    });
+    check("that nothing will remove", async |tree| {
+        tree.put(0, key_of(STRAY), &Stored::Forward(PartitionId(1))).await
+    });
+    check("form a loop", async |tree| {
+        tree.put(1, key_of(tree.moved), &Stored::Forward(PartitionId(0))).await
+    });
+    check("but is not there", async |tree| tree.name(tree.moved, "x", tree.inner).await);
 }
 
 #[test]
 fn damage_to_contents_is_found() {
-    let stray = |stripe| Op::Write {
-        object: keys::object(InodeId(99), stripe, View::MAIN),
+    let stray = |id, stripe| Op::Write {
+        object: keys::object(id, stripe, View::MAIN),
         offset: 0,
         data: "x".into(),
     };
-    check("belongs to no file", async |_| stray(None));
-    check("belongs to no file", async |_| stray(Some(StripeIndex(0))));
-    check("counts 1 stripes", async |tree| Op::Delete {
-        key: tree.first_key(Table::Stripes, tree.file).await,
+    check("belongs to no file", async |tree| tree.apply(0, stray(STRAY, None)).await);
+    check("belongs to no file", async |tree| tree.apply(0, stray(tree.moved, None)).await);
+    check("belongs to no file", async |tree| {
+        tree.apply(1, stray(tree.file, Some(StripeIndex(7)))).await
+    });
+    check("belongs to no file", async |tree| tree.delete_first(Table::Stripes, tree.file).await);
+    check("counts 1 stripes", async |tree| tree.delete_first(Table::Stripes, tree.file).await);
+    check("counts 1 blocks", async |tree| {
+        tree.edit(tree.file, |inode| inode.file_mut().unwrap().stripe_blocks = 1).await
     });
     check("has no use for its stripe", async |tree| {
         tree.edit(tree.file, |inode| inode.size = 0).await
     });
-    check("without its target", async |tree| Op::Remove {
-        object: keys::object(tree.link, None, View::MAIN),
+    check("counts 2 records of attributes", async |tree| {
+        tree.delete_first(Table::Extras, tree.file).await
     });
-    check("cannot be decoded", async |tree| Op::Put {
-        key: keys::inode(tree.file, View::MAIN),
-        value: "?".into(),
+    check("no use for a record of attributes", async |tree| {
+        tree.put(0, Table::Extras.key(tree.inner, 0, View::MAIN), &0).await
     });
+    check("without its target", async |tree| tree.edit(tree.link, |inode| inode.size = 1).await);
+    check("cannot be decoded", async |tree| tree.put(0, key_of(tree.file), &"junk").await);
 }

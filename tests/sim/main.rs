@@ -1,9 +1,14 @@
-//! A real node, namespace server and clients in one thread, on a simulated disk and network and in
+//! A real node, namespace servers and clients in one thread, on a simulated disk and network and in
 //! virtual time. A seed replays a run.
 #![cfg(test)]
 
+mod calls;
+mod cost;
+mod crashes;
 mod faults;
 mod fsck;
+mod leases;
 mod model;
+mod refusals;
 mod sharing;
 mod world;

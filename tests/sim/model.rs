@@ -1,202 +1,209 @@
-//! A file system in memory that says what each call should return, and a client held to it.
+//! A file system in memory that says what each call should return.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
-use fastrand::Rng;
-use plait_client::{
-    AttributeChanges, Client, Cookie, FsError, InodeId, Name, NewKind, NewNode, Place, RenameMode,
-};
-use plait_model::{HEAD_BYTES, STRIPE_BYTES};
+use plait_client::{FsError, InodeId, Name, Place, RenameMode};
 
-use crate::world::OWNER;
+use crate::calls::{Call, Seen};
 
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Model {
-    client: Client,
-    random: Rng,
-    entries: BTreeMap<(InodeId, Name), InodeId>,
-    directories: Vec<InodeId>,
-    files: BTreeMap<InodeId, Vec<u8>>,
+    pub entries: BTreeMap<Place, InodeId>,
+    pub inodes: BTreeMap<InodeId, Inode>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Inode {
+    /// `None` for a directory.
+    pub contents: Option<Runs>,
+    xattr: Option<u8>,
+}
+
+/// Bytes, as runs of one value with their lengths.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Runs(Vec<(u8, u64)>);
+
+impl Runs {
+    pub(crate) fn of(bytes: &[u8]) -> Self {
+        Self(bytes.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as u64)).collect())
+    }
+
+    fn size(&self) -> u64 {
+        self.0.iter().map(|(_, length)| length).sum()
+    }
+
+    fn joined(runs: impl Iterator<Item = (u8, u64)>) -> Self {
+        let runs: Vec<_> = runs.filter(|&(_, length)| length > 0).collect();
+        Self(
+            runs.chunk_by(|a, b| a.0 == b.0)
+                .map(|same| (same[0].0, same.iter().map(|run| run.1).sum()))
+                .collect(),
+        )
+    }
+
+    fn slice(&self, bytes: Range<u64>) -> Self {
+        let mut end = 0;
+        Self::joined(self.0.iter().map(|&(value, length)| {
+            end += length;
+            (value, end.min(bytes.end).saturating_sub((end - length).max(bytes.start)))
+        }))
+    }
+
+    fn write(&mut self, offset: u64, data: Self) {
+        let gap = (0, offset.saturating_sub(self.size()));
+        let (before, after) = (self.slice(0..offset), self.slice(offset + data.size()..u64::MAX));
+        *self = Self::joined(before.0.into_iter().chain([gap]).chain(data.0).chain(after.0));
+    }
 }
 
 impl Model {
-    pub(crate) fn new(client: Client, seed: u64) -> Self {
-        Self {
-            client,
-            random: Rng::with_seed(seed),
-            entries: BTreeMap::new(),
-            directories: vec![InodeId::ROOT],
-            files: BTreeMap::new(),
-        }
+    pub(crate) fn new() -> Self {
+        Self { entries: BTreeMap::new(), inodes: [(InodeId::ROOT, Inode::default())].into() }
     }
 
-    pub(crate) async fn step(&mut self) {
-        let (place, other) = (self.place(), self.place());
-        let file = self.random.choice(self.files.keys().copied());
-        match (self.random.u8(..16), file) {
-            (0..3, _) => self.create(place, NewKind::File).await,
-            (3, _) => self.create(place, NewKind::Directory).await,
-            (4..6, _) => {
-                let directory = self.random.bool();
-                self.remove(place, directory).await;
+    /// The state after `call`, if it could have had this outcome.
+    pub(crate) fn after(&self, call: &Call, seen: &Result<Seen, FsError>) -> Option<Self> {
+        // What has no name lasts for as long as some client happens to pin it.
+        if call.inodes().iter().any(|id| !self.inodes.contains_key(id)) {
+            return (seen.is_err() || !matches!(call, Call::Link(..))).then(|| self.clone());
+        }
+        let mut next = self.clone();
+        let expected =
+            next.apply(call, if let Ok(Seen::Inode(id)) = seen { *id } else { InodeId(0) });
+        let named =
+            |id: &InodeId| *id == InodeId::ROOT || next.entries.values().any(|other| other == id);
+        next.inodes.retain(|id, _| named(id));
+        (expected == *seen).then_some(next)
+    }
+
+    fn apply(&mut self, call: &Call, new: InodeId) -> Result<Seen, FsError> {
+        match *call {
+            Call::Create(ref place, directory) => {
+                assert!(
+                    !self.inodes.contains_key(&new) || self.at(place)?.is_some(),
+                    "{new} is used twice"
+                );
+                self.add(place, new)?;
+                self.inodes
+                    .insert(new, Inode { contents: (!directory).then(Runs::default), xattr: None });
+                return Ok(Seen::Inode(new));
             }
-            (6..9, _) => self.rename(place, other).await,
-            (9, Some(file)) => {
-                let expected = self.at(&place).map_or(Ok(()), |_| Err(FsError::Exists));
-                assert_eq!(self.client.link(file, place.clone()).await.map(drop), expected);
-                self.entries.entry((place.parent, place.name)).or_insert(file);
+            Call::Link(ref place, id) => self.add(place, id)?,
+            Call::Remove(ref place, directory) => {
+                self.may_remove(self.at(place)?.ok_or(FsError::NotFound)?, directory)?;
+                self.entries.remove(place);
             }
-            (10..13, Some(file)) => self.write(file).await,
-            (13, Some(file)) => {
-                let size = self.offset();
-                self.client
-                    .set_attributes(
-                        file,
-                        AttributeChanges { size: Some(size), ..Default::default() },
-                    )
-                    .await
-                    .unwrap();
-                self.files.get_mut(&file).unwrap().resize(size as usize, 0);
+            Call::Rename(ref from, ref to, mode) => self.rename(from, to, mode)?,
+            Call::Lookup(ref place) => {
+                return self.at(place)?.map(Seen::Inode).ok_or(FsError::NotFound);
             }
-            (14, Some(file)) => self.check_file(file).await,
-            _ => assert_eq!(
-                self.client.lookup(place.clone()).await.map(|found| found.id),
-                self.at(&place).ok_or(FsError::NotFound)
-            ),
+            Call::List(id) => return Ok(Seen::Names(self.within(id).collect())),
+            Call::Stat(id) => {
+                let (links, size) = match &self.inodes[&id].contents {
+                    Some(runs) => {
+                        (self.entries.values().filter(|&&other| other == id).count(), runs.size())
+                    }
+                    None => (
+                        2 + self.within(id).filter(|(_, child)| self.is_directory(*child)).count(),
+                        4096,
+                    ),
+                };
+                return Ok(Seen::Stat(links as u32, size));
+            }
+            Call::Read(id) => return Ok(Seen::Contents(self.file(id).clone())),
+            Call::Write(id, offset, length, value) => {
+                let offset = offset.unwrap_or(self.file(id).size());
+                self.file(id).write(offset, Runs(vec![(value, length)]));
+            }
+            Call::Truncate(id, size) => {
+                self.file(id).write(size, Runs::default());
+                *self.file(id) = self.file(id).slice(0..size);
+            }
+            Call::Punch(id, offset, length) => {
+                let size = self.file(id).size();
+                self.file(id).write(offset, Runs(vec![(0, length)]));
+                *self.file(id) = self.file(id).slice(0..size);
+            }
+            Call::Copy([source, target], from, to, length) => {
+                let data = self.file(source).slice(from..from + length);
+                if data.size() > 0 {
+                    self.file(target).write(to, data);
+                }
+            }
+            Call::SetXattr(id, value) => self.inodes.get_mut(&id).unwrap().xattr = Some(value),
+            Call::Xattr(id) => {
+                return self.inodes[&id].xattr.map(Seen::Xattr).ok_or(FsError::NoAttribute);
+            }
+            Call::Migrate(..) | Call::Sync => {}
         }
+        Ok(Seen::Done)
     }
 
-    fn place(&mut self) -> Place {
-        Place {
-            parent: *self.random.choice(&self.directories).unwrap(),
-            name: Name::new([self.random.u8(b'a'..b'e')]).unwrap(),
-        }
+    fn file(&mut self, id: InodeId) -> &mut Runs {
+        self.inodes.get_mut(&id).unwrap().contents.as_mut().unwrap()
     }
 
-    /// Near the start, the end of the head, or the end of the first stripe.
-    fn offset(&mut self) -> u64 {
-        let edge = [0, 0, HEAD_BYTES, HEAD_BYTES, STRIPE_BYTES][self.random.usize(..5)];
-        (edge + self.random.u64(..80_000)).saturating_sub(50_000)
+    pub(crate) fn is_directory(&self, id: InodeId) -> bool {
+        self.inodes[&id].contents.is_none()
     }
 
-    fn at(&self, place: &Place) -> Option<InodeId> {
-        self.entries.get(&(place.parent, place.name.clone())).copied()
+    fn within(&self, id: InodeId) -> impl Iterator<Item = (Name, InodeId)> {
+        self.entries
+            .iter()
+            .filter(move |(place, _)| place.parent == id)
+            .map(|(place, &child)| (place.name.clone(), child))
     }
 
-    async fn create(&mut self, place: Place, kind: NewKind) {
-        let made = self
-            .client
-            .create(place.clone(), NewNode { kind: kind.clone(), mode: 0o700.into(), owner: OWNER })
-            .await;
-        if self.at(&place).is_some() {
-            return assert_eq!(made, Err(FsError::Exists));
-        }
-        let id = made.unwrap().id;
-        self.entries.insert((place.parent, place.name), id);
-        match kind {
-            NewKind::Directory => self.directories.push(id),
-            _ => assert!(self.files.insert(id, Vec::new()).is_none()),
-        }
+    fn at(&self, place: &Place) -> Result<Option<InodeId>, FsError> {
+        self.inodes
+            .get(&place.parent)
+            .ok_or(FsError::NotFound)
+            .map(|_| self.entries.get(place).copied())
     }
 
-    fn may_remove(&self, place: &Place, directory: bool) -> Result<(), FsError> {
-        let id = self.at(place).ok_or(FsError::NotFound)?;
-        match (self.directories.contains(&id), directory) {
+    fn add(&mut self, place: &Place, id: InodeId) -> Result<(), FsError> {
+        self.at(place)?.map_or(Ok(()), |_| Err(FsError::Exists))?;
+        self.entries.insert(place.clone(), id);
+        Ok(())
+    }
+
+    fn may_remove(&self, id: InodeId, directory: bool) -> Result<(), FsError> {
+        match (self.is_directory(id), directory) {
             (true, false) => Err(FsError::IsDirectory),
             (false, true) => Err(FsError::NotDirectory),
-            _ if self.entries.keys().any(|(parent, _)| *parent == id) => Err(FsError::NotEmpty),
-            _ => Ok(()),
+            _ => self.within(id).next().map_or(Ok(()), |_| Err(FsError::NotEmpty)),
         }
     }
 
-    fn forget_unnamed(&mut self) {
-        let named =
-            |id: &InodeId| *id == InodeId::ROOT || self.entries.values().any(|other| other == id);
-        self.directories.retain(named);
-        self.files.retain(|id, _| named(id));
-    }
-
-    async fn remove(&mut self, place: Place, directory: bool) {
-        let expected = self.may_remove(&place, directory);
-        let removed = if directory {
-            self.client.remove_directory(place.clone()).await
-        } else {
-            self.client.unlink(place.clone()).await
-        };
-        assert_eq!(removed, expected);
-        if removed.is_ok() {
-            self.entries.remove(&(place.parent, place.name));
-            self.forget_unnamed();
-        }
-    }
-
-    async fn rename(&mut self, from: Place, to: Place) {
+    fn rename(&mut self, from: &Place, to: &Place, mode: RenameMode) -> Result<(), FsError> {
+        let (target, source) = (self.at(to)?, self.at(from)?.ok_or(FsError::NotFound)?);
         let parent_of = |id: &InodeId| {
-            self.entries.iter().find(|(_, child)| *child == id).map(|((parent, _), _)| *parent)
+            self.entries.iter().find(|(_, child)| *child == id).map(|(place, _)| place.parent)
         };
-        let expected = match (self.at(&from), self.at(&to)) {
-            (None, _) => Err(FsError::NotFound),
-            (Some(source), _)
-                if std::iter::successors(Some(to.parent), parent_of).any(|id| id == source) =>
-            {
-                Err(FsError::Invalid)
-            }
-            (Some(source), Some(target)) if source != target => {
-                self.may_remove(&to, self.directories.contains(&source))
+        let is_below = |place: &Place, top| {
+            std::iter::successors(Some(place.parent), parent_of).any(|id| id == top)
+        };
+        let replaceable = match (mode, target) {
+            (RenameMode::Exchange, None) => return Err(FsError::NotFound),
+            (RenameMode::NoReplace, Some(_)) => return Err(FsError::Exists),
+            (_, Some(target)) if target == source => return Ok(()),
+            (RenameMode::Exchange, Some(target)) if is_below(from, target) => Err(FsError::Invalid),
+            (RenameMode::Replace, Some(target)) => {
+                self.may_remove(target, self.is_directory(source))
             }
             _ => Ok(()),
         };
-        assert_eq!(
-            self.client.rename(from.clone(), to.clone(), RenameMode::Replace).await,
-            expected
-        );
-        if expected.is_ok() && self.at(&from) != self.at(&to) {
-            let id = self.entries.remove(&(from.parent, from.name)).unwrap();
-            self.entries.insert((to.parent, to.name), id);
-            self.forget_unnamed();
+        // A kernel refuses a cycle before it asks, so which of two errors comes first is up to us.
+        if is_below(to, source) && matches!(replaceable, Ok(()) | Err(FsError::NotEmpty)) {
+            return Err(FsError::Invalid);
         }
-    }
-
-    async fn write(&mut self, id: InodeId) {
-        let file = self.client.open(id).await.unwrap();
-        for _ in 0..self.random.u8(1..3) {
-            let (offset, mut data) =
-                (self.offset() as usize, vec![0; self.random.usize(1..150_000)]);
-            self.random.fill(&mut data);
-            let contents = self.files.get_mut(&id).unwrap();
-            contents.resize(contents.len().max(offset + data.len()), 0);
-            contents[offset..][..data.len()].copy_from_slice(&data);
-            file.write_at(offset as u64, data.into()).await.unwrap();
-        }
-        file.close().await.unwrap();
-    }
-
-    async fn check_file(&self, id: InodeId) {
-        let names = self.entries.values().filter(|other| **other == id).count();
-        assert_eq!(self.client.attributes(id).await.unwrap().links as usize, names);
-        let file = self.client.open(id).await.unwrap();
-        assert!(
-            file.read_at(0, usize::MAX).await.unwrap() == self.files[&id],
-            "{id} has the wrong contents"
-        );
-        file.close().await.unwrap();
-    }
-
-    pub(crate) async fn check_all(&self) {
-        let mut listed = BTreeMap::new();
-        for &directory in &self.directories {
-            let entries =
-                self.client.list(directory, Cookie::default(), 100).await.unwrap().entries;
-            listed.extend(entries.into_iter().map(|entry| ((directory, entry.name), entry.inode)));
-        }
-        assert_eq!(listed, self.entries);
-        for &file in self.files.keys() {
-            self.check_file(file).await;
-        }
-    }
-
-    pub(crate) async fn remove_all(&mut self) {
-        while let Some(((parent, name), id)) = self.random.choice(self.entries.clone()) {
-            self.remove(Place { parent, name }, self.directories.contains(&id)).await;
-        }
+        replaceable?;
+        match target.filter(|_| mode == RenameMode::Exchange) {
+            Some(target) => self.entries.insert(from.clone(), target),
+            None => self.entries.remove(from),
+        };
+        self.entries.insert(to.clone(), source);
+        Ok(())
     }
 }

@@ -1,21 +1,19 @@
-//! What one client's doings, or death, mean for another.
+//! What one client's doings mean for another.
 
-use std::collections::BTreeSet;
-use std::time::Duration;
+use futures_lite::future::zip;
+use plait_client::{Cookie, FsError, InodeId, Name, NewKind, PartitionId, RenameMode};
 
-use plait_client::{AttributeChanges, Cookie, FsError, InodeId, Name};
-
-use crate::world::{World, in_root, new_file, problems};
+use crate::world::{World, directory_on, in_root, new_file, node, place, problems, seeds};
 
 const SIZE: usize = 300_000;
 
 #[test]
 fn an_open_file_outlives_its_name_and_its_server_but_not_its_last_close() {
-    World::run(1, async |world| {
+    World::run(1, 1, async |world| {
         let (holder, other) = (world.client().await, world.client().await);
-        let file = new_file(&holder, "f", vec![1; SIZE]).await;
+        let file = new_file(&holder, in_root("f"), vec![1; SIZE]).await;
         other.unlink(in_root("f")).await.unwrap();
-        world.restart_namespace();
+        world.restart_servers();
         world.pass(60).await;
         assert!(file.read_at(0, SIZE).await.unwrap() == vec![1; SIZE]);
         assert_eq!(holder.attributes(file.id()).await.unwrap().links, 0);
@@ -27,77 +25,15 @@ fn an_open_file_outlives_its_name_and_its_server_but_not_its_last_close() {
 }
 
 #[test]
-fn all_that_a_dead_client_held_is_collected() {
-    World::run(1, async |world| {
-        let (process, client) = world.mortal_client().await;
-        let _file = new_file(&client, "f", vec![1; SIZE]).await;
-        client.unlink(in_root("f")).await.unwrap();
-        process.kill();
-        world.pass(12).await;
-        assert_eq!(world.objects().await, 0);
-        let home = world.groups().all()[0].clone();
-        assert_eq!(home.intentions(None, 10).await.unwrap(), []);
-        assert_eq!(home.scan("R".into(), "S".into(), 10).await.unwrap(), []);
-    });
-}
-
-#[test]
-fn a_write_cut_short_by_death_is_whole_or_never_shows() {
-    let mut outcomes = BTreeSet::new();
-    for micros in (0..4000).step_by(40) {
-        World::run(micros, async |world| {
-            let ((process, writer), other) = (world.mortal_client().await, world.client().await);
-            let file = new_file(&writer, "f", vec![1; SIZE]).await;
-            let id = file.id();
-            process.host().spawn(async move {
-                file.write_at(SIZE as u64, vec![2; SIZE].into()).await.unwrap();
-                std::future::pending().await
-            });
-            world.host.sleep(Duration::from_micros(micros)).await;
-            process.kill();
-            world.pass(1).await;
-
-            let published = other.attributes(id).await.unwrap().size > SIZE as u64;
-            other
-                .set_attributes(
-                    id,
-                    AttributeChanges { size: Some(2 * SIZE as u64), ..Default::default() },
-                )
-                .await
-                .unwrap();
-            let contents = other.open(id).await.unwrap().read_at(0, 2 * SIZE).await.unwrap();
-            assert!(
-                contents == [vec![1; SIZE], vec![if published { 2 } else { 0 }; SIZE]].concat(),
-                "after {micros} µs"
-            );
-            outcomes.insert(published);
-        });
-    }
-    assert_eq!(outcomes.len(), 2, "the kills must fall on both sides of the write");
-}
-
-#[test]
-fn stripes_have_one_writer_at_a_time() {
-    World::run(1, async |world| {
-        let (first, second) = (world.client().await, world.client().await);
-        let file = new_file(&first, "f", vec![1; SIZE]).await;
-        let same = second.open(file.id()).await.unwrap();
-        assert_eq!(same.write_at(SIZE as u64, "x".into()).await, Err(FsError::Busy));
-        file.close().await.unwrap();
-        assert_eq!(same.write_at(SIZE as u64, "x".into()).await, Ok(()));
-    });
-}
-
-#[test]
-fn a_listing_shows_each_lasting_entry_once_while_its_directory_changes() {
-    World::run(1, async |world| {
-        let client = world.client().await;
-        let lasting: Vec<_> = (100..200).map(|number| format!("lasting {number}")).collect();
+fn a_listing_shows_each_lasting_entry_once_while_its_directory_changes_and_migrates() {
+    World::run(1, 3, async |world| {
+        let client = world.caching_client().await;
+        let lasting: Vec<_> = (100..600).map(|number| format!("lasting {number}")).collect();
         for name in &lasting {
-            new_file(&client, name, Vec::new()).await;
+            new_file(&client, in_root(name), Vec::new()).await;
         }
         let (mut seen, mut after) = (Vec::new(), Cookie::default());
-        while let page = client.list(InodeId::ROOT, after, 3).await.unwrap().entries
+        while let page = client.list(InodeId::ROOT, after, 30).await.unwrap().entries
             && let Some(last) = page.last()
         {
             after = last.cookie;
@@ -108,10 +44,100 @@ fn a_listing_shows_each_lasting_entry_once_while_its_directory_changes() {
             );
             // Even the entry that the cookie came from may go.
             client.unlink(in_root(&last.name.to_string())).await.unwrap();
-            new_file(&client, &format!("new {}", after.0), Vec::new()).await;
-            world.restart_namespace();
+            new_file(&client, in_root(&format!("new {}", after.0)), Vec::new()).await;
+            client.migrate(InodeId::ROOT, PartitionId((after.0 / 4 % 3) as u8)).await.unwrap();
+            world.restart_servers();
         }
         seen.sort();
         assert_eq!(seen, lasting.iter().map(|name| Name::new(name).unwrap()).collect::<Vec<_>>());
+        assert_eq!(problems(&client).await, [""; 0]);
     });
+}
+
+/// The conflicts of the DiFFS paper's section 4.4, and the races that it leaves open.
+#[test]
+fn of_two_changes_that_conflict_across_partitions_just_one_succeeds() {
+    for seed in seeds(20, 500) {
+        World::run(seed, 4, async |world| {
+            let (one, two) = (world.caching_client().await, world.caching_client().await);
+            let [a, b] = [
+                directory_on(&one, in_root("a"), 1).await,
+                directory_on(&one, in_root("b"), 2).await,
+            ];
+            let [f, g] = [
+                new_file(&one, in_root("f"), Vec::new()).await.id(),
+                new_file(&one, place(b, "g"), Vec::new()).await.id(),
+            ];
+            one.sync().await.unwrap();
+            let just_one = |outcomes: (Result<(), FsError>, Result<(), FsError>)| {
+                assert!(outcomes.0.is_ok() != outcomes.1.is_ok(), "seed {seed}: {outcomes:?}");
+            };
+            let name = place(a, "x");
+            for other in [f, g] {
+                let (first, second) =
+                    zip(one.link(f, name.clone()), two.link(other, name.clone())).await;
+                just_one((first.map(drop), second.map(drop)));
+                just_one(zip(one.unlink(name.clone()), two.unlink(name.clone())).await);
+            }
+            assert_eq!(
+                [one.attributes(f).await.unwrap().links, one.attributes(g).await.unwrap().links],
+                [1, 1]
+            );
+
+            let doomed = directory_on(&one, place(a, "d"), 3).await;
+            let create =
+                async { two.create(place(doomed, "x"), node(NewKind::Directory)).await.map(drop) };
+            just_one(zip(one.remove_directory(place(a, "d")), create).await);
+
+            let [x, y] = [
+                directory_on(&one, place(a, "x"), 3).await,
+                directory_on(&one, place(b, "y"), 0).await,
+            ];
+            let mode = RenameMode::Replace;
+            just_one(
+                zip(
+                    one.rename(place(a, "x"), place(y, "x"), mode),
+                    two.rename(place(b, "y"), place(x, "y"), mode),
+                )
+                .await,
+            );
+            assert_eq!(problems(&one).await, [""; 0]);
+        });
+    }
+}
+
+#[test]
+fn nobody_sees_both_names_of_a_rename_or_neither() {
+    for seed in seeds(5, 200) {
+        World::run(seed, 4, async |world| {
+            let (mover, watcher) = (world.caching_client().await, world.caching_client().await);
+            let ends = [
+                directory_on(&mover, in_root("a"), 1).await,
+                directory_on(&mover, in_root("b"), 2).await,
+            ];
+            let name = |number: usize| place(ends[number % 2], &number.to_string());
+            new_file(&mover, name(0), Vec::new()).await;
+            let renames = async {
+                for number in 0..30 {
+                    mover
+                        .rename(name(number), name(number + 1), RenameMode::Replace)
+                        .await
+                        .unwrap();
+                }
+            };
+            let watch = async {
+                let (has, mut at) = (async |number| watcher.lookup(name(number)).await.is_ok(), 0);
+                while at < 30 {
+                    world.simulation.after_sends(1).await;
+                    assert!(!(has(at + 1).await && has(at).await), "seed {seed}: both of {at}");
+                    // Chasing it forward must find it, for it never goes back.
+                    while !has(at).await {
+                        at += 1;
+                        assert!(at <= 30, "seed {seed}: neither");
+                    }
+                }
+            };
+            zip(renames, watch).await;
+        });
+    }
 }

@@ -8,7 +8,7 @@ use futures_util::future::{join_all, try_join_all};
 use plait_cluster::Cluster;
 use plait_model::{
     AttributeChanges, Attributes, Change, Cookie, Edit, FsError, Inode, InodeId, Level, Listing,
-    Name, NewNode, PartitionId, Place, RenameMode, Request, Seat, Usage, XattrMode, keys,
+    Mode, Name, NewNode, PartitionId, Place, RenameMode, Request, Seat, Usage, XattrMode, keys,
 };
 use plait_runtime::Host;
 
@@ -154,6 +154,11 @@ impl Client {
         // Whoever asks may go on to trust its pages.
         node.changed.until(|| node.exposure.dropping.get() == 0).await;
         Ok(inode.attributes(id))
+    }
+
+    /// Unlike [`attributes`](Self::attributes), this never waits for pages to be dropped downstream.
+    pub async fn mode(&self, id: InodeId) -> Result<Mode, FsError> {
+        Ok(self.inode(id).await?.mode)
     }
 
     pub async fn set_attributes(

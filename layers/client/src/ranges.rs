@@ -135,8 +135,9 @@ pub(crate) async fn copy(
     let starts_stripe = |offset| offset == StripeIndex::holding(offset).file_bytes().start;
     if source.id != target.id
         && starts_stripe(from)
+        && starts_stripe(to)
         && from % STRIPE_BYTES == to % STRIPE_BYTES
-        && (HEAD_BYTES..FILE_BYTES_MAX).contains(&to)
+        && to < FILE_BYTES_MAX
         && let Some(cloned) = clone(shared, source, target, permit, &piece, to).await?
     {
         return Ok(cloned);

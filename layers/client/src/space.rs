@@ -46,25 +46,32 @@ pub(crate) async fn prepare(shared: &Shared, bytes: usize) -> Result<(), FsError
     };
     if is_short() {
         let _turn = space.asking.take().await;
-        if is_short() {
-            let granted = ask(shared, true).await?;
+        while is_short() {
+            let (granted, had_unsaved) = ask(shared, true).await?;
             space.credit_bytes.set(granted);
-            space.refused_until.set((granted == 0).then(|| shared.host.now() + REFUSAL_TIME));
+            if granted > 0 {
+                break;
+            } else if had_unsaved {
+                shared.backlog.save(shared.backlog.last()).await;
+            } else {
+                space.refused_until.set(Some(shared.host.now() + REFUSAL_TIME));
+            }
         }
     }
     shared.backlog.room().await;
     Ok(())
 }
 
-async fn ask(shared: &Shared, more: bool) -> Result<u64, FsError> {
+/// Returns the grant, and whether the request told of unsaved changes.
+async fn ask(shared: &Shared, more: bool) -> Result<(u64, bool), FsError> {
+    let unsaved_bytes = Cell::new(0);
     let request = || {
         shared.space.forfeit();
-        Request::Space { unsaved_bytes: shared.backlog.bytes() as u64, more }
+        unsaved_bytes.set(shared.backlog.bytes() as u64);
+        Request::Space { unsaved_bytes: unsaved_bytes.get(), more }
     };
-    expect_answer!(
-        shared.session(BANK)?.call_in(shared, None, request).await.map_err(failure)?,
-        Space
-    )
+    let answer = shared.session(BANK)?.call_in(shared, None, request).await.map_err(failure)?;
+    Ok((expect_answer!(answer, Space)?, unsaved_bytes.get() > 0))
 }
 
 pub(crate) fn give_back(shared: &Shared) {

@@ -36,7 +36,7 @@ impl Dispatcher {
             opcode::STATFS => translate::statfs_reply(client.usage().await?),
             opcode::LOOKUP => tree::lookup(client, arguments.place(node)?).await?,
             opcode::GETATTR => attr_reply(client, client.attributes(node).await?),
-            opcode::SETATTR => self.set_attributes(node, arguments.next()?).await?,
+            opcode::SETATTR => self.set_attributes(header, arguments.next()?).await?,
             opcode::READLINK => client.read_link(node).await?,
             opcode::SYMLINK => {
                 let (place, target) =
@@ -87,13 +87,13 @@ impl Dispatcher {
                 let read: abi::TransferIn = arguments.next()?;
                 files.get(read.handle)?.file.read_at(read.offset, read.size as usize).await?
             }
-            opcode::WRITE => files.write(arguments.next()?, arguments.0).await?,
+            opcode::WRITE => files.write(header, arguments.next()?, arguments.0).await?,
             opcode::FSYNC => files.get(arguments.next()?)?.file.sync().await.map(nothing)?,
             opcode::FLUSH => files.flush(arguments.next()?).await?,
             opcode::RELEASE => files.release(arguments.next()?).await?,
-            opcode::FALLOCATE => Box::pin(files.allocate(arguments.next()?)).await?,
+            opcode::FALLOCATE => Box::pin(files.allocate(header, arguments.next()?)).await?,
             opcode::LSEEK => Box::pin(files.seek(arguments.next()?)).await?,
-            opcode::COPY_FILE_RANGE => Box::pin(files.copy(arguments.next()?)).await?,
+            opcode::COPY_FILE_RANGE => Box::pin(files.copy(header, arguments.next()?)).await?,
 
             opcode::GETLK => locks::test(files, arguments.next()?).await?,
             opcode::SETLK => locks::set(files, arguments.next()?, None).await?,
@@ -123,8 +123,15 @@ impl Dispatcher {
         Ok(self.client.sync().await?)
     }
 
-    async fn set_attributes(&self, node: InodeId, request: abi::SetattrIn) -> Result<Bytes, Errno> {
-        let changes = translate::changes(&request);
+    async fn set_attributes(
+        &self,
+        header: &abi::InHeader,
+        request: abi::SetattrIn,
+    ) -> Result<Bytes, Errno> {
+        let (node, changes) = (InodeId(header.node), translate::changes(&request));
+        if changes.size.is_some() && changes.mode.is_none() {
+            self.files.drop_privileges(header, node).await?;
+        }
         let attributes = match request.valid & set::HANDLE {
             0 => self.client.set_attributes(node, changes).await?,
             _ => self.files.get(request.handle)?.file.set_attributes(changes).await?,

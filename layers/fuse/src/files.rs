@@ -116,6 +116,7 @@ impl Files {
 
     pub(crate) async fn write(
         &self,
+        header: &abi::InHeader,
         request: abi::TransferIn,
         data: Bytes,
     ) -> Result<Bytes, Errno> {
@@ -128,11 +129,31 @@ impl Files {
         // The kernel's idea of where the file ends may be out of date.
         let position =
             if flags & libc::O_APPEND == 0 { Position::At(request.offset) } else { Position::End };
-        file.write(position, data, request.transfer_flags & abi::WRITE_UNPRIVILEGED != 0).await?;
+        // The kernel clears setuid itself, but only if it knows of it. Cached pages come from root.
+        let unprivileged = header.uid != 0 || request.transfer_flags & abi::WRITE_UNPRIVILEGED != 0;
+        file.write(position, data, unprivileged).await?;
         if flags & libc::O_DSYNC != 0 {
             file.sync().await?;
         }
         Ok(bytes_of(abi::WriteOut { size: request.size, padding: 0 }))
+    }
+
+    /// For a change of contents other than a write. The kernel does this too, but only if it knows
+    /// that another mount has set setuid or setgid.
+    pub(crate) async fn drop_privileges(
+        &self,
+        header: &abi::InHeader,
+        id: InodeId,
+    ) -> Result<(), FsError> {
+        if header.uid != 0 {
+            let mode = self.client.mode(id).await?;
+            if mode != mode.unprivileged() {
+                let changes =
+                    AttributeChanges { mode: Some(mode.unprivileged()), ..Default::default() };
+                self.client.set_attributes(id, changes).await?;
+            }
+        }
+        Ok(())
     }
 
     /// For each `close`.
@@ -156,9 +177,14 @@ impl Files {
         Ok(Bytes::new())
     }
 
-    pub(crate) async fn allocate(&self, request: abi::FallocateIn) -> Result<Bytes, Errno> {
+    pub(crate) async fn allocate(
+        &self,
+        header: &abi::InHeader,
+        request: abi::FallocateIn,
+    ) -> Result<Bytes, Errno> {
         let (file, end) =
             (&self.get(request.handle)?.file, request.offset.saturating_add(request.length));
+        self.drop_privileges(header, file.id()).await?;
         match request.mode & !libc::FALLOC_FL_KEEP_SIZE {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
                 file.punch(request.offset..end).await?
@@ -187,8 +213,13 @@ impl Files {
         Ok(bytes_of(self.get(request.handle)?.file.seek(request.offset, sought).await?))
     }
 
-    pub(crate) async fn copy(&self, request: abi::CopyIn) -> Result<Bytes, Errno> {
+    pub(crate) async fn copy(
+        &self,
+        header: &abi::InHeader,
+        request: abi::CopyIn,
+    ) -> Result<Bytes, Errno> {
         let (source, target) = (self.get(request.source)?, self.get(request.target)?);
+        self.drop_privileges(header, target.file.id()).await?;
         let length = request.length.min(COPY_BYTES_MAX);
         let copied = target.file.copy_from(&source.file, request.from, request.to, length).await?;
         Ok(bytes_of(abi::WriteOut { size: copied as u32, padding: 0 }))

@@ -10,7 +10,7 @@ use plait_model::{
 };
 use plait_netproto::node::{Batch, Group, Op, Purpose};
 use plait_netproto::{Gate, Patience, Server};
-use plait_runtime::{Host, Listener};
+use plait_runtime::{Host, Listener, Turns};
 
 use crate::collector::Collector;
 use crate::errands::Errands;
@@ -57,6 +57,7 @@ pub struct Namespace {
     pub(crate) peers: Peers,
     pub(crate) keeper: Keeper,
     pub(crate) collector: Collector,
+    pub(crate) granting: Turns,
     /// The last that every group has.
     pub(crate) token: Cell<FencingToken>,
     pub(crate) requests: Cell<u64>,
@@ -118,6 +119,7 @@ impl Namespace {
             peers: Peers::new(host, cluster, header.token),
             keeper: Keeper::default(),
             collector: Collector::default(),
+            granting: Turns::default(),
             token: Cell::new(header.token),
             requests: Cell::new(0),
             repeats: Cell::new(0),

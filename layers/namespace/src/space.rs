@@ -11,6 +11,7 @@ use crate::txn::{Actor, Setback, Txn};
 
 const GRANT_BYTES_MIN: u64 = 2 << 20;
 const GRANT_BYTES_MAX: u64 = 64 << 20;
+const UNSAVED_BYTES_MAX: u64 = 1 << 40;
 /// A grant is at most this part of what is free and not promised, for a change can take more than
 /// its data.
 const SHARE: u64 = 4;
@@ -26,23 +27,28 @@ pub(crate) async fn grant(
             session.promised_bytes = bytes;
         }
     };
-    let unsaved_bytes = unsaved_bytes.min(GRANT_BYTES_MAX);
+    // One at a time, so that no promise shrinks after the free space has been measured.
+    let turn = namespace.granting.take().await;
+    let unsaved_bytes = unsaved_bytes.min(UNSAVED_BYTES_MAX);
     promise(unsaved_bytes);
     namespace.rounds.note_progress();
     if !more {
         return Ok(0);
     }
-    let free_bytes = namespace.groups.least_free_bytes().await?;
     let promised: u64 =
         namespace.sessions.borrow().all().map(|(_, session)| session.promised_bytes).sum();
+    let free_bytes = namespace.groups.least_free_bytes().await?;
     let granted = GRANT_BYTES_MAX.min(free_bytes.saturating_sub(promised) / SHARE);
     if granted >= GRANT_BYTES_MIN {
         promise(unsaved_bytes + granted);
         return Ok(granted);
     }
-    // The caller saves its own changes before it writes any more.
-    promise(0);
-    namespace.step(Actor::Client(client), async |txn| call_in(txn)).await.map(|()| 0)
+    drop(turn);
+    // A caller with unsaved changes saves them and asks again, so no two wait for each other.
+    if unsaved_bytes == 0 {
+        namespace.step(Actor::Client(client), async |txn| call_in(txn)).await?;
+    }
+    Ok(0)
 }
 
 fn call_in(txn: &Txn<'_>) -> Result<(), Setback> {
