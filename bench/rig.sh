@@ -17,6 +17,7 @@ tear_down() {
     for pid in $(jobs -p); do kill "$pid" 2>/dev/null || true; done
     wait
     [[ ! -e $SCRATCH/ceph ]] || bench/peers/ceph down "$SCRATCH/ceph"
+    [[ ! -e $SCRATCH/cluster ]] || "$PLAIT" --cluster "$SCRATCH/cluster" down 2>/dev/null || true
     rm -rf --one-file-system "$SCRATCH"
 }
 

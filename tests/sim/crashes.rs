@@ -97,7 +97,7 @@ fn kill_at_each_step(sides: &[u8], call: impl Fn(&Tree) -> Call) -> BTreeSet<Mom
     let everyone = [sides];
     for victims in sides.chunks(1).chain(everyone) {
         // The client either waits and asks again, or dies too and leaves it all to recovery.
-        for step in 1.. {
+        for step in 1u64.. {
             let client_dies = step % 2 == 0;
             let was_under_way = World::run(0, 4, async |world| {
                 let process = world.simulation.process();
@@ -111,7 +111,7 @@ fn kill_at_each_step(sides: &[u8], call: impl Fn(&Tree) -> Call) -> BTreeSet<Mom
                     false
                 };
                 let step_reached = async {
-                    world.simulation.after_sends((step + 1) / 2).await;
+                    world.simulation.after_sends(step.div_ceil(2)).await;
                     true
                 };
                 let was_under_way = or(finished, step_reached).await;
