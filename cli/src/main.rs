@@ -91,6 +91,7 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Scrub(options) => scrub::run(&home, &options),
         Command::Bench(target) => bench::run(&home, target),
         Command::SyncMount { path } => Ok(mounts::sync::run(&path)?),
+        Command::Invalidate => Ok(plait_fuse::run_invalidator()?),
         Command::Role { role, index, supervisor } => {
             roles::run(&home, Job { role, index }, supervisor)
         }

@@ -7,6 +7,7 @@ These need `plait` and its cluster of four partitions. The first directory is th
 import contextlib
 import itertools
 import json
+import mmap
 import os
 import random
 import signal
@@ -189,6 +190,10 @@ def a_signal_ends_a_wait_for_frozen_servers(one, two):
 def a_frozen_mount_loses_its_lock_and_cannot_write_when_it_wakes(one, two):
     mount = pid_of("mount-0")
     make(two / "file", b"first")
+    make(two / "mapped", b"....")
+    mapped = os.open(one / "mapped", os.O_RDWR)
+    pages = mmap.mmap(mapped, 4)
+    pages[0] = ord("a")
     stale = os.open(one / "file", os.O_RDWR)
     try:
         lock("ofd", stale)
@@ -199,16 +204,26 @@ def a_frozen_mount_loses_its_lock_and_cannot_write_when_it_wakes(one, two):
             os.ftruncate(fresh, 0)
             os.pwrite(fresh, b"fresh", 0)
             os.fsync(fresh)
+            with opened(two / "mapped") as other:
+                os.pwrite(other, b"b", 3)
+        # The page that was changed before the sleep must not be written over the newer one.
+        fails("EIO", pages.flush)
+        same((two / "mapped").read_bytes(), b"...b")
         fails("EIO", os.pwrite, stale, b"woken", 0)
         fails("EIO", os.fsync, stale)
     finally:
         closed = outcome(os.close, stale)
+        outcome(pages.close)
+        outcome(os.close, mapped)
     assert closed in ["ok", "EIO"], closed
 
     # The mount itself is none the worse, and has nothing more to write.
     make(one / "later", b"later")
     with opened(one.parent, os.O_RDONLY) as root:
-        assert outcome(os.fsync, root) in ["ok", "EIO"]
+        fails("EIO", os.fsync, root)
+    # The kernel tells of the lost page once more, and then that is over too.
+    syncs = [subprocess.run(["sync", "-f", one], check=False).returncode for _ in range(2)]
+    same(syncs, [1, 0])
     same([(top / "file").read_bytes() for top in [one, two]], [b"fresh"] * 2)
     same((two / "later").read_bytes(), b"later")
     same(probe("ofd", one / "file", wait=True), "ok")

@@ -160,7 +160,12 @@ def any_close_frees_a_posix_lock_and_the_last_close_frees_the_others(one, two):
             (one / kind).read_bytes()
             os.close(os.dup(file))
             same(probe(kind, two / kind), "EAGAIN")
-        same(probe(kind, two / kind, wait=True), "ok")
+        with opened(two / kind) as other:
+            for _ in range(200):
+                with opened(one / kind) as file:
+                    lock(kind, file)
+                lock(kind, other)
+                lock(kind, other, UNLOCK)
 
 
 @check

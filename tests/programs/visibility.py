@@ -7,6 +7,7 @@ import functools
 import itertools
 import mmap
 import os
+import time
 
 import directories
 from harness import (
@@ -163,6 +164,21 @@ def modes_owners_attributes_and_acls_are_seen_and_enforced(writer, reader):
     setfacl("-d", "--set", "u::rw,g::rw,o::-", writer)
     (reader / "heir").touch(0o666)
     same(mode(writer / "heir"), "660")
+
+
+@check
+def a_revoked_acl_is_enforced_under_a_new_name(one, two):
+    setfacl("-m", f"u:{ALICE}:r", make(one / "old", b"text", 0o600))
+    with opened(two / "old", os.O_RDONLY):
+        with as_user(ALICE):
+            same((two / "old").read_bytes(), b"text")
+        # Long enough for a mount to stop trusting its attributes, and then to start again.
+        time.sleep(0.5)
+        setfacl("--no-mask", "-m", f"u:{ALICE}:-", one / "old")
+        (one / "old").rename(one / "new")
+        time.sleep(3.5)
+        with as_user(ALICE):
+            fails("EACCES", (two / "new").read_bytes)
 
 
 @both_ways

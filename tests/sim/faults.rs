@@ -3,13 +3,12 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use futures_lite::future::{or, zip};
-use futures_util::future::join_all;
-use plait_client::{Client, FsError, InodeId, Kind, NewKind, Place};
+use futures_lite::future::or;
+use plait_client::{Client, FsError, NewKind};
 use plait_namespace::PartitionError;
 
 use crate::calls::{Call, Driver};
-use crate::world::{World, caching, in_root, new_file, node, problems, seeds};
+use crate::world::{World, caching, in_root, node, problems, seeds};
 
 /// Counts in `repeats` the changes that reached a server twice.
 async fn wreak_havoc(world: &World, steps: &Cell<u32>, repeats: &Cell<u64>) {
@@ -115,70 +114,18 @@ fn a_server_that_has_been_replaced_changes_nothing() {
 }
 
 #[test]
-fn a_full_file_system_refuses_only_what_needs_room_and_refills_at_once() {
+fn an_idle_server_notices_that_it_has_been_replaced() {
     World::run(1, 1, async |world| {
-        let client = world.client().await;
-        new_file(&client, in_root("kept"), vec![1; 100]).await.close().await.unwrap();
-        let capacity = client.usage().await.unwrap().free_bytes;
-        for _ in 0..3 {
-            let (file, mut size) = (new_file(&client, in_root("big"), Vec::new()).await, 0);
-            for chunk in [1 << 20, 4096] {
-                while file
-                    .write_at(size, vec![7; chunk].into())
-                    .await
-                    .inspect_err(|error| assert_eq!(*error, FsError::NoSpace))
-                    .is_ok()
-                {
-                    size += chunk as u64;
-                }
-            }
-            assert!(size > capacity * 95 / 100);
-            assert_eq!(client.attributes(file.id()).await.unwrap().size, size);
-            file.close().await.unwrap();
-
-            world.restart_node();
+        let mut elsewhere = world.cluster.clone();
+        elsewhere.map.partitions[0].address.set_port(9);
+        world.kill_server(0);
+        let old = world.serve(&world.simulation.process(), elsewhere, 0);
+        let replace = async {
+            world.pass(1).await;
             world.restart_server(0);
-            // These share a round, which the node refuses as a whole.
-            let symlink = node(NewKind::Symlink(vec![b'x'; 4000].into()));
-            let grow = join_all(
-                (0..20).map(|n| client.create(in_root(&format!("{size}-{n}")), symlink.clone())),
-            );
-            let (_, unlinked) = zip(grow, client.unlink(in_root("big"))).await;
-            assert_eq!(unlinked, Ok(()));
-            assert_eq!(problems(&client).await, [""; 0]);
-            for entry in client.list(InodeId::ROOT, Default::default(), 100).await.unwrap().entries
-            {
-                if entry.kind == Kind::Symlink {
-                    client.unlink(Place { parent: InodeId::ROOT, name: entry.name }).await.unwrap();
-                }
-            }
-        }
+            world.pass(2).await;
+            panic!("it goes on renewing leases");
+        };
+        assert!(matches!(or(old, replace).await, PartitionError::Deposed(_)));
     });
-}
-
-#[test]
-fn clients_that_fill_the_devices_together_hear_of_it_at_the_write_and_lose_nothing() {
-    for seed in seeds(3, 50) {
-        World::run(seed, 2, async |world| {
-            let fill = async |name: &str| {
-                let client = world.caching_client().await;
-                let (file, mut size) = (new_file(&client, in_root(name), Vec::new()).await, 0);
-                let refusal = loop {
-                    match file.write_at(size, vec![7; 300_000].into()).await {
-                        Ok(()) => size += 300_000,
-                        Err(error) => break error,
-                    }
-                };
-                assert_eq!(
-                    (refusal, file.sync().await, client.sync().await),
-                    (FsError::NoSpace, Ok(()), Ok(()))
-                );
-                assert!(world.client().await.attributes(file.id()).await.unwrap().size >= size);
-                size
-            };
-            let capacity = world.client().await.usage().await.unwrap().free_bytes;
-            let written: u64 = join_all(["a", "b", "c"].map(fill)).await.iter().sum();
-            assert!(written > capacity * 9 / 10, "{written} of {capacity}");
-        });
-    }
 }

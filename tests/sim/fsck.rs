@@ -148,6 +148,18 @@ fn damage_to_names_is_found() {
         )
         .await;
     });
+    check("is a directory with 2 names", async |tree| {
+        tree.edit(tree.inner, |inode| inode.names = 2).await
+    });
+    check("has yet to issue", async |tree| {
+        let inode = Inode::new(Body::Fifo, 0.into(), OWNER, Default::default());
+        tree.put(
+            0,
+            key_of(InodeId(tree.file.0 + 1_000_000)),
+            &Stored::Here { inode, extra_parts: 0 },
+        )
+        .await;
+    });
     check("no intention to tidy it", async |tree| {
         let inode = Inode::new(Body::Fifo, 0.into(), OWNER, Default::default());
         tree.put(0, key_of(STRAY), &Stored::Here { inode, extra_parts: 0 }).await;
@@ -214,6 +226,16 @@ fn damage_to_contents_is_found() {
         tree.apply(1, stray(tree.file, Some(StripeIndex(7)))).await
     });
     check("belongs to no file", async |tree| tree.delete_first(Table::Stripes, tree.file).await);
+    check("lost the object with its first bytes", async |tree| {
+        tree.apply(0, Op::Remove { object: keys::object(tree.file, None, View::MAIN) }).await;
+    });
+    check("lost the object of its stripe 0", async |tree| {
+        let ops =
+            vec![Op::Remove { object: keys::object(tree.file, Some(StripeIndex(0)), View::MAIN) }];
+        for group in tree.world.groups().all() {
+            group.batch(Batch { ops: ops.clone(), ..Batch::default() }).await.unwrap();
+        }
+    });
     check("counts 1 stripes", async |tree| tree.delete_first(Table::Stripes, tree.file).await);
     check("counts 1 blocks", async |tree| {
         tree.edit(tree.file, |inode| inode.file_mut().unwrap().stripe_blocks = 1).await

@@ -9,7 +9,7 @@ use plait_client::{
     AttributeChanges, File, FsError, Lock, LockClass, LockMode, LockOwner, PartitionId, RenameMode,
     Seat,
 };
-use plait_model::LEASE_TIME;
+use plait_model::{Attach, LEASE_TIME, Level, Profile, Request};
 
 use crate::world::{World, caching, contents, directory_on, in_root, new_file, place, problems};
 
@@ -221,5 +221,29 @@ fn a_wait_that_would_deadlock_is_refused_and_an_interrupted_one_leaves_nothing()
         let outcomes = zip(one.lock(lock(1, 1), world.pass(5)), later).await;
         assert_eq!(outcomes, (Err(FsError::Interrupted), Err(FsError::Deadlock)));
         assert_eq!(two.lock(lock(1, 0), world.pass(1)).await, Err(FsError::Interrupted));
+    });
+}
+
+#[test]
+fn a_recall_that_nobody_waits_for_does_not_block_readers() {
+    World::run(1, 1, async |world| {
+        let client = world.client().await;
+        let id = new_file(&client, in_root("f"), "x".into()).await.id();
+        client.disconnect().await.unwrap();
+        let (sleeper, asker) = (world.link(0), world.link(0));
+        let attach =
+            Attach { profile: Profile::default(), era: None, leases: vec![], locks: vec![] };
+        let acquire = |need| Request::Acquire { inode: id, need, wish: Level::None };
+        for link in [&sleeper, &asker] {
+            link.call(Request::Attach(attach.clone())).await.unwrap().outcome.unwrap();
+        }
+        sleeper.call(acquire(Level::Shared)).await.unwrap().outcome.unwrap();
+        assert!(asker.call(acquire(Level::Exclusive)).await.unwrap().outcome.is_err());
+        asker.call(Request::Detach).await.unwrap();
+        // It hears of the recall, and falls asleep before it has released.
+        sleeper.call(Request::CatchUp).await.unwrap();
+        let other = world.client().await;
+        let read = contents(&other, in_root("f"));
+        assert!(world.host.within(Duration::from_secs(120), read).await.is_some());
     });
 }

@@ -1,7 +1,11 @@
 //! What one client's doings mean for another.
 
+use std::time::Duration;
+
 use futures_lite::future::zip;
-use plait_client::{Cookie, FsError, InodeId, Name, NewKind, PartitionId, RenameMode};
+use plait_client::{
+    AttributeChanges, Cookie, FsError, InodeId, Name, NewKind, PartitionId, RenameMode,
+};
 
 use crate::world::{World, directory_on, in_root, new_file, node, place, problems, seeds};
 
@@ -140,4 +144,52 @@ fn nobody_sees_both_names_of_a_rename_or_neither() {
             zip(renames, watch).await;
         });
     }
+}
+
+#[test]
+fn a_read_that_races_a_truncate_invents_no_zeros() {
+    World::run(1, 1, async |world| {
+        let a = world.caching_client().await;
+        let file = new_file(&a, in_root("f"), vec![1; 8]).await;
+        let empty = AttributeChanges { size: Some(0), ..Default::default() };
+        let read = zip(file.read_at(0, 100), file.set_attributes(empty)).await.0.unwrap();
+        assert!(!read.contains(&0), "{read:?}");
+    });
+}
+
+#[test]
+fn a_sync_covers_another_clients_write() {
+    World::run(1, 1, async |world| {
+        let ((process, a), b) = (world.mortal_client().await, world.caching_client().await);
+        let file = new_file(&a, in_root("f"), "old".into()).await;
+        let same = b.open(b.lookup(in_root("f")).await.unwrap().id).await.unwrap();
+        file.write_at(0, "new".into()).await.unwrap();
+        same.sync().await.unwrap();
+        process.kill();
+        assert_eq!(same.read_at(0, 9).await.unwrap(), "new");
+    });
+}
+
+#[test]
+fn an_unlink_that_is_answered_early_and_a_rename_of_its_name_both_end() {
+    let mut stuck = Vec::new();
+    for seed in 0..40 {
+        World::run(seed, 2, async |world| {
+            let (a, b) = (world.caching_client().await, world.caching_client().await);
+            let id = new_file(&a, in_root("f"), "x".into()).await.id();
+            a.migrate(id, PartitionId(1)).await.unwrap();
+            world.pass(5).await;
+            assert!(b.lookup(in_root("g")).await.is_err());
+            a.lookup(in_root("f")).await.unwrap();
+            let unlink = async {
+                world.host.sleep(Duration::from_micros(seed * 10)).await;
+                a.unlink(in_root("f")).await
+            };
+            let both = zip(b.rename(in_root("f"), in_root("g"), RenameMode::Replace), unlink);
+            if world.host.within(Duration::from_secs(600), both).await.is_none() {
+                stuck.push(seed);
+            }
+        });
+    }
+    assert_eq!(stuck, [0; 0]);
 }

@@ -58,11 +58,14 @@ fn an_ordinary_user_mounts_through_fusermount3() {
                 plait up --detach --size 64m
                 grep \"plait-data/mnt fuse.plait .*user_id=65534\" /proc/mounts
                 echo hello >plait-data/mnt/f
+                sync plait-data/mnt/f
                 kill -KILL \$(plait status --json | jq .processes[].pid) || true
                 plait up --detach
                 grep hello plait-data/mnt/f
                 plait mount second --detach
                 plait mount third --detach
+                exec 3<second/f; read -r line <&3; echo again >>third/f; read -r line <&3; exec 3<&-
+                [[ \$line == again ]]
                 (cd second; plait --cluster ../plait-data umount . 2>&1 | grep is.busy)
                 plait umount second
                 grep hello third/f

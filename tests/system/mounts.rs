@@ -156,6 +156,39 @@ for line in sys.stdin:
 }
 
 #[test]
+fn a_mount_that_is_killed_while_the_kernel_drops_its_pages_still_ends() {
+    // The other mount's change drives out the dirty pages, one request at a time.
+    Sandbox::mounted("256M").sh(r#"
+        plait mount second --detach
+        truncate -s 64M second/f
+        exec 3> >(exec python3 -c "
+import mmap, sys
+file = open('second/f', 'r+b')
+pages = mmap.mmap(file.fileno(), 0)
+pages[:] = b'x' * len(pages)
+open('dirtied', 'w')
+sys.stdin.read()" >/dev/null 2>&1)
+        until [[ -e dirtied ]]; do sleep 0.02; done
+        mount=$(pid_of mount-1)
+        is_dropping() {
+            local child
+            for child in $(cat /proc/$mount/task/*/children); do
+                grep -qs '^State:.D' /proc/$child/task/*/status && return
+            done
+            return 1
+        }
+        chmod 600 mnt/f &
+        changer=$!
+        until is_dropping; do kill -0 $changer; done
+        kill -KILL $mount
+        until [[ $(stat -f second 2>&1) == *'not connected'* ]]; do sleep 0.02; done
+        exec 3>&-
+        plait mount second --detach
+        wait $changer
+        "#);
+}
+
+#[test]
 fn mount_umount_and_down_clear_a_killed_mount() {
     Sandbox::mounted("64M").sh(r#"
         kill_it() { pid=$(pid_of mount-1); kill -KILL $pid; }

@@ -1,18 +1,19 @@
 //! The life of a mount's process: it connects, serves the kernel, and disconnects.
 
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::Path;
+use std::process::{Command, Stdio};
 use std::time::Duration;
 
 use anyhow::{Context, anyhow};
 use futures_lite::future::or;
-use plait_client::{Client, Cluster, Options, Seat};
+use plait_client::{Client, Cluster, Options};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
 use super::point;
 use super::registry::{Claim, SUPERVISED};
 use super::sync::Sync;
 use crate::home::{Home, Phase};
+use crate::supervisor::own_command;
 use crate::{online, terminal};
 
 pub(super) const DISCONNECT_PATIENCE: Duration = Duration::from_secs(60);
@@ -55,7 +56,7 @@ impl Mount {
     async fn connect(&self, host: &Host) -> anyhow::Result<Client> {
         let mut options = Options::default();
         (options.write_behind, options.cache_bytes) = (true, self.cache_bytes);
-        options.seat = Some(seat_at(self.claim.path()));
+        options.seat = Some(self.claim.seat());
         let client = Client::connect_with(host, &self.cluster, &options).await;
         client.context("cannot reach the namespace servers; see `plait status`")
     }
@@ -73,7 +74,7 @@ impl Mount {
         ready()?;
         tracing::info!(?path, "mounted");
         let until_unmounted = async {
-            let served = plait_fuse::serve(host, ring, device, client.clone()).await;
+            let served = plait_fuse::serve(host, ring, device, client.clone(), invalidator).await;
             served.context("cannot serve the mount")
         };
         let until_stopped = async {
@@ -110,12 +111,10 @@ async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()> {
     outcome.context("the last changes could not be saved, and may be lost")
 }
 
-/// The same for each mount that is made at this place, and for no other.
-fn seat_at(path: &Path) -> Seat {
-    let mut hasher = DefaultHasher::new();
-    let host = std::fs::read("/proc/sys/kernel/hostname").ok();
-    (host, std::fs::read_link("/proc/self/ns/mnt").ok(), path).hash(&mut hasher);
-    Seat(hasher.finish())
+fn invalidator() -> std::io::Result<Command> {
+    let mut command = own_command()?;
+    command.args(["--cluster", "/", "invalidate"]).current_dir("/").stderr(Stdio::null());
+    Ok(command)
 }
 
 fn is_ours(path: &Path) -> bool {

@@ -62,8 +62,6 @@ pub(crate) struct Backlog {
     pub taken: Cell<Sequence>,
     /// The last that no grant of space covers. It may well fail, so nothing queues behind it.
     pub uncovered: Cell<Sequence>,
-    /// Why changes were lost since the last sync of the whole client.
-    pub loss: RefCell<Option<FsError>>,
     issued: Cell<Sequence>,
     /// All up to this one have been saved or lost.
     settled: Cell<Sequence>,

@@ -112,6 +112,9 @@ async fn ask_server(
     let tickets = &shared.tickets;
     let _out = Counted::new(&tickets.out, &tickets.returned);
     shared.backlog.save(shared.backlog.last()).await;
+    if let Err(error) = require_whole(shared, &change).await {
+        return drop(caller.send(Err(error)));
+    }
     let slot = tickets.returned.wait_for(|| tickets.free_slots.borrow_mut().pop()).await;
     let (subject, orphan) = (shared.cache.node(change.subject()), last_name_of(shared, &change));
     let ask = async |ticket, hasty| {
@@ -138,29 +141,43 @@ async fn ask_server(
         tickets.issued.set(ticket.sequence);
         ask(ticket, orphan.is_some()).await.map(|answer| (ticket, answer))
     });
-    let first_answer = first_answer.await;
-    match (first_answer, &orphan) {
+    match (first_answer.await, orphan) {
         (Err(error), _) => drop(caller.send(Err(error))),
         (Ok((_, (session, changed))), None) => {
             catch_up(shared, session.partition, &changed).await;
             drop(caller.send(Ok(changed.attributes)));
         }
         (Ok((ticket, (session, changed))), Some(orphan)) => {
-            drop(caller.send(Ok(None)));
+            // Only from here on, for the removal itself may have had to wait for our lease.
+            let is_early = changed.elsewhere == [orphan.id] && is_hidden(shared, &orphan);
+            orphan.users.unsettled.update(|unsettled| unsettled || is_early);
+            let mut caller = Some(caller);
+            caller.take_if(|_| is_early).into_iter().for_each(|caller| drop(caller.send(Ok(None))));
             // Only the partition that gave the answer has the ticket, even if the directory moves.
             let request = || Request::Change { ticket, change: change.clone(), hasty: false };
             if let Err(refusal) = session.call_in(shared, session.era(), request).await {
                 tracing::warn!(error = %failure(refusal), "cannot see the removal of {} through", orphan.id);
             }
             catch_up(shared, session.partition, &changed).await;
+            orphan.users.unsettled.update(|unsettled| unsettled && !is_early);
+            orphan.changed.notify();
+            shared.cache.review(orphan.id);
+            caller.into_iter().for_each(|caller| drop(caller.send(Ok(None))));
         }
     }
-    if let Some(orphan) = orphan {
-        orphan.users.unsettled.set(false);
-        orphan.changed.notify();
-        shared.cache.review(orphan.id);
-    }
     tickets.free_slots.borrow_mut().push(slot);
+}
+
+/// A file whose contents have been lost must not take the place of a good one unnoticed.
+async fn require_whole(shared: &Shared, change: &Change) -> Result<(), FsError> {
+    match change {
+        _ if shared.losses.are_none() => Ok(()),
+        Change::Link(_, id) => shared.losses.report(*id),
+        Change::Rename { from, .. } => queries::find(shared, from)
+            .await?
+            .map_or(Ok(()), |(source, _)| shared.losses.report(source.inode)),
+        _ => Ok(()),
+    }
 }
 
 /// The file, on another partition and known to no other client, whose last name the change removes.
@@ -169,11 +186,13 @@ fn last_name_of(shared: &Shared, change: &Change) -> Option<Rc<Node>> {
     let Change::Remove { place, directory: false } = change else { return None };
     let directory = shared.cache.find(place.parent)?;
     let node = shared.cache.find(queries::cached_name(shared, &directory, place)??.inode)?;
-    let is_last = node.inode.borrow().as_ref().is_some_and(|inode| inode.names == 1);
-    let is_hidden = is_ours(shared, &node)
+    (is_hidden(shared, &node) && node.partition != directory.partition).then_some(node)
+}
+
+fn is_hidden(shared: &Shared, node: &Node) -> bool {
+    is_ours(shared, node)
         && node.lease.get().alone
-        && node.partition.get() != directory.partition.get();
-    (is_last && is_hidden).then(|| node.users.unsettled.set(true)).map(|()| node)
+        && node.inode.borrow().as_ref().is_some_and(|inode| inode.names <= 1)
 }
 
 /// Fetches the news of a change from the other partitions that it touched.

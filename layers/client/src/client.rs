@@ -99,9 +99,7 @@ impl Client {
 
     /// Makes the changes to one inode durable, and those before them.
     pub async fn sync_inode(&self, id: InodeId) -> Result<(), FsError> {
-        let Some(node) = self.shared().cache.find(id) else { return Ok(()) };
-        self.shared().backlog.save(node.saving.last.get()).await;
-        node.report()
+        queries::sync(self.shared(), &self.shared().cache.node(id)).await
     }
 
     pub async fn lookup(&self, place: Place) -> Result<Attributes, FsError> {
@@ -244,8 +242,12 @@ impl Client {
     pub async fn usage(&self) -> Result<Usage, FsError> {
         let shared = self.shared();
         shared.backlog.save(shared.backlog.last()).await;
+        // This needs no session, so its answer must not renew one.
         let ask = shared.sessions.iter().map(async |session| {
-            expect_answer!(session.call(shared, Request::Usage).await.map_err(failure)?, Usage)
+            expect_answer!(
+                session.link.call(Request::Usage).await?.outcome.map_err(failure)?,
+                Usage
+            )
         });
         let all = try_join_all(ask).await?;
         Ok(Usage { inodes: all.iter().map(|usage| usage.inodes).sum(), ..all[0] })
@@ -304,7 +306,7 @@ impl Client {
 
 async fn sync(shared: &Shared) -> Result<(), FsError> {
     shared.backlog.save(shared.backlog.last()).await;
-    shared.backlog.loss.take().map_or(Ok(()), Err)
+    shared.losses.report_any()
 }
 
 async fn disconnect(shared: &Shared) -> Result<(), FsError> {

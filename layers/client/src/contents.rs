@@ -25,6 +25,9 @@ pub enum Position {
     At(u64),
     /// Wherever the file ends by then, whoever else appends to it.
     End,
+    /// As `At`, for pages that were changed [downstream](crate::Downstream). They are refused if
+    /// this client has been evicted since they were read.
+    Pages(u64),
 }
 
 /// Tells whether the caller may still make its change. It is asked with the lease in hand.
@@ -36,8 +39,10 @@ pub(crate) async fn read(
     offset: u64,
     length: usize,
 ) -> Result<Bytes, FsError> {
+    let mut turn = None;
     loop {
-        let _lease = leases::hold(shared, node, Level::Shared).await?;
+        let lease = leases::hold(shared, node, Level::Shared).await?;
+        let shrinks = node.saving.shrinks.get();
         let (size, edition) = (size_of_file(node)?, node.block_map.edition.get());
         let session = shared.session(node.partition.get())?;
         let (era, end) =
@@ -49,6 +54,15 @@ pub(crate) async fn read(
             Piece::split(offset..end).map(|piece| read_piece(shared, node, edition, piece)),
         )
         .await;
+        drop(lease);
+        if node.saving.shrinks.get() != shrinks {
+            // What was cut off has read as zeros. Next time our own edits wait.
+            turn = Some(match turn {
+                Some(turn) => turn,
+                None => node.users.turn.take().await,
+            });
+            continue;
+        }
         // Otherwise we have been away, and the file may have changed or gone under us.
         if leases::is_in_force(shared, node) && session.era() == era {
             node.exposure.note_data();
@@ -113,7 +127,14 @@ pub(crate) async fn write(
     let start = std::cell::Cell::new(0);
     let edits = |inode: &Inode| {
         permit()?;
-        let offset = if let Position::At(offset) = position { offset } else { inode.size };
+        let offset = match position {
+            Position::Pages(_) if node.exposure.forfeited.get() => {
+                shared.losses.note(node, &FsError::Evicted);
+                return Err(FsError::Evicted);
+            }
+            Position::At(offset) | Position::Pages(offset) => offset,
+            Position::End => inode.size,
+        };
         let end = offset
             .checked_add(data.len() as u64)
             .filter(|&end| end <= FILE_BYTES_MAX)
@@ -164,12 +185,14 @@ pub(crate) async fn edit_in_turn(
     };
     let (mut inode, now) = (node.inode.borrow().clone().ok_or(FsError::Evicted)?, shared.now());
     let edits = plan(&inode)?;
+    let size = inode.size;
     for (edit, _) in &edits {
         count_blocks(node, &mut inode, edit);
         edit.apply(&mut inode, now)?;
     }
     let (attributes, is_covered) =
         (inode.attributes(node.id), shared.space.spend(ENTRY_BYTES + data_bytes));
+    node.saving.shrinks.update(|count| count.wrapping_add((inode.size < size).into()));
     shared.cache.set_inode(node, Some(inode));
     let receipt = (!is_covered || !shared.profile.caches).then(Receipt::default);
     for (mut edit, data) in edits {

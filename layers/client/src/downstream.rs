@@ -42,11 +42,21 @@ pub(crate) struct Exposure {
     pub pages_are_current: Cell<bool>,
     /// Drops of outdated pages that are under way.
     pub dropping: Cell<u32>,
+    /// Until those have ended, the pages may be older than what other clients have written.
+    pub forfeited: Cell<bool>,
 }
 
 impl Exposure {
     pub(crate) fn has_promises(&self, now: Instant) -> bool {
         self.attributes_until.get().max(self.names_until.get()) > Some(now)
+    }
+
+    /// For a lease that has been taken from us, with no chance to write pages first.
+    pub(crate) fn forfeit_pages(&self, is_open: bool) {
+        if is_open && (self.pages_are_current.get() || self.dropping.get() > 0) {
+            self.has_pages.set(true);
+            self.forfeited.set(true);
+        }
     }
 
     /// Outdated pages have gone by now: as the file was opened, or while it was open.
@@ -132,6 +142,9 @@ pub(crate) fn outdate_pages(shared: &Shared, node: &Rc<Node>) {
             if let Some(downstream) = shared.downstream.get() {
                 downstream.drop_pages(node.id).await;
             }
+            node.exposure
+                .forfeited
+                .update(|forfeited| forfeited && node.exposure.dropping.get() > 1);
         });
     }
 }

@@ -65,7 +65,8 @@ impl<'a> Draft<'a> {
             }
             Change::Link(place, id) => {
                 self.require_free(place)?;
-                let inode = self.inode(*id)?;
+                let is_whole = !self.shared.losses.has(*id);
+                let inode = self.inode(*id).ok().filter(|_| is_whole).ok_or(None)?;
                 inode.link(now)?;
                 let attributes = inode.attributes(*id);
                 self.named = Some(attributes);
@@ -84,6 +85,9 @@ impl<'a> Draft<'a> {
 
     fn rename(&mut self, from: &Place, to: &Place, mode: RenameMode) -> Result<(), Refused> {
         let (source, target) = (self.find(from)?, self.find(to)?);
+        if source.is_some_and(|source| self.shared.losses.has(source.inode)) {
+            return Err(None);
+        }
         // Only a server can rule out a cycle.
         if !mode.permits(source, target)? || !mode.moves((from, source), (to, target)).is_empty() {
             return Err(None);

@@ -36,12 +36,13 @@ struct Standing {
 }
 
 impl Standing {
-    fn may_write(&self) -> Result<(), FsError> {
+    fn may_write(&self, shared: &Shared) -> Result<(), FsError> {
         let saving = &self.node.saving;
         if saving.losses.get() == self.losses {
             return Ok(());
         }
-        saving.unreported.set(false);
+        // The caller is about to hear of it.
+        let _ = shared.losses.report(self.node.id);
         Err(saving.loss.borrow().clone().unwrap_or(FsError::Evicted))
     }
 
@@ -114,25 +115,33 @@ impl File {
         unprivileged: bool,
     ) -> Result<u64, FsError> {
         let (shared, node) = self.parts();
-        contents::write(shared, node, &|| self.standing.may_write(), position, data, unprivileged)
-            .await
+        contents::write(
+            shared,
+            node,
+            &|| self.standing.may_write(shared),
+            position,
+            data,
+            unprivileged,
+        )
+        .await
     }
 
     pub async fn set_attributes(&self, changes: AttributeChanges) -> Result<Attributes, FsError> {
         let (shared, node) = self.parts();
-        contents::edit(shared, node, &|| self.standing.may_write(), Edit::Attributes(changes)).await
+        contents::edit(shared, node, &|| self.standing.may_write(shared), Edit::Attributes(changes))
+            .await
     }
 
     /// Makes the file durable, with its names, and all that this client did before its last change.
     pub async fn sync(&self) -> Result<(), FsError> {
         let (shared, node) = self.parts();
-        shared.backlog.save(node.saving.last.get()).await;
-        self.check().and_then(|()| node.report())
+        let synced = queries::sync(shared, node).await;
+        self.check().and(synced)
     }
 
     /// Fails if changes or locks are known to have been lost since the file was opened.
     pub fn check(&self) -> Result<(), FsError> {
-        self.standing.may_write()
+        self.standing.may_write(self.client.shared())
     }
 
     /// Makes the file at least `size` long.
@@ -140,7 +149,7 @@ impl File {
         let (shared, node) = self.parts();
         let plan = |inode: &Inode| {
             let changes = AttributeChanges { size: Some(size), ..Default::default() };
-            self.standing.may_write()?;
+            self.standing.may_write(shared)?;
             Ok((size > inode.size)
                 .then_some((Edit::Attributes(changes), None))
                 .into_iter()
@@ -154,7 +163,7 @@ impl File {
     pub async fn punch(&self, bytes: Range<u64>) -> Result<(), FsError> {
         let standing = self.standing.clone();
         let punch = async move |shared: &Shared| {
-            ranges::punch(shared, &standing.node, &|| standing.may_write(), bytes).await
+            ranges::punch(shared, &standing.node, &|| standing.may_write(shared), bytes).await
         };
         self.client.shared().detached(punch).await
     }
@@ -180,7 +189,7 @@ impl File {
             let (from, to) =
                 (from.saturating_add(copied), to.saturating_add(copied).min(FILE_BYTES_MAX));
             let copy = async move |shared: &Shared| {
-                let permit = || source.may_read().and_then(|()| target.may_write());
+                let permit = || source.may_read().and_then(|()| target.may_write(shared));
                 ranges::copy(
                     shared,
                     (&source.node, from),
@@ -231,6 +240,13 @@ impl File {
         locks::set(shared, node, lock, interruption).await
     }
 
+    /// Says that the owner's locks may be about to be cleared, by a call that nobody will wait for.
+    /// For a moment, others who try for them wait to see.
+    pub async fn announce_unlock(&self, owner: LockOwner, class: LockClass) -> Result<(), FsError> {
+        let (shared, node) = self.parts();
+        locks::call(shared, node, Lock::none(owner, class), LockCall::Announce).await.map(drop)
+    }
+
     /// Clears all of an owner's locks of one class. It costs nothing if there are none.
     pub async fn unlock_all(&self, owner: LockOwner, class: LockClass) -> Result<(), FsError> {
         let node = &self.standing.node;
@@ -260,8 +276,7 @@ impl Drop for File {
         if node.users.opens.get() > 0 {
             return;
         }
-        // An edit that is under way sees to this itself.
-        if node.users.turn.is_idle() {
+        if !node.saving.direct.get() {
             contents::end_write(shared, node, true);
         }
         if !shared.backlog.is_dirty(node) {

@@ -11,7 +11,7 @@ use crate::backlog::Entry;
 use crate::node::Node;
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::Shared;
-use crate::{contents, space, stripes};
+use crate::{contents, downstream, space, stripes};
 
 /// Of data on its way to stripes, and of the changes in one request.
 const PLACING_BYTES_MAX: usize = 16 << 20;
@@ -177,20 +177,22 @@ fn discard(shared: &Shared, error: &FsError) {
             Some(receipt) => drop(receipt.set(error.clone())),
             None if is_end => {}
             None => {
-                entry.nodes.iter().for_each(|node| node.note_loss(error));
+                for node in &entry.nodes {
+                    shared.losses.note(node, error);
+                    downstream::outdate_pages(shared, node);
+                }
                 lost += 1;
             }
         }
         for node in &entry.nodes {
             node.make_stale();
+            node.saving.shrinks.update(|count| count.wrapping_add(1));
             node.block_map.clear();
-            crate::downstream::outdate_pages(shared, node);
             shared.cache.review(node.id);
         }
     }
     if lost > 0 {
         tracing::error!(%error, "{lost} changes could not be saved, and are lost");
-        shared.backlog.loss.replace(Some(error.clone()));
     }
     // What reached a stripe has to be trimmed before the file can grow over it.
     for (position, entry) in entries.iter().enumerate() {

@@ -39,6 +39,7 @@ mod file;
 mod flusher;
 mod leases;
 mod locks;
+mod losses;
 mod names;
 mod news;
 mod node;

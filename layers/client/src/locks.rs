@@ -5,7 +5,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_lite::future::or;
-use plait_model::{FsError, Level, Lock, LockCall, LockClass, LockMode, LockOwner, Request};
+use plait_model::{
+    Answer, FsError, Level, Lock, LockCall, LockClass, LockMode, LockOwner, Request,
+};
 
 use crate::leases;
 use crate::node::Node;
@@ -14,6 +16,7 @@ use crate::shared::Shared;
 
 /// A waiter asks again now and then, so that the server notices a holder that has fallen silent.
 const RETRY_TIME: Duration = Duration::from_secs(1);
+const UNDECIDED_PAUSE: Duration = Duration::from_millis(1);
 
 /// Returns a lock that is in the way. A call runs to its end, in order, even if its caller goes.
 pub(crate) async fn call(
@@ -24,8 +27,8 @@ pub(crate) async fn call(
 ) -> Result<Option<Lock>, FsError> {
     let node = Rc::clone(node);
     let work = async move |shared: &Shared| {
-        let _turn = node.locking.turn.take().await;
         loop {
+            let turn = node.locking.turn.take().await;
             if lock.mode == LockMode::Unlocked && !has_any(&node, lock.owner, lock.class) {
                 return Ok(None);
             }
@@ -33,6 +36,11 @@ pub(crate) async fn call(
             match leases::ask(shared, &node, Request::Lock(node.id, lock, call)).await {
                 // The pin went with an eviction.
                 Err(FsError::Invalid) if node.level() == Level::None => {}
+                Ok(Answer::Undecided) => {
+                    // The unlock may be our own.
+                    drop(turn);
+                    shared.host.sleep(UNDECIDED_PAUSE).await;
+                }
                 answer => return expect_answer!(answer?, Conflict),
             }
         }

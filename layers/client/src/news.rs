@@ -116,9 +116,10 @@ fn stand(shared: &Shared, session: &Session, standing: Standing) {
 pub(crate) fn lose(shared: &Shared, node: &Rc<Node>) {
     if !node.locking.held.take().0.is_empty() {
         node.locking.losses.update(|count| count + 1);
-        node.note_loss(&FsError::Evicted);
+        node.fail_open_files(&FsError::Evicted);
     }
     node.saving.writing.set(false);
+    node.exposure.forfeit_pages(node.users.opens.get() > 0);
     recall::lower(shared, node, Level::None);
 }
 

@@ -68,12 +68,15 @@ pub(crate) struct Saving {
     pub last: Cell<Sequence>,
     /// Whether the server has, or will have, us down as the file's writer.
     pub writing: Cell<bool>,
+    /// Whether a punch or a clone is changing its stripes, and will end that write itself.
+    pub direct: Cell<bool>,
+    /// Counts the times that it may have shrunk.
+    pub shrinks: Cell<u32>,
     /// Whether we have had to guess how many blocks it has.
     pub guessed: Cell<bool>,
     /// How often changes or locks have been lost, and why the last were.
     pub losses: Cell<u32>,
     pub loss: RefCell<Option<FsError>>,
-    pub unreported: Cell<bool>,
 }
 
 #[derive(Default)]
@@ -128,21 +131,9 @@ impl Node {
         self.saving.guessed.set(false);
     }
 
-    /// Makes the files that are open fail from now on.
-    pub(crate) fn note_loss(&self, error: &FsError) {
+    pub(crate) fn fail_open_files(&self, error: &FsError) {
         self.saving.losses.update(|count| count + 1);
         self.saving.loss.replace(Some(error.clone()));
-        self.saving.unreported.set(true);
-    }
-
-    /// A loss that nobody has been told of.
-    pub(crate) fn report(&self) -> Result<(), FsError> {
-        self.saving
-            .loss
-            .borrow()
-            .clone()
-            .filter(|_| self.saving.unreported.take())
-            .map_or(Ok(()), Err)
     }
 
     pub(crate) fn give_chance(&self) {

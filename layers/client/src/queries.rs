@@ -69,7 +69,10 @@ pub(crate) async fn lookup(shared: &Shared, place: &Place) -> Result<Attributes,
     }
 }
 
-async fn find(shared: &Shared, place: &Place) -> Result<Option<(Target, Option<Inode>)>, FsError> {
+pub(crate) async fn find(
+    shared: &Shared,
+    place: &Place,
+) -> Result<Option<(Target, Option<Inode>)>, FsError> {
     let directory = shared.cache.node(place.parent);
     // Our unsaved changes to a directory are all in the cache, for as long as that covers it.
     let is_behind = || {
@@ -102,4 +105,16 @@ pub(crate) async fn list(
     leases::settle(shared, &node).await;
     let request = Request::List { directory, after, limit: limit.min(LISTING_ENTRIES_MAX) };
     expect_answer!(leases::ask(shared, &node, request).await?, Listing)
+}
+
+/// Makes an inode durable. Reading it has any other client that has changed it save that.
+pub(crate) async fn sync(shared: &Shared, node: &Node) -> Result<(), FsError> {
+    shared.backlog.save(node.saving.last.get()).await;
+    let read = if node.level() >= Level::Shared && leases::is_in_force(shared, node) {
+        Ok(())
+    } else {
+        inode(shared, node, Level::Shared).await.map(drop)
+    };
+    shared.losses.report(node.id)?;
+    if read == Err(FsError::Stale) { Ok(()) } else { read }
 }

@@ -233,6 +233,7 @@ impl<'a> Direct<'a> {
             .era()
             .filter(|_| node.level() == Level::Exclusive);
         era.ok_or(FsError::Evicted)?;
+        node.saving.direct.set(true);
         Ok(Self { shared, node, era, receipt: Receipt::default(), is_ahead: false })
     }
 
@@ -283,6 +284,7 @@ impl<'a> Direct<'a> {
 
 impl Drop for Direct<'_> {
     fn drop(&mut self) {
+        self.node.saving.direct.set(false);
         if self.is_ahead || self.node.users.opens.get() == 0 {
             contents::end_write(self.shared, self.node, !self.is_ahead);
         }

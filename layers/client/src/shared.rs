@@ -12,6 +12,7 @@ use plait_runtime::{Host, Signal};
 use crate::backlog::Backlog;
 use crate::cache::Cache;
 use crate::changes::Tickets;
+use crate::losses::Losses;
 use crate::names::Names;
 use crate::session::Session;
 use crate::space::Space;
@@ -26,6 +27,7 @@ pub(crate) struct Shared {
     pub cache: Cache,
     pub names: RefCell<Names>,
     pub backlog: Backlog,
+    pub losses: Losses,
     pub space: Space,
     pub tickets: Tickets,
     pub downstream: OnceCell<Box<dyn Downstream>>,
@@ -58,6 +60,7 @@ impl Shared {
             cache: Cache::new(share),
             names: RefCell::new(Names::new(share)),
             backlog: Backlog::new(2 * share),
+            losses: Losses::default(),
             space: Space::default(),
             tickets: Tickets::default(),
             downstream: OnceCell::new(),

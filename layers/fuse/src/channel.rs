@@ -1,7 +1,7 @@
 //! Reads requests from `/dev/fuse`, gives each a task, and writes the replies.
 
 use std::io::{self, IoSlice};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -16,23 +16,31 @@ use zerocopy::IntoBytes;
 use crate::abi::{self, opcode};
 use crate::dispatch::{Dispatcher, WRITE_BYTES_MAX};
 use crate::interrupts::Interrupts;
-use crate::notifier::Notifier;
+use crate::notifier::{Kernel, Launcher, Notifier};
 use crate::translate::{Arguments, Errno};
 use crate::writeback::{Class, Writeback};
 
-/// With this many under way, further requests wait in the kernel. Those of any other kind are small,
-/// and each has a thread that waits for it. They are not limited, for one may have to end another.
+/// With this many large writes under way, further requests wait in the kernel. Each small one has a
+/// thread that waits for it. Those are not limited, for one may have to end another.
 const WRITES_MAX: usize = 256;
+const SMALL_BYTES_MAX: usize = 68 << 10;
 /// The largest write and its headers.
-const REQUEST_BYTES_MAX: usize = WRITE_BYTES_MAX + 4096;
+pub(crate) const REQUEST_BYTES_MAX: usize = WRITE_BYTES_MAX + 4096;
 /// A request up to this size is copied out of the read buffer. A larger one takes the buffer.
 const COPIED_BYTES_MAX: usize = 256 << 10;
 
 /// Serves the descriptor that [`mount`](crate::mount) returned, until it is unmounted.
-pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) -> io::Result<()> {
+pub async fn serve(
+    host: &Host,
+    ring: &Ring,
+    device: OwnedFd,
+    client: Client,
+    launcher: Launcher,
+) -> io::Result<()> {
     fcntl(&device, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     let device = Rc::new(device);
-    client.set_downstream(Box::new(Notifier::new(ring, &device)));
+    let notifier = Rc::new(Notifier::new(host, ring, &device, launcher));
+    client.set_downstream(Box::new(Kernel(Rc::downgrade(&notifier))));
     let dispatcher = Rc::new(Dispatcher::new(client));
     let (writeback, interrupts) = (Rc::new(Writeback::default()), Rc::new(Interrupts::default()));
     let places = Arc::new(Semaphore::new(WRITES_MAX));
@@ -62,7 +70,7 @@ pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) ->
             continue;
         }
         let (place, call) =
-            ((header.opcode == opcode::WRITE).then_some(place), interrupts.begin(&header));
+            ((arguments.0.len() > SMALL_BYTES_MAX).then_some(place), interrupts.begin(&header));
         let class = writeback.begin(&header, &arguments.0);
         let (own_host, device) = (host.clone(), Rc::clone(&device));
         let (dispatcher, writeback) = (Rc::clone(&dispatcher), Rc::clone(&writeback));
@@ -82,7 +90,7 @@ pub async fn serve(host: &Host, ring: &Ring, device: OwnedFd, client: Client) ->
     }
 }
 
-fn reply(device: &OwnedFd, unique: u64, outcome: Result<Bytes, Errno>) {
+pub(crate) fn reply(device: &impl AsFd, unique: u64, outcome: Result<Bytes, Errno>) {
     let (error, body) =
         outcome.map_or_else(|Errno(errno)| (-errno, Bytes::new()), |body| (0, body));
     let header =

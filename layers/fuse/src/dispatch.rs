@@ -4,6 +4,7 @@ use bytes::Bytes;
 use plait_client::{Client, InodeId, NewKind};
 
 use crate::abi::{self, feature, opcode, set};
+use crate::acls::CachedAcls;
 use crate::files::Files;
 use crate::interrupts::Call;
 use crate::translate::{self, Arguments, Errno, attr_reply, bytes_of};
@@ -16,11 +17,12 @@ pub(crate) const BACKGROUND_MAX: u16 = 64;
 pub(crate) struct Dispatcher {
     client: Client,
     files: Files,
+    acls: CachedAcls,
 }
 
 impl Dispatcher {
     pub(crate) fn new(client: Client) -> Self {
-        Self { files: Files::new(client.clone()), client }
+        Self { files: Files::new(client.clone()), client, acls: CachedAcls::default() }
     }
 
     pub(crate) async fn answer(
@@ -30,11 +32,12 @@ impl Dispatcher {
         mut arguments: Arguments,
     ) -> Result<Bytes, Errno> {
         let (client, files, node) = (&self.client, &self.files, InodeId(header.node));
+        let acls = &self.acls;
         let nothing = |()| Bytes::new();
         Ok(match header.opcode {
             opcode::INIT => self.init(arguments.next()?)?,
             opcode::STATFS => translate::statfs_reply(client.usage().await?),
-            opcode::LOOKUP => tree::lookup(client, arguments.place(node)?).await?,
+            opcode::LOOKUP => tree::lookup(client, acls, arguments.place(node)?).await?,
             opcode::GETATTR => attr_reply(client, client.attributes(node).await?),
             opcode::SETATTR => self.set_attributes(header, arguments.next()?).await?,
             opcode::READLINK => client.read_link(node).await?,
@@ -43,6 +46,7 @@ impl Dispatcher {
                     (arguments.place(node)?, Bytes::copy_from_slice(&arguments.string()?));
                 tree::create(
                     client,
+                    acls,
                     place,
                     tree::new_node(header, NewKind::Symlink(target), 0o777, 0),
                 )
@@ -52,15 +56,15 @@ impl Dispatcher {
                 let mknod: abi::MknodIn = arguments.next()?;
                 let new =
                     tree::new_node(header, translate::new_kind(&mknod)?, mknod.mode, mknod.umask);
-                tree::create(client, arguments.place(node)?, new).await?
+                tree::create(client, acls, arguments.place(node)?, new).await?
             }
             opcode::MKDIR => {
                 let mkdir: abi::MkdirIn = arguments.next()?;
                 let new = tree::new_node(header, NewKind::Directory, mkdir.mode, mkdir.umask);
-                tree::create(client, arguments.place(node)?, new).await?
+                tree::create(client, acls, arguments.place(node)?, new).await?
             }
             opcode::LINK => {
-                tree::link(client, InodeId(arguments.next()?), arguments.place(node)?).await?
+                tree::link(client, acls, InodeId(arguments.next()?), arguments.place(node)?).await?
             }
             opcode::UNLINK => client.unlink(arguments.place(node)?).await.map(nothing)?,
             opcode::RMDIR => client.remove_directory(arguments.place(node)?).await.map(nothing)?,
@@ -74,13 +78,14 @@ impl Dispatcher {
             opcode::FSYNCDIR => client.sync_inode(node).await.map(nothing)?,
             opcode::RELEASEDIR | opcode::DESTROY => Bytes::new(),
 
-            opcode::GETXATTR => xattrs::get(client, node, arguments).await?,
+            opcode::GETXATTR => xattrs::get(client, acls, node, arguments).await?,
             opcode::LISTXATTR => xattrs::list(client, header, arguments.next()?).await?,
             opcode::SETXATTR => xattrs::set(client, node, arguments).await?,
             opcode::REMOVEXATTR => xattrs::remove(client, node, arguments).await?,
 
             opcode::CREATE => {
-                Box::pin(files.create(header, arguments.next()?, arguments.place(node)?)).await?
+                Box::pin(files.create(acls, header, arguments.next()?, arguments.place(node)?))
+                    .await?
             }
             opcode::OPEN => files.open(node, arguments.next()?).await?,
             opcode::READ => {

@@ -12,6 +12,7 @@ use plait_client::{
 };
 use slab::Slab;
 
+use crate::acls::CachedAcls;
 use crate::translate::{Errno, bytes_of, entry_reply};
 use crate::{abi, tree};
 
@@ -60,6 +61,7 @@ impl Files {
 
     pub(crate) async fn create(
         &self,
+        acls: &CachedAcls,
         header: &abi::InHeader,
         request: abi::CreateIn,
         place: Place,
@@ -81,9 +83,12 @@ impl Files {
                 }
             }
         };
-        Ok([entry_reply(client, &place, Some(attributes)), self.open_reply(file, request.flags)]
-            .concat()
-            .into())
+        Ok([
+            entry_reply(client, acls, &place, Some(attributes)),
+            self.open_reply(file, request.flags),
+        ]
+        .concat()
+        .into())
     }
 
     /// Another client has made the name since the kernel looked, and the kernel checks no access to
@@ -121,14 +126,14 @@ impl Files {
         data: Bytes,
     ) -> Result<Bytes, Errno> {
         let file = &self.get(request.handle)?.file;
-        let flags = if request.transfer_flags & abi::WRITE_FROM_CACHE == 0 {
-            request.flags.cast_signed()
-        } else {
-            0
+        let is_of_pages = request.transfer_flags & abi::WRITE_FROM_CACHE != 0;
+        let flags = if is_of_pages { 0 } else { request.flags.cast_signed() };
+        let position = match flags & libc::O_APPEND {
+            0 if is_of_pages => Position::Pages(request.offset),
+            0 => Position::At(request.offset),
+            // The kernel's idea of where the file ends may be out of date.
+            _ => Position::End,
         };
-        // The kernel's idea of where the file ends may be out of date.
-        let position =
-            if flags & libc::O_APPEND == 0 { Position::At(request.offset) } else { Position::End };
         // The kernel clears setuid itself, but only if it knows of it. Cached pages come from root.
         let unprivileged = header.uid != 0 || request.transfer_flags & abi::WRITE_UNPRIVILEGED != 0;
         file.write(position, data, unprivileged).await?;
@@ -161,6 +166,12 @@ impl Files {
         let (open, owner) = (self.get(request.handle)?, LockOwner(request.lock_owner));
         open.file.unlock_all(owner, LockClass::Range).await?;
         open.lockers.borrow_mut().remove(&(owner, LockClass::Range));
+        // If this is the last `close`, the kernel says so only after it has returned.
+        let locker = open.lockers.borrow().clone();
+        try_join_all(
+            locker.into_iter().map(|(owner, class)| open.file.announce_unlock(owner, class)),
+        )
+        .await?;
         Ok(open.file.check().map(|()| Bytes::new())?)
     }
 

@@ -1,7 +1,7 @@
 //! Signals to programs whose calls are waiting.
 //!
 //! A wait for a lock ends at once, as on a local disk. Programs do not expect `EINTR` of any other
-//! call, so those end only if they go on waiting, and not for a signal that is merely a notice.
+//! call, so those end only if they go on waiting, and not for a signal that is merely a notice or a stop.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -15,9 +15,13 @@ use crate::abi;
 use crate::translate::Errno;
 
 const GRACE: Duration = Duration::from_secs(1);
-const NOTICES: [i32; 7] = [
+const NOTICES: [i32; 11] = [
     libc::SIGCHLD,
     libc::SIGCONT,
+    libc::SIGSTOP,
+    libc::SIGTSTP,
+    libc::SIGTTIN,
+    libc::SIGTTOU,
     libc::SIGURG,
     libc::SIGVTALRM,
     libc::SIGPROF,

@@ -4,10 +4,12 @@
 //! which are never reused. The kernel checks permissions.
 
 mod abi;
+mod acls;
 mod channel;
 mod dispatch;
 mod files;
 mod interrupts;
+mod invalidator;
 mod locks;
 #[allow(unsafe_code)]
 mod mount;
@@ -18,4 +20,6 @@ mod writeback;
 mod xattrs;
 
 pub use channel::serve;
+pub use invalidator::run_invalidator;
 pub use mount::{MountError, check_fuse, mount, mounts_at, unmount, unmount_if_idle};
+pub use notifier::Launcher;

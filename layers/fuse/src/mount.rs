@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -53,6 +54,17 @@ fn open_device() -> Result<OwnedFd, MountError> {
         .open(DEVICE)
         .map(OwnedFd::from)
         .map_err(MountError::NoDevice)
+}
+
+nix::ioctl_read!(clone_from, 229, 0, u32);
+
+/// A second way to the same mount, with a queue of its own for the requests that it has read.
+pub(crate) fn clone_device(device: &OwnedFd) -> io::Result<File> {
+    let clone =
+        File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(DEVICE)?;
+    // SAFETY: the call only reads the descriptor's number, which outlives it.
+    unsafe { clone_from(clone.as_raw_fd(), &mut device.as_raw_fd().cast_unsigned()) }?;
+    Ok(clone)
 }
 
 /// Mounts at `path`, and returns the descriptor to [`serve`](crate::serve). Other users can use a

@@ -1,5 +1,7 @@
 //! Between the kernel's structures and the client's types.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use plait_client::{
     AttributeChanges, Attributes, Client, DeviceNumber, FsError, InodeId, Kind, Name, NewKind,
@@ -8,6 +10,7 @@ use plait_client::{
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::abi::{self, set};
+use crate::acls::CachedAcls;
 
 const BLOCK_BYTES: u32 = 4096;
 /// What programs are told to read and write at a time: a file's whole head.
@@ -145,13 +148,22 @@ pub(crate) fn attr_reply(client: &Client, attributes: Attributes) -> Bytes {
 
 /// For a name that leads to an inode, which the kernel may then use until it forgets it, or for
 /// one that is free.
-pub(crate) fn entry_reply(client: &Client, place: &Place, found: Option<Attributes>) -> Bytes {
+pub(crate) fn entry_reply(
+    client: &Client,
+    acls: &CachedAcls,
+    place: &Place,
+    found: Option<Attributes>,
+) -> Bytes {
     let lifetime = client.promise_name(place, found.map(|found| found.id));
     let (entry_seconds, entry_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
     let mut entry = abi::EntryOut { entry_seconds, entry_nanos, ..Default::default() };
     if let Some(attributes) = found {
         client.remember(attributes.id);
-        let lifetime = client.promise_attributes(&attributes);
+        let lifetime = if acls.may_have(attributes.id) {
+            Duration::ZERO
+        } else {
+            client.promise_attributes(&attributes)
+        };
         (entry.attr_seconds, entry.attr_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
         (entry.node, entry.attr) = (attributes.id.0, attr(&attributes));
     }

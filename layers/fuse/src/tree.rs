@@ -6,6 +6,7 @@ use plait_client::{
 };
 
 use crate::abi;
+use crate::acls::CachedAcls;
 use crate::translate::{self, Arguments, Errno, entry_reply};
 
 /// What an entry with a short name takes in a listing.
@@ -20,21 +21,35 @@ pub(crate) fn new_node(header: &abi::InHeader, kind: NewKind, mode: u32, umask: 
     }
 }
 
-pub(crate) async fn lookup(client: &Client, place: Place) -> Result<Bytes, FsError> {
+pub(crate) async fn lookup(
+    client: &Client,
+    acls: &CachedAcls,
+    place: Place,
+) -> Result<Bytes, FsError> {
     match client.lookup(place.clone()).await {
-        Err(FsError::NotFound) => Ok(entry_reply(client, &place, None)),
-        found => Ok(entry_reply(client, &place, Some(found?))),
+        Err(FsError::NotFound) => Ok(entry_reply(client, acls, &place, None)),
+        found => Ok(entry_reply(client, acls, &place, Some(found?))),
     }
 }
 
-pub(crate) async fn create(client: &Client, place: Place, node: NewNode) -> Result<Bytes, FsError> {
+pub(crate) async fn create(
+    client: &Client,
+    acls: &CachedAcls,
+    place: Place,
+    node: NewNode,
+) -> Result<Bytes, FsError> {
     let made = client.create(place.clone(), node).await?;
-    Ok(entry_reply(client, &place, Some(made)))
+    Ok(entry_reply(client, acls, &place, Some(made)))
 }
 
-pub(crate) async fn link(client: &Client, id: InodeId, place: Place) -> Result<Bytes, FsError> {
+pub(crate) async fn link(
+    client: &Client,
+    acls: &CachedAcls,
+    id: InodeId,
+    place: Place,
+) -> Result<Bytes, FsError> {
     let linked = client.link(id, place.clone()).await?;
-    Ok(entry_reply(client, &place, Some(linked)))
+    Ok(entry_reply(client, acls, &place, Some(linked)))
 }
 
 pub(crate) async fn rename(

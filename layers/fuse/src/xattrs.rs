@@ -4,15 +4,20 @@ use bytes::Bytes;
 use plait_client::{AttributeChanges, Client, InodeId, Mode, XattrMode};
 
 use crate::abi;
+use crate::acls::CachedAcls;
 use crate::translate::{Arguments, Errno, bytes_of};
 
 pub(crate) async fn get(
     client: &Client,
+    acls: &CachedAcls,
     node: InodeId,
     mut arguments: Arguments,
 ) -> Result<Bytes, Errno> {
-    let room = arguments.next()?;
-    fitted(client.xattr(node, &arguments.string()?).await?, room)
+    let (room, name) = (arguments.next()?, arguments.string()?);
+    if name.starts_with(b"system.posix_acl_") {
+        acls.note(node);
+    }
+    fitted(client.xattr(node, &name).await?, room)
 }
 
 pub(crate) async fn list(

@@ -24,8 +24,8 @@ pub struct Ticket {
     pub sequence: u64,
 }
 
-/// A place that one client has at a time, such as a mount point. Its next client need not wait for
-/// the leases of a dead one to expire.
+/// A place that no two living clients may share. Whoever takes it has the last one evicted at once,
+/// with no wait for its leases to expire.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Seat(pub u64);
 
@@ -152,6 +152,8 @@ pub enum Answer {
     Pool(Pool),
     /// A lock that is in the way.
     Conflict(Option<Lock>),
+    /// One is, but it may be about to go. Ask again in a moment.
+    Undecided,
     /// How many more bytes the client may defer.
     Space(u64),
     Usage(Usage),

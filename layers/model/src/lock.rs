@@ -43,6 +43,8 @@ pub enum LockCall {
     Wait,
     /// Ends a `Wait`.
     GiveUp,
+    /// The client may be about to clear locks on the file, at a `close` that has returned by then.
+    Announce,
 }
 
 impl Lock {

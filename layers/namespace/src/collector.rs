@@ -69,7 +69,8 @@ impl Collector {
                 }
             };
             if let Err(error) = Topic::Tidy.for_each(&namespace.records.group, note).await {
-                tracing::error!(%error, "cannot list the open intentions");
+                pause_after(namespace, &error.into()).await;
+                self.wants_all.set(true);
             }
             self.listing.set(false);
         }

@@ -1,11 +1,12 @@
 //! Follows what a client has done under its exclusive leases.
 
 use plait_model::keys::{self, Table};
-use plait_model::{Change, Deferred, FsError, Level, Pool, Sequence, Work};
+use plait_model::{Change, Deferred, FsError, Level, Pool, Refusal, Sequence, Work};
 use plait_netproto::ClientId;
 use serde::{Deserialize, Serialize};
 
-use crate::txn::{Setback, Txn};
+use crate::server::Namespace;
+use crate::txn::{Actor, Setback, Txn};
 use crate::{changes, names, writes};
 
 /// How many IDs a client gets at a time.
@@ -25,12 +26,28 @@ pub(crate) async fn new_pool(txn: &mut Txn<'_>, client: ClientId) -> Result<Pool
     Ok(pool)
 }
 
-/// Applies as many as fit one step and succeed. Only a setback of the first is the caller's to see.
+/// Says how many have been applied. A failure is that of the first.
 pub(crate) async fn apply(
-    txn: &mut Txn<'_>,
+    namespace: &Namespace,
     client: ClientId,
     all: &[Deferred],
-) -> Result<u32, Setback> {
+) -> Result<u32, Refusal> {
+    let attempt = async |some| {
+        namespace
+            .step(Actor::Deferring(client), async |txn| apply_some(txn, client, some).await)
+            .await
+    };
+    match attempt(all).await {
+        // The node refuses a batch as a whole, and the first may be what frees space.
+        Err(Refusal::Failed(FsError::NoSpace | FsError::Io(_))) if all.len() > 1 => {
+            attempt(&all[..1]).await
+        }
+        outcome => outcome,
+    }
+}
+
+/// Applies as many as fit one step and succeed. Only a setback of the first is the caller's to see.
+async fn apply_some(txn: &mut Txn<'_>, client: ClientId, all: &[Deferred]) -> Result<u32, Setback> {
     let records = &txn.namespace.records;
     let places = all.iter().filter_map(|deferred| match &deferred.work {
         Work::Names(

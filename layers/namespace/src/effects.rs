@@ -56,13 +56,20 @@ fn recall(
     }
 }
 
-/// A client knows its own leases best, for it may have given some up or missed their grants. Its
-/// locks it has to tell only a server that has never heard from it.
+/// A server that has never heard from a client takes its word for its leases and locks. Otherwise
+/// the client can only lower its leases: it may have given some up, or missed their grants.
 fn attach(namespace: &Namespace, client: ClientId, era: Era, mut claims: Attach) {
     if claims.era != Some(era) {
         (claims.leases, claims.locks) = Default::default();
     }
     let is_first = namespace.sessions.borrow_mut().attach(client, era, claims.profile);
+    if !is_first {
+        let leases = namespace.leases.borrow();
+        claims
+            .leases
+            .iter_mut()
+            .for_each(|(id, level)| *level = leases.level(*id, client).min(*level));
+    }
     let unpinned = namespace.leases.borrow_mut().replace(client, claims.leases);
     if is_first {
         let locks =

@@ -181,17 +181,22 @@ impl Txn<'_> {
         let (Actor::Client(client), namespace) = (self.actor, self.namespace) else {
             return Ok(());
         };
-        let (mut leases, sessions) = (namespace.leases.borrow_mut(), namespace.sessions.borrow());
+        let (mut leases, mut sessions) =
+            (namespace.leases.borrow_mut(), namespace.sessions.borrow_mut());
         let (now, own, others) =
             (namespace.host.now(), leases.level(id, client), leases.others(id, Some(client)));
-        let (has_holds, is_recalled) =
-            (inode.directory().is_ok_and(|found| found.holds > 0), leases.is_being_recalled(id));
+        let (has_holds, is_recalled) = (
+            inode.directory().is_ok_and(|found| found.holds > 0),
+            leases.being_recalled(id).next().is_some(),
+        );
         // Whoever has recalled a lease goes first. But a holder may have pages to write before it
         // can release.
         let is_upgrade = own == Level::Shared && need == Level::Exclusive;
-        if !self.recalls.is_empty()
-            || need >= Level::Shared && (has_holds || is_recalled && !is_upgrade)
-        {
+        if need >= Level::Shared && is_recalled && !is_upgrade {
+            leases.being_recalled(id).for_each(|holder| sessions.want(holder));
+            return Err(Setback::Wait);
+        }
+        if !self.recalls.is_empty() || need >= Level::Shared && has_holds {
             return Err(Setback::Wait);
         }
         match need {

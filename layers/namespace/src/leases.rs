@@ -1,6 +1,7 @@
 //! Who has which lease, and which inodes are too contended for any to last.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::time::Instant;
 
 use hashlink::LruCache;
@@ -68,8 +69,8 @@ impl Leases {
         self.on(inode).find(|(_, lease)| lease.level == Level::Exclusive).map(|(client, _)| client)
     }
 
-    pub(crate) fn is_being_recalled(&self, inode: InodeId) -> bool {
-        self.on(inode).any(|(_, lease)| lease.recalled.is_some())
+    pub(crate) fn being_recalled(&self, inode: InodeId) -> impl Iterator<Item = ClientId> {
+        self.on(inode).filter(|(_, lease)| lease.recalled.is_some()).map(|(client, _)| client)
     }
 
     pub(crate) fn is_at_limit(&self, client: ClientId) -> bool {
@@ -165,6 +166,14 @@ impl Leases {
         claims.into_iter().for_each(|(inode, level)| self.assume(inode, client, level));
         lost.retain(|&inode| self.level(inode, client) == Level::None);
         lost
+    }
+
+    /// Drops the leases on inodes that a refused round was to have made.
+    pub(crate) fn revoke(&mut self, inodes: Range<InodeId>) {
+        let all = (inodes.start, ClientId(0))..(inodes.end, ClientId(0));
+        for ((_, client), _) in self.leases.extract_if(all, |_, _| true) {
+            self.counts.entry(client).and_modify(|count| *count -= 1);
+        }
     }
 
     /// Whether an inode that has no name is pinned. If so, its last release will be noticed.

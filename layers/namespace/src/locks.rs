@@ -3,13 +3,17 @@
 //! Nobody waits here. A client that is refused is told when the file's locks change, and tries again.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
 
 use plait_model::{
-    FsError, InodeId, LOCKS_MAX, Level, Lock, LockCall, LockClass, LockMode, LockOwner, Locks, News,
+    Answer, FsError, InodeId, LOCKS_MAX, Level, Lock, LockCall, LockClass, LockMode, LockOwner,
+    Locks, News,
 };
 use plait_netproto::ClientId;
 
 use crate::txn::{Setback, Txn};
+
+const ANNOUNCEMENT_TIME: Duration = Duration::from_millis(200);
 
 type Holder = (ClientId, LockOwner);
 
@@ -19,6 +23,8 @@ pub(crate) struct LockTable {
     counts: BTreeMap<ClientId, usize>,
     /// What each owner waits for, until it is told to try again.
     waits: BTreeMap<InodeId, Vec<(ClientId, Lock)>>,
+    /// Until when each client may be about to unlock a file.
+    announced: BTreeMap<(InodeId, ClientId), Instant>,
 }
 
 pub(crate) async fn call(
@@ -27,7 +33,7 @@ pub(crate) async fn call(
     id: InodeId,
     lock: Lock,
     call: LockCall,
-) -> Result<Option<Lock>, Setback> {
+) -> Result<Answer, Setback> {
     let namespace = txn.namespace;
     txn.resident(id).await?;
     if lock.first > lock.last || namespace.leases.borrow().level(id, client) == Level::None {
@@ -36,13 +42,22 @@ pub(crate) async fn call(
     if namespace.sessions.borrow().is_in_grace() {
         return Err(Setback::Wait);
     }
-    let table = &mut *namespace.locks.borrow_mut();
+    let (table, now) = (&mut *namespace.locks.borrow_mut(), namespace.host.now());
     if matches!(call, LockCall::Wait | LockCall::GiveUp) {
         table.retain_waits(id, |&wait| wait != (client, lock));
     }
     let conflict = table.in_the_way(client, id, lock).next();
     match (call, conflict) {
         (LockCall::GiveUp, _) => {}
+        (LockCall::Announce, _) => {
+            table.announced.retain(|_, until| now < *until);
+            table.announced.insert((id, client), now + ANNOUNCEMENT_TIME);
+        }
+        (LockCall::Test | LockCall::Try, Some((holder, _)))
+            if table.announced.get(&(id, holder)).is_some_and(|&until| now < until) =>
+        {
+            return Ok(Answer::Undecided);
+        }
         (LockCall::Try | LockCall::Wait, None) => {
             table.set(client, id, lock)?;
             txn.tell(|| News::Locked(id, lock));
@@ -57,8 +72,10 @@ pub(crate) async fn call(
         namespace.sessions.borrow_mut().want(holder);
     }
     // Another host's pid would mean nothing.
-    Ok(conflict
-        .map(|(holder, found)| if holder == client { found } else { Lock { pid: 0, ..found } }))
+    let shown = |(holder, found): (_, Lock)| {
+        if holder == client { found } else { Lock { pid: 0, ..found } }
+    };
+    Ok(Answer::Conflict(conflict.map(shown)))
 }
 
 impl LockTable {
@@ -92,6 +109,9 @@ impl LockTable {
         let (held, count) =
             (self.held.entry(id).or_default(), self.counts.entry(client).or_default());
         *count += locks.0.len();
+        if locks.0.is_empty() {
+            self.announced.remove(&(id, client));
+        }
         let earlier =
             if locks.0.is_empty() { held.remove(&client) } else { held.insert(client, locks) };
         *count -= earlier.map_or(0, |earlier| earlier.0.len());

@@ -3,12 +3,12 @@
 //!
 //! All that would use the inode waits from the first step to the last, and is then sent after it.
 //!
-//! | Phase   | Here                                      | There                               |
-//! |---------|-------------------------------------------|-------------------------------------|
-//! | `Copy`  | leaving, with no lease above a pin        | gets the records, and then the inode |
-//! | `Leave` | sends clients on, and removes the records | arriving: takes their pins and locks |
-//! | finish  | a forwarding record                       | admits the inode                    |
-//! | `Undo`  | stays, because there was no room          | removes what it got                 |
+//! | Phase   | Here                                      | There                                    |
+//! |---------|-------------------------------------------|------------------------------------------|
+//! | `Copy`  | leaving, with no lease above a pin        | gets the records                         |
+//! | `Leave` | sends clients on, and removes the records | gets the inode, and their pins and locks |
+//! | finish  | a forwarding record                       | admits the inode                         |
+//! | `Undo`  | stays, because there was no room          | removes what it got                      |
 
 use bytes::Bytes;
 use plait_model::keys::{self, Table};
@@ -159,11 +159,7 @@ async fn copy(
             break;
         }
     }
-    let mut record =
-        Box::new(Inode { transit: Some(Transit::Arriving(errand.id)), ..inode.clone() });
-    record.trail.retain(|&partition| partition != to);
-    record.trail.push(namespace.partition);
-    errand.perform(namespace, Act::Adopt { at: to, inode: id, record }).await.map(drop)
+    Ok(())
 }
 
 async fn leave(
@@ -173,6 +169,12 @@ async fn leave(
     to: PartitionId,
     inode: &Inode,
 ) {
+    // Only now that there is no way back: the inode may take the place of a forwarding record.
+    let mut record =
+        Box::new(Inode { transit: Some(Transit::Arriving(errand.id)), ..inode.clone() });
+    record.trail.retain(|&partition| partition != to);
+    record.trail.push(namespace.partition);
+    errand.perform_all(namespace, &[Act::Adopt { at: to, inode: id, record }]).await;
     let admit = [Act::Admit { at: to, inode: id, errand: errand.id }];
     let step = async |txn: &mut Txn<'_>| {
         if namespace.sessions.borrow().is_in_grace()

@@ -128,16 +128,25 @@ pub(crate) async fn bear_remote(
     id: InodeId,
 ) -> Ending {
     let read = async |txn: &mut Txn<'_>| {
-        Ok(node.born(place.parent, &txn.resident(place.parent).await?, txn.now)?)
+        Ok(node.born(place.parent, &txn.resident(place.parent).await?, txn.now))
     };
-    let born = Box::new(namespace.rounds.insist(namespace, errand.actor(), read).await);
-    add_remote(
-        namespace,
-        errand,
-        place,
-        Act::Bear { inode: id, born, pointer: pointer(place, errand.id) },
-    )
-    .await
+    let pointer = pointer(place, errand.id);
+    match namespace.rounds.insist(namespace, errand.actor(), read).await {
+        Ok(born) => {
+            add_remote(
+                namespace,
+                errand,
+                place,
+                Act::Bear { inode: id, born: Box::new(born), pointer },
+            )
+            .await
+        }
+        // The parent's ACL has outgrown what a child can inherit, perhaps since an earlier run.
+        Err(error) => {
+            errand.perform_all(namespace, &[Act::Unlink { inode: id, pointer }]).await;
+            Ending::unchanged(Some(Err(error)))
+        }
+    }
 }
 
 pub(crate) async fn link_remote(

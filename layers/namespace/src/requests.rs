@@ -76,8 +76,7 @@ impl Namespace {
                 Answer::Changed(Box::pin(self.step(Actor::Client(client), step)).await??)
             }
             Request::Deferred(all) => {
-                let step = async |txn: &mut Txn<'_>| deferred::apply(txn, client, &all).await;
-                Answer::Applied(Box::pin(self.step(Actor::Deferring(client), step)).await?)
+                Answer::Applied(Box::pin(deferred::apply(self, client, &all)).await?)
             }
             Request::Map(id, index, group) => {
                 let step =
@@ -141,9 +140,7 @@ async fn in_step(
         ),
         Request::Stripes(id, first) => Answer::Stripes(queries::stripes(txn, id, first).await?),
         Request::Pool => Answer::Pool(deferred::new_pool(txn, client).await?),
-        Request::Lock(id, lock, call) => {
-            Answer::Conflict(locks::call(txn, client, id, lock, call).await?)
-        }
+        Request::Lock(id, lock, call) => locks::call(txn, client, id, lock, call).await?,
         Request::Claim(id, ref locks) => {
             migrate::claim(txn, client, id, locks).await.map(|()| Answer::Done)?
         }

@@ -8,7 +8,7 @@ use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
 
-use plait_model::{FsError, Level, Refusal, encode};
+use plait_model::{FsError, InodeId, Level, Refusal, encode};
 use plait_netproto::node::{Batch, Op};
 use plait_runtime::{Signal, Turn, Turns};
 
@@ -180,9 +180,18 @@ impl Rounds {
                 .await;
             self.sealed.set(true);
             let changes = self.open.replace(Changes::none(self.header()));
+            let serials = self.header().next_serial..changes.header.next_serial;
             let verdict = match self.commit(namespace, changes).await {
                 Ok(()) => Ok(()),
-                Err(CommitError::Refused(error)) => Err(error),
+                Err(CommitError::Refused(error)) => {
+                    let id = |serial| {
+                        InodeId::new(namespace.groups.map().origin, namespace.partition, serial)
+                    };
+                    if let (Some(first), Some(end)) = (id(serials.start), id(serials.end)) {
+                        namespace.leases.borrow_mut().revoke(first..end);
+                    }
+                    Err(error)
+                }
                 // Silence makes the clients ask this server's successor.
                 Err(CommitError::Deposed(reason)) => return reason,
             };

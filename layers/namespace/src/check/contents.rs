@@ -14,6 +14,9 @@ pub(super) async fn file(survey: &Survey<'_>, id: InodeId, file: FileState) -> R
     let stripes = survey.for_each(Table::Stripes, id, count).await?;
     require!(stripes == file.stripes, "counts {} stripes but has {stripes}", file.stripes);
     require!(blocks == file.stripe_blocks, "counts {} blocks but has {blocks}", file.stripe_blocks);
+    let has_head =
+        file.head_blocks == 0 || survey.0.records.group.stat(survey.head_of(id)).await?.is_some();
+    require!(has_head, "has lost the object with its first bytes");
     Ok(())
 }
 
@@ -54,7 +57,8 @@ pub(super) async fn stripe(
     index: StripeIndex,
     record: &[u8],
 ) -> Result<(), Problem> {
-    survey.0.groups.get(decode::<Stripe>(record)?.group)?;
+    let stripe: Stripe = decode(record)?;
+    let group = survey.0.groups.get(stripe.group)?;
     let Some(inode) = survey.owner(id).await? else { return Ok(()) };
     let in_use = |file: FileState| {
         index.bytes_within(inode.size) > 0 || file.writer.is_some() || file.trimming
@@ -62,6 +66,12 @@ pub(super) async fn stripe(
     require!(
         inode.file().is_ok_and(in_use),
         "has no use for its stripe {}, and no intention to remove it",
+        index.0
+    );
+    let may_lack = stripe.written.count() == 0 || inode.file()?.trimming;
+    require!(
+        may_lack || group.stat(stripe.object(id, index)).await?.is_some(),
+        "has lost the object of its stripe {}",
         index.0
     );
     Ok(())

@@ -24,6 +24,15 @@ pub(super) async fn inode(survey: &Survey<'_>, id: InodeId, record: &[u8]) -> Re
         require!(survey.is_running(errand).await?, "is migrating, but no errand is moving it");
         return Ok(());
     }
+    let next =
+        InodeId::new(survey.0.groups.map().origin, here, survey.0.rounds.header().next_serial);
+    let is_unissued = next.is_some_and(|next| id >= next && id.0 >> 40 == next.0 >> 40);
+    require!(!is_unissued, "has an ID that {here} has yet to issue");
+    require!(
+        inode.names <= 1 || inode.directory().is_err(),
+        "is a directory with {} names",
+        inode.names
+    );
     let found_at = survey.locate(id).await?.map(|(at, _)| at);
     require!(found_at == Some(here), "is on {here}, where no forwarding record leads");
     let accounted_for =
