@@ -97,14 +97,25 @@ fn of_two_changes_that_conflict_across_partitions_just_one_succeeds() {
                 directory_on(&one, place(a, "x"), 3).await,
                 directory_on(&one, place(b, "y"), 0).await,
             ];
-            let mode = RenameMode::Replace;
-            just_one(
-                zip(
-                    one.rename(place(a, "x"), place(y, "x"), mode),
-                    two.rename(place(b, "y"), place(x, "y"), mode),
-                )
-                .await,
-            );
+            // Neither changes a directory that the other does, but together they would close a cycle.
+            let [below_x, below_y] = [
+                directory_on(&one, place(x, "below"), 0).await,
+                directory_on(&one, place(y, "below"), 3).await,
+            ];
+            let moves = [
+                (&one, place(a, "x"), place(below_y, "x")),
+                (&two, place(b, "y"), place(below_x, "y")),
+            ];
+            for _ in 0..10 {
+                let [first, second] = moves.clone().map(async |(client, from, to)| {
+                    world.host.sleep(Duration::from_micros(world.host.random_u64() % 1000)).await;
+                    client.rename(from, to, RenameMode::Replace).await
+                });
+                let outcomes = zip(first, second).await;
+                let (client, from, to) = moves[usize::from(outcomes.0.is_err())].clone();
+                just_one(outcomes);
+                client.rename(to, from, RenameMode::Replace).await.unwrap();
+            }
             assert_eq!(problems(&one).await, [""; 0]);
         });
     }
