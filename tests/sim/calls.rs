@@ -146,8 +146,8 @@ pub(crate) struct Driver<'a> {
     states: Vec<Model>,
     /// It makes most of the calls for a while, so that it gets to defer them.
     favourite: usize,
-    /// Inodes that only the client which made them knows of.
-    secrets: BTreeMap<InodeId, usize>,
+    /// The clients that know of each inode, its maker first.
+    knowers: BTreeMap<InodeId, Vec<usize>>,
 }
 
 impl<'a> Driver<'a> {
@@ -158,7 +158,7 @@ impl<'a> Driver<'a> {
             random: Rng::with_seed(seed),
             states: vec![Model::new()],
             favourite: 0,
-            secrets: BTreeMap::new(),
+            knowers: BTreeMap::new(),
         }
     }
 
@@ -168,7 +168,7 @@ impl<'a> Driver<'a> {
             // Long enough for contention to be forgotten.
             self.world.pass(self.random.u64(..2) * 4).await;
         }
-        let count = if self.random.u8(..6) == 0 { self.clients.len() } else { 1 };
+        let count = if self.random.u8(..4) == 0 { self.random.usize(2..5) } else { 1 };
         let calls: Vec<_> = (0..count).map(|_| self.call(count == 1)).collect();
         self.make(&calls).await;
     }
@@ -190,7 +190,7 @@ impl<'a> Driver<'a> {
         }
         for (index, outcome) in (self.favourite..).zip(&outcomes) {
             if let (Call::Create(..), Ok(Seen::Inode(id))) = outcome {
-                self.secrets.insert(*id, index % self.clients.len());
+                self.knowers.insert(*id, vec![index % self.clients.len()]);
             }
         }
         let mut states = Vec::new();
@@ -201,7 +201,11 @@ impl<'a> Driver<'a> {
 
     /// A client can learn the ID of what another has made only by way of its name.
     async fn introduce(&mut self, client: usize, id: InodeId) {
-        let Some(&maker) = self.secrets.get(&id).filter(|&&maker| maker != client) else { return };
+        let Some(&[maker, ..]) =
+            self.knowers.get(&id).map(Vec::as_slice).filter(|all| !all.contains(&client))
+        else {
+            return;
+        };
         let name_of = |id| {
             self.states[0].entries.iter().find(|(_, child)| **child == id).map(|(place, _)| place)
         };
@@ -212,7 +216,7 @@ impl<'a> Driver<'a> {
             // The calls so far leave it open where it is.
             self.clients[maker].sync().await.unwrap();
         }
-        self.secrets.remove(&id);
+        self.knowers.entry(id).or_default().push(client);
     }
 
     fn call(&mut self, is_alone: bool) -> Call {
@@ -257,7 +261,8 @@ impl<'a> Driver<'a> {
                 if random.bool() { at } else { to },
                 length << random.u8(..9),
             ),
-            (27..29, Some(file), _) => Call::Read(file),
+            // Nor is a read, against the same client's writes.
+            (27..29, Some(file), _) if is_alone => Call::Read(file),
             (29..31, ..) => Call::Stat(any),
             (31, ..) => Call::SetXattr(any, random.u8(..)),
             (32, ..) => Call::Xattr(any),

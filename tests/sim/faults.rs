@@ -50,8 +50,11 @@ fn calls_agree_with_the_model_through_crashes_and_a_bad_network() {
         World::run(seed, [1, 2, 4, 4][seed as usize % 4], async |world| {
             // One's cache is so small that it forgets all the time.
             let cramped = world.client_in(&world.host, caching(12_000)).await;
+            // Another makes two calls at a time.
+            let busy = world.caching_client().await;
             let clients = vec![
-                world.caching_client().await,
+                busy.clone(),
+                busy,
                 cramped,
                 world.caching_client().await,
                 world.client().await,

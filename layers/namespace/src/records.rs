@@ -12,7 +12,7 @@ use plait_model::{FsError, HashKey, Place, View};
 use plait_netproto::node::Group;
 
 /// What a cached record costs beside its key and value.
-const OVERHEAD_BYTES: usize = 200;
+const OVERHEAD_BYTES: usize = 320;
 
 /// Records to set, or for `None` to remove.
 pub(crate) type Overlay = BTreeMap<Bytes, Option<Bytes>>;
