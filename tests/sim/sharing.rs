@@ -3,10 +3,12 @@
 use std::time::Duration;
 
 use futures_lite::future::zip;
+use futures_util::future::join_all;
 use plait_client::{
     AttributeChanges, Cookie, FsError, InodeId, Name, NewKind, PartitionId, RenameMode,
 };
 
+use crate::calls::Call;
 use crate::world::{World, directory_on, in_root, new_file, node, place, problems, seeds};
 
 const SIZE: usize = 300_000;
@@ -203,4 +205,62 @@ fn an_unlink_that_is_answered_early_and_a_rename_of_its_name_both_end() {
         });
     }
     assert_eq!(stuck, [0; 0]);
+}
+
+#[test]
+fn a_crowd_of_calls_on_a_few_files_ends_with_no_failure() {
+    for seed in seeds(8, 300) {
+        World::run(seed, [1, 3][seed as usize % 2], async |world| {
+            let clients = [world.caching_client().await, world.caching_client().await];
+            let directories = [
+                InodeId::ROOT,
+                clients[0].create(in_root("d"), node(NewKind::Directory)).await.unwrap().id,
+            ];
+            let work = async |worker: u64| {
+                let (client, mut random) =
+                    (&clients[worker as usize % 2], fastrand::Rng::with_seed(seed << 8 | worker));
+                for _ in 0..60 {
+                    let [name, other] = [(); 2].map(|()| {
+                        place(directories[random.usize(..2)], ["a", "b"][random.usize(..2)])
+                    });
+                    let call = match (
+                        client.lookup(name.clone()).await,
+                        client.lookup(other.clone()).await,
+                    ) {
+                        (Ok(file), found) => match (random.u8(..24), found) {
+                            (0, _) => Call::Remove(name, false),
+                            (1..3, _) => Call::Rename(name, other, RenameMode::Replace),
+                            (3..5, _) => Call::Link(other, file.id),
+                            (5..9, Ok(target)) => Call::Copy([file.id, target.id], 0, 0, 1 << 20),
+                            (9..13, _) => Call::Read(file.id),
+                            (13, _) => Call::Truncate(file.id, random.u64(..200_000)),
+                            (14, _) => Call::Punch(file.id, random.u64(..200_000), 10_000),
+                            (15..17, _) => Call::SetXattr(file.id, 1),
+                            (17, _) => Call::Migrate(file.id, PartitionId(0)),
+                            _ => Call::Write(file.id, Some(random.u64(..100_000)), 20_000, 1),
+                        },
+                        (Err(error), _) => {
+                            assert_eq!(error, FsError::NotFound, "seed {seed}");
+                            Call::Create(name, false)
+                        }
+                    };
+                    let outcome =
+                        world.host.within(Duration::from_secs(60), call.make(client)).await;
+                    let is_fair = matches!(
+                        outcome,
+                        Some(Ok(_) | Err(FsError::NotFound | FsError::Exists | FsError::Stale))
+                    );
+                    assert!(is_fair, "seed {seed}: {call:?} gave {outcome:?}");
+                }
+            };
+            join_all((0..12).map(work)).await;
+            for client in &clients {
+                assert_eq!(
+                    (client.sync().await, problems(client).await),
+                    (Ok(()), Vec::new()),
+                    "seed {seed}"
+                );
+            }
+        });
+    }
 }

@@ -1,5 +1,6 @@
 //! Getting a lease, and asking an inode's partition wherever that is by now.
 
+use futures_lite::future::or;
 use plait_model::{Answer, FsError, Level, Refusal, Request};
 
 use crate::node::Node;
@@ -36,9 +37,18 @@ pub(crate) async fn hold<'a>(
         if !covers(shared, node, level) {
             // A recall that follows the grant at once waits for this, so each grant gets its use.
             let _claimant = Counted::new(&node.users.claimants[level as usize], &node.changed);
-            settle(shared, node).await;
-            ask(shared, node, Request::Acquire { inode: node.id, need: level, wish: level })
-                .await?;
+            let acquire = async {
+                settle(shared, node).await;
+                ask(shared, node, Request::Acquire { inode: node.id, need: level, wish: level })
+                    .await
+                    .map(drop)
+            };
+            // Another call's grant may come first, and then our request may wait for that recall.
+            let covered = async {
+                node.changed.until(|| covers(shared, node, level)).await;
+                Ok(())
+            };
+            or(acquire, covered).await?;
         }
         if covers(shared, node, level) {
             node.users.last_used.set(Some(shared.host.now()));
