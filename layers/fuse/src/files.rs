@@ -83,6 +83,7 @@ impl Files {
                 }
             }
         };
+        let attributes = tree::refreshed(client, attributes).await;
         Ok([
             entry_reply(client, acls, &place, Some(attributes)),
             self.open_reply(file, request.flags),

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use plait_client::{
-    Client, Cookie, FsError, InodeId, Kind, NewKind, NewNode, Owner, Place, RenameMode,
+    Attributes, Client, Cookie, FsError, InodeId, Kind, NewKind, NewNode, Owner, Place, RenameMode,
 };
 
 use crate::abi;
@@ -48,8 +48,14 @@ pub(crate) async fn link(
     id: InodeId,
     place: Place,
 ) -> Result<Bytes, FsError> {
-    let linked = client.link(id, place.clone()).await?;
+    let linked = refreshed(client, client.link(id, place.clone()).await?).await;
     Ok(entry_reply(client, acls, &place, Some(linked)))
+}
+
+/// The kernel takes the size that comes with a new name over any that it has seen since, and drops
+/// the pages beyond. Another mount may have grown the file while the name was being made.
+pub(crate) async fn refreshed(client: &Client, attributes: Attributes) -> Attributes {
+    client.attributes(attributes.id).await.unwrap_or(attributes)
 }
 
 pub(crate) async fn rename(
