@@ -55,14 +55,20 @@ fn the_node_alone_holds_its_devices_and_does_so_with_io_uring_and_o_direct() {
 }
 
 #[test]
-fn each_acknowledged_write_has_been_flushed() {
+fn each_synced_write_has_been_flushed() {
     let sandbox = Sandbox::new();
     let device = sandbox.loop_device("128M", 4096);
     sandbox.sh(&format!("plait up --detach --mount mnt --device {device}"));
     let flushes = || sandbox.count(&device, Counter::Flushes);
-    let before = flushes();
-    sandbox.sh("dd if=/dev/zero of=mnt/f bs=100 count=200 status=none");
-    assert!(flushes() - before >= 200);
+    for writes in [
+        "dd if=/dev/zero of=mnt/f bs=100 count=200 oflag=dsync status=none",
+        "dd if=/dev/zero of=mnt/f bs=100 count=200 oflag=dsync,append conv=notrunc status=none",
+        "for _ in {1..200}; do echo line >>mnt/f; sync mnt/f; done",
+    ] {
+        let before = flushes();
+        sandbox.sh(writes);
+        assert!(flushes() - before >= 200, "{writes}");
+    }
 }
 
 #[test]
