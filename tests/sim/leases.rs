@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::future::pending;
 use std::time::Duration;
 
-use futures_lite::future::zip;
+use futures_lite::future::{or, zip};
 use plait_client::{
     AttributeChanges, File, FsError, Lock, LockClass, LockMode, LockOwner, PartitionId, RenameMode,
     Seat,
@@ -245,5 +245,37 @@ fn a_recall_that_nobody_waits_for_does_not_block_readers() {
         let other = world.client().await;
         let read = contents(&other, in_root("f"));
         assert!(world.host.within(Duration::from_secs(120), read).await.is_some());
+    });
+}
+
+#[test]
+fn a_try_waits_for_an_announced_unlock_but_not_for_ever_nor_after_its_caller() {
+    World::run(1, 1, async |world| {
+        let (first, second) = (world.caching_client().await, world.caching_client().await);
+        let one = new_file(&first, in_root("f"), Vec::new()).await;
+        let two = second.open(second.lookup(in_root("f")).await.unwrap().id).await.unwrap();
+        let (owner, class, moment) = (LockOwner(1), LockClass::Range, Duration::from_millis(20));
+        let unlock_soon = async || {
+            world.host.sleep(moment).await;
+            one.unlock_all(owner, class).await.unwrap();
+        };
+        one.try_lock(lock(1, 0)).await.unwrap();
+        let keep_announcing = async {
+            loop {
+                one.announce_unlock(owner, class).await.unwrap();
+                world.host.sleep(moment).await;
+            }
+        };
+        one.announce_unlock(owner, class).await.unwrap();
+        assert_eq!(or(two.try_lock(lock(1, 0)), keep_announcing).await, Err(FsError::Locked));
+
+        assert_eq!(world.host.within(moment, two.try_lock(lock(1, 0))).await, None);
+        unlock_soon().await;
+        world.pass(1).await;
+        assert!(!is_locked(&one).await);
+
+        one.try_lock(lock(1, 0)).await.unwrap();
+        one.announce_unlock(owner, class).await.unwrap();
+        assert_eq!(zip(two.try_lock(lock(1, 0)), unlock_soon()).await.0, Ok(()));
     });
 }

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use futures_channel::oneshot;
 use futures_util::future::join_all;
-use plait_model::{Attributes, Change, Changed, FsError, PartitionId, Request, SLOTS, Ticket};
+use plait_model::{
+    Attributes, Change, Changed, FsError, PartitionId, RenameMode, Request, SLOTS, Ticket,
+};
 use plait_runtime::Signal;
 
 use crate::backlog::ENTRY_BYTES;
@@ -173,9 +175,13 @@ async fn require_whole(shared: &Shared, change: &Change) -> Result<(), FsError> 
     match change {
         _ if shared.losses.are_none() => Ok(()),
         Change::Link(_, id) => shared.losses.report(*id),
-        Change::Rename { from, .. } => queries::find(shared, from)
-            .await?
-            .map_or(Ok(()), |(source, _)| shared.losses.report(source.inode)),
+        Change::Rename { from, to, mode } => {
+            for place in [from].into_iter().chain((*mode == RenameMode::Exchange).then_some(to)) {
+                let moved = queries::find(shared, place).await?;
+                moved.map_or(Ok(()), |(moved, _)| shared.losses.report(moved.inode))?;
+            }
+            Ok(())
+        }
         _ => Ok(()),
     }
 }

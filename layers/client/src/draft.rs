@@ -85,14 +85,15 @@ impl<'a> Draft<'a> {
 
     fn rename(&mut self, from: &Place, to: &Place, mode: RenameMode) -> Result<(), Refused> {
         let (source, target) = (self.find(from)?, self.find(to)?);
-        if source.is_some_and(|source| self.shared.losses.has(source.inode)) {
+        let left = target.filter(|_| mode == RenameMode::Exchange);
+        if source.into_iter().chain(left).any(|moved| self.shared.losses.has(moved.inode)) {
             return Err(None);
         }
         // Only a server can rule out a cycle.
         if !mode.permits(source, target)? || !mode.moves((from, source), (to, target)).is_empty() {
             return Err(None);
         }
-        let (now, left) = (self.now, target.filter(|_| mode == RenameMode::Exchange));
+        let now = self.now;
         match (target, left) {
             (_, Some(left)) => self.inode(left.inode)?.moved_to(from.parent, now),
             (Some(target), None) => self.inode(target.inode)?.unlink(now)?,

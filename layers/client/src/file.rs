@@ -36,13 +36,11 @@ struct Standing {
 }
 
 impl Standing {
-    fn may_write(&self, shared: &Shared) -> Result<(), FsError> {
+    fn may_write(&self) -> Result<(), FsError> {
         let saving = &self.node.saving;
         if saving.losses.get() == self.losses {
             return Ok(());
         }
-        // The caller is about to hear of it.
-        let _ = shared.losses.report(self.node.id);
         Err(saving.loss.borrow().clone().unwrap_or(FsError::Evicted))
     }
 
@@ -115,21 +113,13 @@ impl File {
         unprivileged: bool,
     ) -> Result<u64, FsError> {
         let (shared, node) = self.parts();
-        contents::write(
-            shared,
-            node,
-            &|| self.standing.may_write(shared),
-            position,
-            data,
-            unprivileged,
-        )
-        .await
+        contents::write(shared, node, &|| self.standing.may_write(), position, data, unprivileged)
+            .await
     }
 
     pub async fn set_attributes(&self, changes: AttributeChanges) -> Result<Attributes, FsError> {
         let (shared, node) = self.parts();
-        contents::edit(shared, node, &|| self.standing.may_write(shared), Edit::Attributes(changes))
-            .await
+        contents::edit(shared, node, &|| self.standing.may_write(), Edit::Attributes(changes)).await
     }
 
     /// Makes the file durable, with its names, and all that this client did before its last change.
@@ -141,7 +131,7 @@ impl File {
 
     /// Fails if changes or locks are known to have been lost since the file was opened.
     pub fn check(&self) -> Result<(), FsError> {
-        self.standing.may_write(self.client.shared())
+        self.standing.may_write()
     }
 
     /// Makes the file at least `size` long.
@@ -149,7 +139,7 @@ impl File {
         let (shared, node) = self.parts();
         let plan = |inode: &Inode| {
             let changes = AttributeChanges { size: Some(size), ..Default::default() };
-            self.standing.may_write(shared)?;
+            self.standing.may_write()?;
             Ok((size > inode.size)
                 .then_some((Edit::Attributes(changes), None))
                 .into_iter()
@@ -163,7 +153,7 @@ impl File {
     pub async fn punch(&self, bytes: Range<u64>) -> Result<(), FsError> {
         let standing = self.standing.clone();
         let punch = async move |shared: &Shared| {
-            ranges::punch(shared, &standing.node, &|| standing.may_write(shared), bytes).await
+            ranges::punch(shared, &standing.node, &|| standing.may_write(), bytes).await
         };
         self.client.shared().detached(punch).await
     }
@@ -189,7 +179,7 @@ impl File {
             let (from, to) =
                 (from.saturating_add(copied), to.saturating_add(copied).min(FILE_BYTES_MAX));
             let copy = async move |shared: &Shared| {
-                let permit = || source.may_read().and_then(|()| target.may_write(shared));
+                let permit = || source.may_read().and_then(|()| target.may_write());
                 ranges::copy(
                     shared,
                     (&source.node, from),

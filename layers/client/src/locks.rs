@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use futures_lite::future::or;
 use plait_model::{
-    Answer, FsError, Level, Lock, LockCall, LockClass, LockMode, LockOwner, Request,
+    ANNOUNCEMENT_TIME, Answer, FsError, Level, Lock, LockCall, LockClass, LockMode, LockOwner,
+    Request,
 };
 
 use crate::leases;
@@ -18,30 +19,45 @@ use crate::shared::Shared;
 const RETRY_TIME: Duration = Duration::from_secs(1);
 const UNDECIDED_PAUSE: Duration = Duration::from_millis(1);
 
-/// Returns a lock that is in the way. A call runs to its end, in order, even if its caller goes.
+/// Returns a lock that is in the way.
 pub(crate) async fn call(
     shared: &Shared,
     node: &Rc<Node>,
     lock: Lock,
     call: LockCall,
 ) -> Result<Option<Lock>, FsError> {
-    let node = Rc::clone(node);
+    let mut deadline = None;
+    loop {
+        let found = match attempt(shared, Rc::clone(node), lock, call).await? {
+            Answer::Undecided(found) => found,
+            answer => return expect_answer!(answer, Conflict),
+        };
+        // Only a `close` that came before this call has to be waited for.
+        if shared.host.now() >= *deadline.get_or_insert(shared.host.now() + ANNOUNCEMENT_TIME) {
+            return Ok(Some(found));
+        }
+        shared.host.sleep(UNDECIDED_PAUSE).await;
+    }
+}
+
+/// Runs to its end, and before any later one, even if its caller goes.
+async fn attempt(
+    shared: &Shared,
+    node: Rc<Node>,
+    lock: Lock,
+    call: LockCall,
+) -> Result<Answer, FsError> {
     let work = async move |shared: &Shared| {
+        let _turn = node.locking.turn.take().await;
         loop {
-            let turn = node.locking.turn.take().await;
             if lock.mode == LockMode::Unlocked && !has_any(&node, lock.owner, lock.class) {
-                return Ok(None);
+                return Ok(Answer::Conflict(None));
             }
             drop(leases::hold(shared, &node, Level::Pin).await?);
             match leases::ask(shared, &node, Request::Lock(node.id, lock, call)).await {
                 // The pin went with an eviction.
                 Err(FsError::Invalid) if node.level() == Level::None => {}
-                Ok(Answer::Undecided) => {
-                    // The unlock may be our own.
-                    drop(turn);
-                    shared.host.sleep(UNDECIDED_PAUSE).await;
-                }
-                answer => return expect_answer!(answer?, Conflict),
+                answer => return answer,
             }
         }
     };

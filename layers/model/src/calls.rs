@@ -153,7 +153,7 @@ pub enum Answer {
     /// A lock that is in the way.
     Conflict(Option<Lock>),
     /// One is, but it may be about to go. Ask again in a moment.
-    Undecided,
+    Undecided(Lock),
     /// How many more bytes the client may defer.
     Space(u64),
     Usage(Usage),

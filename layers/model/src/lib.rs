@@ -38,7 +38,9 @@ pub use inode::{Body, Directory, FileState, Hold, Inode, Stored, Transit};
 pub use lease::{
     CONTENTION_TIME, Grant, LEASE_TIME, LEASES_MAX, LeaseSerial, Level, News, Release,
 };
-pub use lock::{LOCKS_MAX, Lock, LockCall, LockClass, LockMode, LockOwner, Locks};
+pub use lock::{
+    ANNOUNCEMENT_TIME, LOCKS_MAX, Lock, LockCall, LockClass, LockMode, LockOwner, Locks,
+};
 pub use name::{Name, Place, Printable};
 pub use stripe::{
     BLOCK_BYTES, Blocks, FILE_BYTES_MAX, HEAD_BYTES, Piece, STRIPE_BYTES, Stripe, StripeIndex,

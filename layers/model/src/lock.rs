@@ -1,9 +1,13 @@
 //! Advisory locks on files: `flock`, and the ranges of POSIX and OFD locks.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 /// Of one client.
 pub const LOCKS_MAX: usize = 10_000;
+/// For how long a [`LockCall::Announce`] counts.
+pub const ANNOUNCEMENT_TIME: Duration = Duration::from_millis(200);
 
 /// A process or an open file, as its client numbers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

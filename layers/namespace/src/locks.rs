@@ -3,17 +3,15 @@
 //! Nobody waits here. A client that is refused is told when the file's locks change, and tries again.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use plait_model::{
-    Answer, FsError, InodeId, LOCKS_MAX, Level, Lock, LockCall, LockClass, LockMode, LockOwner,
-    Locks, News,
+    ANNOUNCEMENT_TIME, Answer, FsError, InodeId, LOCKS_MAX, Level, Lock, LockCall, LockClass,
+    LockMode, LockOwner, Locks, News,
 };
 use plait_netproto::ClientId;
 
 use crate::txn::{Setback, Txn};
-
-const ANNOUNCEMENT_TIME: Duration = Duration::from_millis(200);
 
 type Holder = (ClientId, LockOwner);
 
@@ -53,11 +51,6 @@ pub(crate) async fn call(
             table.announced.retain(|_, until| now < *until);
             table.announced.insert((id, client), now + ANNOUNCEMENT_TIME);
         }
-        (LockCall::Test | LockCall::Try, Some((holder, _)))
-            if table.announced.get(&(id, holder)).is_some_and(|&until| now < until) =>
-        {
-            return Ok(Answer::Undecided);
-        }
         (LockCall::Try | LockCall::Wait, None) => {
             table.set(client, id, lock)?;
             txn.tell(|| News::Locked(id, lock));
@@ -75,7 +68,14 @@ pub(crate) async fn call(
     let shown = |(holder, found): (_, Lock)| {
         if holder == client { found } else { Lock { pid: 0, ..found } }
     };
-    Ok(Answer::Conflict(conflict.map(shown)))
+    let may_end = |&(holder, _): &(ClientId, Lock)| {
+        matches!(call, LockCall::Test | LockCall::Try)
+            && table.announced.get(&(id, holder)).is_some_and(|&until| now < until)
+    };
+    Ok(conflict
+        .filter(may_end)
+        .map(shown)
+        .map_or(Answer::Conflict(conflict.map(shown)), Answer::Undecided))
 }
 
 impl LockTable {

@@ -31,8 +31,14 @@ impl Service for Namespace {
 
     async fn handle(&self, client: ClientId, request: Request) -> Reply {
         self.sessions.borrow_mut().hear(client);
+        // These can come before an `Attach`, which voids the news of the last connection.
+        let takes_news = !matches!(request, Request::Usage | Request::Counters | Request::Peer(_));
         let outcome = self.answer(client, request).await;
-        let (news, more_news) = self.sessions.borrow_mut().take_news(client);
+        let (news, more_news) = if takes_news {
+            self.sessions.borrow_mut().take_news(client)
+        } else {
+            Default::default()
+        };
         Reply { news, more_news, outcome }
     }
 
