@@ -1,6 +1,7 @@
 //! A lasting way to one endpoint: it connects when needed and resends what a break cut short.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::io;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::rc::Rc;
@@ -17,6 +18,9 @@ const REDIAL_PAUSE_MAX: Duration = Duration::from_millis(250);
 /// How long a persistent caller gives its first attempt. Each further one gets twice as long.
 const ATTEMPT_TIME: Duration = Duration::from_secs(4);
 const ATTEMPT_TIME_MAX: Duration = Duration::from_secs(256);
+
+/// The kernel waits ever longer between its own tries, and so is slow to find a host that is back.
+const CONNECT_TIME: Duration = Duration::from_secs(2);
 
 /// Where an endpoint listens.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,7 +48,7 @@ pub enum LinkError {
 
 pub struct Link<Request, Reply> {
     host: Host,
-    route: Route,
+    route: Cell<Route>,
     key: Key,
     patience: Patience,
     client: ClientId,
@@ -58,7 +62,7 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
         let client = ClientId(host.random_u64());
         Self {
             host: host.clone(),
-            route,
+            route: Cell::new(route),
             key,
             patience,
             client,
@@ -105,7 +109,7 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
             self.hang_up();
             match self.patience {
                 Patience::UpTo(_) => {
-                    return Err(LinkError::Timeout { address: self.route.address, waited });
+                    return Err(LinkError::Timeout { address: self.route().address, waited });
                 }
                 Patience::Endless => waited = ATTEMPT_TIME_MAX.min(waited * 2),
             }
@@ -126,7 +130,7 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
                 }
                 Err(HandshakeError::Io(_)) => {}
                 Err(cause) => {
-                    return Err(LinkError::Refused { address: self.route.address, cause });
+                    return Err(LinkError::Refused { address: self.route().address, cause });
                 }
             }
             self.host.sleep(pause).await;
@@ -151,8 +155,10 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
         if let Some(connection) = self.open_connection() {
             return Ok(connection);
         }
-        let stream = self.host.connect(self.route.address).await?;
-        let hello = Hello { client: self.client, endpoint: self.route.endpoint };
+        let route = self.route();
+        let stream = self.host.within(CONNECT_TIME, self.host.connect(route.address)).await;
+        let stream = stream.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()))?;
+        let hello = Hello { client: self.client, endpoint: route.endpoint };
         introduce(&self.host, &*stream, &self.key, hello).await?;
         let connection = Connection::start(&self.host, stream, self.observer.clone());
         self.current.replace(Some(Rc::clone(&connection)));
@@ -162,7 +168,14 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
 
 impl<Request, Reply> Link<Request, Reply> {
     pub fn route(&self) -> Route {
-        self.route
+        self.route.get()
+    }
+
+    /// Follows an endpoint that has moved. Calls that are under way should be made again.
+    pub fn redirect(&self, route: Route) {
+        if self.route.replace(route) != route {
+            self.hang_up();
+        }
     }
 
     /// Closes the connection. The next call makes a new one.
