@@ -72,6 +72,10 @@ impl Stream for Recording<'_> {
     }
 
     fn shut_down(&self) {}
+
+    fn is_local(&self) -> bool {
+        true
+    }
 }
 
 #[cfg(test)]

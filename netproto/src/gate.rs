@@ -1,4 +1,4 @@
-//! Accepts connections and lets through those that know the key.
+//! Accepts connections and lets through those that know the key or have a token.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -10,8 +10,9 @@ use futures_channel::oneshot;
 use futures_lite::future::{or, yield_now};
 use plait_runtime::{Host, Stream};
 
-use crate::handshake::admit;
-use crate::{Endpoint, Hello, Key};
+use crate::cipher::{Cipher, Encrypted};
+use crate::handshake::Doorman;
+use crate::{Bearer, Endpoint, Hello, Key};
 
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// Connections that have yet to prove themselves. One more closes the oldest, so silent ones
@@ -27,12 +28,36 @@ pub struct Gate {
     pub endpoints: Vec<Endpoint>,
 }
 
+/// A stream that has passed the gate, with what its handshake settled. If the stream can move to
+/// another thread, so can this.
+pub struct Admitted<S> {
+    pub(crate) stream: S,
+    pub(crate) cipher: Option<Box<Cipher>>,
+    pub(crate) bearer: Option<Bearer>,
+}
+
+impl<S> Admitted<S> {
+    /// Puts the same connection in another form, such as a descriptor for a socket.
+    pub fn convert<T>(self, convert: impl FnOnce(S) -> io::Result<T>) -> io::Result<Admitted<T>> {
+        Ok(Admitted { stream: convert(self.stream)?, cipher: self.cipher, bearer: self.bearer })
+    }
+}
+
+impl<S: Stream + 'static> Admitted<S> {
+    pub(crate) fn open(self) -> (Rc<dyn Stream>, Option<Bearer>) {
+        match self.cipher {
+            Some(cipher) => (Rc::new(Encrypted::resume(self.stream, *cipher)), self.bearer),
+            None => (Rc::new(self.stream), self.bearer),
+        }
+    }
+}
+
 impl Gate {
     /// Passes each stream from `accept` that proves itself to `enter`. Never returns.
     pub async fn guard<S: Stream + 'static>(
         self,
         accept: impl AsyncFn() -> io::Result<S>,
-        enter: impl Fn(S, Hello) + 'static,
+        enter: impl Fn(Admitted<S>, Hello) + 'static,
     ) {
         let host = self.host.clone();
         let shared = Rc::new((self, enter));
@@ -63,14 +88,14 @@ impl Gate {
             handshakes.borrow_mut().insert(number, sender);
             let (shared, handshakes) = (Rc::clone(&shared), Rc::clone(&handshakes));
             host.spawn(async move {
-                let (gate, enter) = &*shared;
-                let handshake = admit(&gate.host, &stream, &gate.key, &gate.endpoints);
-                match or(gate.host.within(HANDSHAKE_TIMEOUT, handshake), async {
+                let (Gate { host, key, endpoints }, enter) = &*shared;
+                let doorman = Doorman { host, key, endpoints };
+                match or(host.within(HANDSHAKE_TIMEOUT, doorman.admit(stream)), async {
                     evicted.await.ok().and(None)
                 })
                 .await
                 {
-                    Some(Ok(hello)) => enter(stream, hello),
+                    Some(Ok((stream, hello))) => enter(stream, hello),
                     // Not a warning, or any local user could fill the log.
                     Some(Err(error)) => tracing::debug!(%error, "refused a connection"),
                     None => tracing::debug!("closed a silent connection"),

@@ -1,17 +1,38 @@
-//! The secret that the members of a cluster share.
+//! What a process proves itself with: the secret that a cluster's members share, or a token.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
 use hmac::{Hmac, KeyInit, Mac};
+use serde::{Deserialize, Serialize};
 use sha2::Sha256;
+
+use crate::tls::{Identity, PublicKey};
+use crate::{Pass, Token};
 
 const KEY_BYTES: usize = 32;
 
+/// A credential, and the rule for when its connections use TLS.
 #[derive(Clone)]
-pub struct Key([u8; KEY_BYTES]);
+pub struct Key {
+    credential: Arc<Credential>,
+    tls: Tls,
+}
+
+enum Credential {
+    Cluster(Secret, OnceLock<Identity>),
+    Token(Token),
+}
+
+#[derive(Clone, Copy)]
+enum Tls {
+    Never,
+    BetweenHosts,
+    Always,
+}
 
 #[derive(Debug, thiserror::Error)]
 pub enum KeyError {
@@ -21,23 +42,38 @@ pub enum KeyError {
     Exposed(PathBuf),
     #[error("the key file {0:?} does not hold 64 hexadecimal digits; restore it from a copy")]
     Malformed(PathBuf),
+    #[error("a token cannot stand in for the cluster's key in {0:?}")]
+    OnlyAToken(PathBuf),
 }
 
 impl Key {
+    /// The cluster's key.
     pub fn new(bytes: [u8; KEY_BYTES]) -> Self {
-        Self(bytes)
+        Self::of(Credential::Cluster(Secret(bytes), OnceLock::new()))
     }
 
-    /// Writes a random key to a new file that only its owner can read.
+    fn of(credential: Credential) -> Self {
+        Self { credential: Arc::new(credential), tls: Tls::BetweenHosts }
+    }
+
+    /// Makes a random key and [saves](Self::save) it.
     pub fn create(path: &Path) -> Result<Self, KeyError> {
-        let create = || {
-            let mut bytes = [0; KEY_BYTES];
-            getrandom::fill(&mut bytes).map_err(io::Error::other)?;
+        let mut bytes = [0; KEY_BYTES];
+        getrandom::fill(&mut bytes)
+            .map_err(|cause| KeyError::Io { path: path.into(), cause: io::Error::other(cause) })?;
+        let key = Self::new(bytes);
+        key.save(path).map(|()| key)
+    }
+
+    /// Writes the cluster's key to a new file that only its owner can read.
+    pub fn save(&self, path: &Path) -> Result<(), KeyError> {
+        let bytes = self.to_bytes().ok_or_else(|| KeyError::OnlyAToken(path.into()))?;
+        let save = || {
             let mut file = File::options().write(true).create_new(true).mode(0o600).open(path)?;
             writeln!(file, "{}", hex::encode(bytes))?;
-            file.sync_all().map(|()| Self(bytes))
+            file.sync_all()
         };
-        create().map_err(|cause| KeyError::Io { path: path.into(), cause })
+        save().map_err(|cause| KeyError::Io { path: path.into(), cause })
     }
 
     pub fn load(path: &Path) -> Result<Self, KeyError> {
@@ -50,16 +86,89 @@ impl Key {
         file.take(1024).read_to_end(&mut text).map_err(failed)?;
         hex::decode_to_slice(text.trim_ascii(), &mut bytes)
             .map_err(|_| KeyError::Malformed(path.into()))?;
-        Ok(Self(bytes))
+        Ok(Self::new(bytes))
     }
 
-    /// Proves knowledge of the key, for this transcript only.
-    pub(crate) fn prove(&self, transcript: &[&[u8]]) -> [u8; 32] {
+    /// `None` for a token.
+    pub fn to_bytes(&self) -> Option<[u8; KEY_BYTES]> {
+        self.pass().is_none().then(|| self.secret().0)
+    }
+
+    /// As a client it never asks for TLS, and as a server it does not insist on it.
+    pub fn without_tls(self) -> Self {
+        Self { tls: Tls::Never, ..self }
+    }
+
+    /// Uses TLS within a host too.
+    pub fn always_with_tls(self) -> Self {
+        Self { tls: Tls::Always, ..self }
+    }
+
+    /// Servers accept the token only if this is the cluster's key.
+    pub fn issue(&self, pass: Pass) -> Token {
+        Token { pass, secret: self.secret().of_token(pass), servers: self.servers() }
+    }
+
+    /// `None` for the cluster's key.
+    pub fn pass(&self) -> Option<Pass> {
+        match &*self.credential {
+            Credential::Cluster(..) => None,
+            Credential::Token(token) => Some(token.pass),
+        }
+    }
+
+    pub(crate) fn needs_tls(&self, is_local: bool) -> bool {
+        match self.tls {
+            Tls::Never => false,
+            Tls::BetweenHosts => !is_local,
+            Tls::Always => true,
+        }
+    }
+
+    pub(crate) fn secret(&self) -> &Secret {
+        match &*self.credential {
+            Credential::Cluster(secret, _) | Credential::Token(Token { secret, .. }) => secret,
+        }
+    }
+
+    /// `None` for a token, whose holder must not be able to pose as a server.
+    pub(crate) fn identity(&self) -> Option<&Identity> {
+        let Credential::Cluster(secret, identity) = &*self.credential else { return None };
+        Some(identity.get_or_init(|| Identity::from_seed(secret.prove(&[b"identity"]))))
+    }
+
+    pub(crate) fn servers(&self) -> PublicKey {
+        match &*self.credential {
+            Credential::Cluster(..) => self.identity().expect("this is no token").public,
+            Credential::Token(token) => token.servers,
+        }
+    }
+}
+
+impl From<Token> for Key {
+    fn from(token: Token) -> Self {
+        Self::of(Credential::Token(token))
+    }
+}
+
+pub(crate) type Proof = [u8; 32];
+
+/// Each use starts its transcript with a label, and no label is the start of another.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Secret([u8; KEY_BYTES]);
+
+impl Secret {
+    /// Proves knowledge of the secret, for this transcript only.
+    pub(crate) fn prove(&self, transcript: &[&[u8]]) -> Proof {
         self.mac(transcript).finalize().into_bytes().into()
     }
 
-    pub(crate) fn accepts(&self, transcript: &[&[u8]], proof: &[u8; 32]) -> bool {
+    pub(crate) fn accepts(&self, transcript: &[&[u8]], proof: &Proof) -> bool {
         self.mac(transcript).verify_slice(proof).is_ok()
+    }
+
+    pub(crate) fn of_token(&self, Pass { token, expires }: Pass) -> Self {
+        Self(self.prove(&[b"token", &token.0.to_le_bytes(), &expires.0.to_le_bytes()]))
     }
 
     fn mac(&self, transcript: &[&[u8]]) -> Hmac<Sha256> {
@@ -77,7 +186,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("key");
         let key = Key::create(&path).unwrap();
-        assert_eq!(Key::load(&path).unwrap().0, key.0);
+        assert_eq!(Key::load(&path).unwrap().to_bytes(), key.to_bytes());
         std::fs::set_permissions(&path, std::fs::Permissions::from_mode(0o640)).unwrap();
         assert!(matches!(Key::load(&path), Err(KeyError::Exposed(_))));
     }

@@ -159,7 +159,7 @@ impl<Request: Message + Clone, Reply: Message> Link<Request, Reply> {
         let stream = self.host.within(CONNECT_TIME, self.host.connect(route.address)).await;
         let stream = stream.unwrap_or_else(|| Err(io::ErrorKind::TimedOut.into()))?;
         let hello = Hello { client: self.client, endpoint: route.endpoint };
-        introduce(&self.host, &*stream, &self.key, hello).await?;
+        let stream = introduce(&self.host, stream, &self.key, hello).await?;
         let connection = Connection::start(&self.host, stream, self.observer.clone());
         self.current.replace(Some(Rc::clone(&connection)));
         Ok(connection)

@@ -5,13 +5,13 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_lite::future::{or, pending, zip};
+use futures_lite::future::{or, pending, ready, zip};
 use plait_runtime::{Host, Signal, Stream};
 
 use crate::budget::{REQUEST_WEIGHT, Scale};
 use crate::frame::{Frame, FrameError, FrameReader};
 use crate::outbox::Outbox;
-use crate::{ClientId, Message};
+use crate::{Admitted, Bearer, ClientId, Message};
 
 /// Clients of one endpoint. One more is closed at once.
 const CLIENTS_MAX: usize = 4096;
@@ -31,9 +31,20 @@ pub trait Service: 'static {
     /// About the most bytes that it takes to work out the reply to `request`, and to hold it.
     fn reply_bytes(request: &Self::Request) -> usize;
 
-    /// Serves one request. Those of one connection start in order and run side by side.
+    /// Serves one request of a client that has the cluster's key. Those of one connection start in
+    /// order and run side by side.
     fn handle(&self, client: ClientId, request: Self::Request)
     -> impl Future<Output = Self::Reply>;
+
+    /// Serves one request of a client that has only a token, which has not expired. `None` closes
+    /// the connection, so a service is shut to tokens unless it says what they may do.
+    fn handle_bearer(
+        &self,
+        _bearer: &Bearer,
+        _request: Self::Request,
+    ) -> impl Future<Output = Option<Self::Reply>> {
+        ready(None)
+    }
 
     /// The client's connection has ended and its last request has been served.
     fn disconnected(&self, _client: ClientId) {}
@@ -48,6 +59,7 @@ pub struct Server<S> {
 }
 
 struct Peer {
+    bearer: Option<Bearer>,
     outbox: Outbox,
     scale: Scale,
     /// The number of the large frame that is on its way in, if one is.
@@ -64,12 +76,14 @@ impl<S: Service> Server<S> {
     }
 
     /// Serves a stream that has passed the [`Gate`](crate::Gate).
-    pub fn adopt(self: &Rc<Self>, stream: Rc<dyn Stream>, client: ClientId) {
+    pub fn adopt(self: &Rc<Self>, stream: Admitted<impl Stream + 'static>, client: ClientId) {
+        let (stream, bearer) = stream.open();
         let mut peers = self.peers.borrow_mut();
         if peers.len() >= CLIENTS_MAX && !peers.contains_key(&client) {
             return tracing::warn!("refused a client: {CLIENTS_MAX} are connected");
         }
         let peer = Rc::new(Peer {
+            bearer,
             outbox: Outbox::new(stream),
             scale: Scale::default(),
             receiving: Cell::new(None),
@@ -119,6 +133,12 @@ impl<S: Service> Server<S> {
                     return peer.outbox.close();
                 }
             };
+            let has_expired =
+                |bearer: &Bearer| bearer.pass.expires.has_passed(self.host.wall_clock());
+            if peer.bearer.as_ref().is_some_and(has_expired) {
+                // The client connects again, and is told why.
+                return peer.outbox.close();
+            }
             peer.running.set(peer.running.get() + 1);
             let (service, peer) = (Rc::clone(&self.service), Rc::clone(peer));
             self.host.spawn(async move {
@@ -126,8 +146,17 @@ impl<S: Service> Server<S> {
                     if S::DROPS_ABANDONED { peer.outbox.closed().await } else { pending().await }
                 };
                 let answer = async {
-                    let reply = service.handle(client, frame.message).await;
-                    peer.outbox.push(frame.id, reply, weight);
+                    let reply = match &peer.bearer {
+                        None => Some(service.handle(client, frame.message).await),
+                        // Boxed, or every request would carry the room for both.
+                        Some(bearer) => {
+                            Box::pin(service.handle_bearer(bearer, frame.message)).await
+                        }
+                    };
+                    match reply {
+                        Some(reply) => peer.outbox.push(frame.id, reply, weight),
+                        None => peer.outbox.close(),
+                    }
                 };
                 or(abandoned, answer).await;
                 peer.running.set(peer.running.get() - 1);

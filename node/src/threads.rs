@@ -16,7 +16,7 @@ use futures_lite::future::or;
 use futures_util::future::{select_all, try_join_all};
 use plait_blockdev::{Device, DeviceError};
 use plait_netproto::node::Catalog;
-use plait_netproto::{Endpoint, Gate, Hello, Key, Server};
+use plait_netproto::{Admitted, Endpoint, Gate, Hello, Key, Server};
 use plait_runtime::{Bell, Host, Placement, Ring, Socket, SocketListener, StartError, Tuning};
 
 use crate::{Label, ScrubSchedule, Shard, ShardError, Volume};
@@ -82,7 +82,7 @@ impl Assignment<'_> {
 /// How a connection reaches a thread.
 #[derive(Clone)]
 struct Door {
-    queue: mpsc::SyncSender<(OwnedFd, Hello)>,
+    queue: mpsc::SyncSender<(Admitted<OwnedFd>, Hello)>,
     bell: Arc<Bell>,
 }
 
@@ -90,7 +90,7 @@ struct Worker<'a> {
     assignments: Vec<Assignment<'a>>,
     /// With one shard's share of the cache.
     options: Options,
-    arrivals: mpsc::Receiver<(OwnedFd, Hello)>,
+    arrivals: mpsc::Receiver<(Admitted<OwnedFd>, Hello)>,
     bell: Arc<Bell>,
     reception: Option<Reception>,
 }
@@ -270,9 +270,9 @@ impl Worker<'_> {
         loop {
             bell.rung().await?;
             self.bell.silence();
-            for (fd, hello) in self.arrivals.try_iter() {
-                match Socket::adopt(ring, fd) {
-                    Ok(socket) => servers[&hello.endpoint].adopt(Rc::new(socket), hello.client),
+            for (arrival, hello) in self.arrivals.try_iter() {
+                match arrival.convert(|fd| Socket::adopt(ring, fd)) {
+                    Ok(socket) => servers[&hello.endpoint].adopt(socket, hello.client),
                     Err(error) => tracing::warn!(%error, "cannot take over a connection"),
                 }
             }
@@ -288,11 +288,12 @@ impl Reception {
         let endpoints = [&shards[..], &[Catalog::ENDPOINT]].concat();
         let gate = Gate { host: host.clone(), key, endpoints };
         let catalog = Server::new(host, Rc::new(Catalog(shards)));
-        let hand_over = move |socket: Socket, hello: Hello| {
+        let hand_over = move |socket: Admitted<Socket>, hello: Hello| {
             let Some(door) = doors.get(&hello.endpoint) else {
-                return catalog.adopt(Rc::new(socket), hello.client);
+                return catalog.adopt(socket, hello.client);
             };
-            if socket.duplicate().is_ok_and(|fd| door.queue.try_send((fd, hello)).is_ok()) {
+            let arrival = socket.convert(|socket| socket.duplicate());
+            if arrival.is_ok_and(|arrival| door.queue.try_send((arrival, hello)).is_ok()) {
                 door.bell.ring();
             }
         };

@@ -27,6 +27,9 @@ pub trait Stream {
 
     /// Ends the stream in both directions, which also ends the calls that wait on it.
     fn shut_down(&self);
+
+    /// Whether both ends are on one host, so that no network sees what is sent.
+    fn is_local(&self) -> bool;
 }
 
 impl Stream for Rc<dyn Stream> {
@@ -44,6 +47,10 @@ impl Stream for Rc<dyn Stream> {
 
     fn shut_down(&self) {
         (**self).shut_down();
+    }
+
+    fn is_local(&self) -> bool {
+        (**self).is_local()
     }
 }
 
@@ -76,7 +83,7 @@ impl Host {
         self.0.now()
     }
 
-    /// The time of day, for timestamps only: it must never decide an outcome.
+    /// The time of day, for timestamps and the expiry of tokens. Consistency never rests on it.
     pub fn wall_clock(&self) -> SystemTime {
         self.0.wall_clock()
     }

@@ -1,7 +1,7 @@
 //! TCP on the thread's ring.
 
 use std::io;
-use std::net::{SocketAddr, TcpListener};
+use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
@@ -75,6 +75,17 @@ impl Stream for Socket {
         // This fails only if the connection has ended already.
         let _ = socket::shutdown(self.fd.as_raw_fd(), Shutdown::Both);
     }
+
+    fn is_local(&self) -> bool {
+        let ip = |address: nix::Result<SockaddrStorage>| {
+            let address = address.ok()?;
+            let v4 = address.as_sockaddr_in().map(|address| IpAddr::from(address.ip()));
+            v4.or_else(|| Some(address.as_sockaddr_in6()?.ip().to_canonical()))
+        };
+        let fd = self.fd.as_raw_fd();
+        let ends = ip(socket::getsockname(fd)).zip(ip(socket::getpeername(fd)));
+        ends.is_some_and(|(own, peer)| peer.is_loopback() || peer == own)
+    }
 }
 
 /// A listening TCP socket.
@@ -119,6 +130,7 @@ mod tests {
             let listener = TcpListener::bind("127.0.0.1:0").unwrap();
             let sender = host.connect(listener.local_addr().unwrap()).await.unwrap();
             let receiver = SocketListener::adopt(&ring, listener).unwrap().accept().await.unwrap();
+            assert!(sender.is_local() && receiver.is_local());
             let abandoned = receiver.receive(Buffer::recycled(1), 0..1);
             assert!(host.within(Duration::from_millis(1), abandoned).await.is_none());
             host.sleep(Duration::from_millis(1)).await;

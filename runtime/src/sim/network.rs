@@ -169,6 +169,11 @@ impl Stream for End {
     fn shut_down(&self) {
         self.wire.close();
     }
+
+    /// TLS draws on the machine's own randomness, which no seed replays.
+    fn is_local(&self) -> bool {
+        true
+    }
 }
 
 impl Drop for End {

@@ -13,6 +13,9 @@ use crate::fuzz::encoded;
 use crate::handshake::introduce;
 use crate::*;
 
+mod tls;
+mod tokens;
+
 const ENDPOINT: Endpoint = Endpoint { owner: Uuid::nil(), index: 3 };
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -45,6 +48,11 @@ impl Service for Mirror {
         self.0.sleep(Duration::from_millis(request.delay_millis)).await;
         self.1.borrow_mut().push(request.delay_millis);
         request
+    }
+
+    /// Tells the caller its ID.
+    async fn handle_bearer(&self, bearer: &Bearer, _: Echo) -> Option<Echo> {
+        Some(delayed(bearer.client.0))
     }
 }
 
@@ -83,8 +91,7 @@ impl Rig {
     async fn raw_stream(&self) -> Rc<dyn Stream> {
         let stream = self.host.connect(self.route.address).await.unwrap();
         let hello = Hello { client: ClientId(self.host.random_u64()), endpoint: ENDPOINT };
-        introduce(&self.host, &*stream, &Key::new([1; 32]), hello).await.unwrap();
-        stream
+        introduce(&self.host, stream, &Key::new([1; 32]), hello).await.unwrap()
     }
 
     /// Whether the server closes the connection, unanswered, when it is sent `bytes`.
@@ -145,7 +152,7 @@ fn a_client_that_ignores_a_refusal_is_not_served() {
     rig.simulation.run(async {
         let stream = rig.host.connect(rig.route.address).await.unwrap();
         let hello = Hello { client: ClientId(1), endpoint: ENDPOINT };
-        introduce(&rig.host, &*stream, &Key::new([2; 32]), hello).await.unwrap_err();
+        assert!(introduce(&rig.host, stream.clone(), &Key::new([2; 32]), hello).await.is_err());
         assert!(stream.send(vec![encoded(delayed(0)).into()]).await.is_err());
     });
 }
