@@ -2,7 +2,7 @@
 
 use plait_journal::Record;
 use plait_netproto::node::{
-    BackPointer, Batch, Condition, Generation, NodeError, ObjectId, Op, Purpose,
+    BackPointer, Batch, Condition, Generation, NodeError, ObjectId, Op, Purpose, Span, Stamp,
 };
 
 use crate::draft::{Draft, Setback};
@@ -23,8 +23,9 @@ pub(crate) fn require(draft: &Draft<'_>, conditions: &[Condition]) -> Result<(),
 pub(crate) fn plan(draft: &mut Draft<'_>, batch: &Batch) -> Result<(), Setback> {
     require(draft, &batch.conditions)?;
     draft.purpose = batch.purpose.max(batch.ops.iter().map(due_purpose).min().unwrap_or_default());
-    for op in &batch.ops {
-        plan_op(draft, op, batch.generation)?;
+    for (number, op) in (0..).zip(&batch.ops) {
+        // A clone could otherwise put two different blocks with one stamp in the same place.
+        plan_op(draft, op, batch.generation, batch.stamp.and(number))?;
         draft.check_size()?;
     }
     Ok(())
@@ -43,7 +44,7 @@ fn due_purpose(op: &Op) -> Purpose {
     }
 }
 
-fn plan_op(draft: &mut Draft<'_>, op: &Op, generation: Generation) -> Result<(), Setback> {
+fn plan_op(draft: &mut Draft<'_>, op: &Op, generation: Generation, stamp: Stamp) -> Result<(), Setback> {
     let group = draft.group;
     let stored = |owner: &ObjectId, pointer: &BackPointer| plait_journal::BackPointer {
         group: group.0,
@@ -72,16 +73,20 @@ fn plan_op(draft: &mut Draft<'_>, op: &Op, generation: Generation) -> Result<(),
             draft.record(Record::RemoveBackPointer(stored(owner, pointer)))
         }
         Op::Write { object, offset, ref data } => {
-            Edit { draft, object, generation }.write(offset, data)?
+            Edit { draft, object, generation, stamp }.write(offset, data)?
         }
-        Op::Truncate { object, size } => Edit { draft, object, generation }.truncate(size)?,
+        Op::Truncate { object, size } => Edit { draft, object, generation, stamp }.truncate(size)?,
         Op::Punch { object, offset, length } => {
-            Edit { draft, object, generation }.punch(offset..offset + length)?
+            Edit { draft, object, generation, stamp }.punch(offset..offset + length)?
         }
         Op::Clone { source, target } => {
-            Edit { draft, object: target, generation }.clone_from(source)?
+            Edit { draft, object: target, generation, stamp }.clone_from(source)?
         }
-        Op::Remove { object } => Edit { draft, object, generation }.remove()?,
+        Op::Restamp { object, span: Span { ref blocks, stamp, generation } } => {
+            Edit { draft, object, generation, stamp }.restamp(blocks.clone())?
+        }
+        Op::Spoil { object, block } => Edit { draft, object, generation, stamp }.spoil(block)?,
+        Op::Remove { object } => Edit { draft, object, generation, stamp }.remove()?,
     }
     Ok(())
 }

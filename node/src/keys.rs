@@ -15,7 +15,7 @@
 use bytes::Bytes;
 use plait_journal::Record;
 use plait_netproto::node::limits::{KEY_BYTES_MAX, VALUE_BYTES_MAX};
-use plait_netproto::node::{BackPointer, GroupId, IntentionId, ObjectId};
+use plait_netproto::node::{BackPointer, GroupId, IntentionId, Item, ObjectId};
 
 use crate::index::KEY_AND_VALUE_BYTES_MAX;
 
@@ -104,6 +104,26 @@ pub(crate) fn table_of(key: &[u8]) -> Option<(Table, GroupId)> {
 /// The object that a key names after its table and group.
 pub(crate) fn object_of(key: &[u8]) -> Option<ObjectId> {
     key.get(PREFIX_BYTES..)?.first_chunk().copied().map(ObjectId)
+}
+
+pub(crate) fn item(group: GroupId, item: &Item) -> Vec<u8> {
+    match item {
+        Item::Key(key) => Table::Values.key(group, &[key]),
+        Item::Intention(id) => intention(group, *id),
+        Item::BackPointer(owner, pointer) => back_pointer(group, *owner, pointer),
+        Item::Object(id) => object(group, *id),
+    }
+}
+
+/// The item that an entry is, or is a part of.
+pub(crate) fn item_of(key: &[u8]) -> Option<Item> {
+    match table_of(key)?.0 {
+        Table::Values => Some(Item::Key(Bytes::copy_from_slice(&key[PREFIX_BYTES..]))),
+        Table::Intentions => intention_of(key).map(Item::Intention),
+        Table::BackPointers => Some(Item::BackPointer(object_of(key)?, back_pointer_of(key)?)),
+        Table::Objects | Table::Extents => object_of(key).map(Item::Object),
+        Table::Epochs | Table::Shares => None,
+    }
 }
 
 pub(crate) fn shares(chunk: u64) -> Vec<u8> {

@@ -27,6 +27,7 @@ mod objects;
 mod pace;
 mod pages;
 mod recovery;
+mod repair;
 mod scrub;
 mod service;
 mod shard;
@@ -34,7 +35,9 @@ mod shortage;
 mod space;
 mod store;
 mod superblock;
+mod survey;
 mod threads;
+mod tracking;
 mod transfer;
 
 pub use error::{Features, ShardError};

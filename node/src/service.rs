@@ -13,8 +13,11 @@ use plait_netproto::{ClientId, PAYLOAD_BYTES_MAX, Service};
 use crate::draft::{Draft, Setback, number_of};
 use crate::keys::{self, PREFIX_BYTES, Table};
 use crate::objects::{self, BLOCK};
-use crate::shard::Caller;
-use crate::{Shard, batch, scrub, transfer};
+use crate::shard::{Caller, fence_of};
+use crate::{Shard, batch, repair, scrub, survey, transfer};
+
+/// For a stripe of which every block has a stamp of its own.
+const OUTLINE_BYTES_MAX: usize = 64 << 10;
 
 impl Service for Shard {
     type Request = Request;
@@ -24,7 +27,12 @@ impl Service for Shard {
         let bytes = match &request.call {
             Call::Read { length, .. } => *length as usize,
             Call::Get { keys } => keys.len() * VALUE_BYTES_MAX,
+            Call::Fetch { items } => items.len() * VALUE_BYTES_MAX,
+            Call::Survey(survey) => survey.limit as usize * KEY_BYTES_MAX + OUTLINE_BYTES_MAX,
+            Call::Outline { .. } => OUTLINE_BYTES_MAX,
+            Call::Repair { data, .. } => 2 * data.len(),
             Call::Scan { limit, .. }
+            | Call::Touched { limit, .. }
             | Call::Intentions { limit, .. }
             | Call::BackPointers { limit, .. }
             | Call::Objects { limit, .. } => *limit as usize * (KEY_BYTES_MAX + VALUE_BYTES_MAX),
@@ -48,9 +56,9 @@ impl Service for Shard {
             Call::Read { object, offset, length } => {
                 transfer::read(self, caller, object, offset, length).await.map(Answer::Data)
             }
-            Call::Write { object, offset, generation, stability, condition, data } => {
+            Call::Write { object, offset, generation, stamp, stability, condition, data } => {
                 let conditions = condition.as_slice();
-                match transfer::write(self, caller, conditions, object, generation, offset, data)
+                match transfer::write(self, caller, conditions, object, (generation, stamp), offset, data)
                     .await
                 {
                     Ok(lsn) => done(self, lsn, stability).await,
@@ -68,8 +76,24 @@ impl Service for Shard {
             Call::Scrub { cursor } => {
                 Box::pin(scrub::on_request(self, &cursor)).await.map(Answer::Scrubbed)
             }
+            Call::Survey(range) => {
+                Box::pin(survey::survey(self, caller, &range)).await.map(Answer::Surveyed)
+            }
+            Call::Repair { object, first, data } => {
+                let lsn = Box::pin(repair::repair(self, caller, object, first, &data)).await?;
+                done(self, lsn, Stability::Stable).await
+            }
+            Call::Track { ticket, on } => {
+                let mut tracking = self.tracking.borrow_mut();
+                if on { tracking.start(group, ticket, self.host.now()) } else { tracking.stop(group, ticket) }
+                Ok(Answer::Done(self.verifier))
+            }
+            Call::Touched { ticket, handout, limit } => {
+                let mut tracking = self.tracking.borrow_mut();
+                tracking.take(group, (ticket, handout), limit, self.host.now()).map(Answer::Touched)
+            }
             query => {
-                let answer = self.plan(caller, |draft| look_up(&draft, &query)).await;
+                let answer = self.plan(caller, |draft| look_up(self, &draft, &query)).await;
                 self.sync(self.last_stable_batch.get()).await.and(answer)
             }
         }
@@ -107,10 +131,15 @@ async fn refuse(shard: &Shard, error: NodeError) -> Reply {
 async fn fence(shard: &Shard, caller: Caller) -> Reply {
     let raised = shard.plan(caller, |mut draft| {
         draft.purpose = Purpose::Freeing;
-        draft.put_number(Table::Epochs.key(caller.group, &[]), caller.epoch.0);
+        if fence_of(&draft)? < caller.epoch {
+            draft.put_number(Table::Epochs.key(caller.group, &[]), caller.epoch.0);
+        }
         shard.commit(draft, Ordering::SelfContained)
     });
-    done(shard, raised.await?, Stability::Stable).await
+    // Those who wait for a fence to rise must not see one that a crash would undo.
+    let lsn = raised.await?;
+    shard.last_stable_batch.set(lsn);
+    done(shard, lsn, Stability::Stable).await
 }
 
 fn usage(shard: &Shard) -> Usage {
@@ -127,7 +156,7 @@ fn usage(shard: &Shard) -> Usage {
     }
 }
 
-fn look_up(draft: &Draft<'_>, query: &Call) -> Result<Answer, Setback> {
+fn look_up(shard: &Shard, draft: &Draft<'_>, query: &Call) -> Result<Answer, Setback> {
     let group = draft.group;
     let copy = Bytes::copy_from_slice;
     // The rest of a table, or of one owner's part of it.
@@ -174,7 +203,14 @@ fn look_up(draft: &Draft<'_>, query: &Call) -> Result<Answer, Setback> {
         Call::Stat { object } => Answer::Stat(
             objects::size_of(draft, *object)?.map(|size| ObjectInfo { id: *object, size }),
         ),
+        Call::Fenced => Answer::Fenced(fence_of(draft)?),
+        Call::Fetch { items } => Answer::Values(survey::fetch(draft, items)?),
+        Call::Outline { object } => Answer::Outline(survey::outline(draft, *object, shard.verifier)?),
         Call::Read { .. }
+        | Call::Survey(_)
+        | Call::Repair { .. }
+        | Call::Track { .. }
+        | Call::Touched { .. }
         | Call::Write { .. }
         | Call::Commit
         | Call::Batch(_)

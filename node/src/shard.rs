@@ -1,6 +1,6 @@
 //! A running shard: drives each call's plan to its end, and commits it.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use futures_util::future::join_all;
@@ -19,6 +19,7 @@ use crate::pages::COPIES;
 use crate::shortage::Shortage;
 use crate::space::{Claim, Pin, Space};
 use crate::store::Store;
+use crate::tracking::Tracking;
 use crate::{Label, ShardError};
 
 /// Serves [`plait_netproto::node`] calls. [`Recovered::start`](crate::Recovered::start) makes one.
@@ -38,6 +39,7 @@ pub struct Shard {
     pub(crate) last_stable_batch: Cell<Lsn>,
     /// Held by the call that is first in line for room in the reserve.
     pub(crate) reserve_turn: async_lock::Mutex<()>,
+    pub(crate) tracking: RefCell<Tracking>,
 }
 
 /// On whose behalf a plan runs.
@@ -100,7 +102,7 @@ impl Shard {
 
     /// Journals a draft and applies it, or changes nothing.
     pub(crate) fn commit(&self, draft: Draft<'_>, ordering: Ordering) -> Result<Lsn, Setback> {
-        let plan = draft.finish()?;
+        let (group, plan) = (draft.group, draft.finish()?);
         if plan.records.is_empty() {
             return Ok(self.journal.last_appended());
         }
@@ -124,6 +126,7 @@ impl Shard {
             .apply(&plan.records, &plan.changes)
             .expect("a plan agrees with the state it was made from");
         let lsn = self.journal.append(entry, ordering);
+        self.tracking.borrow_mut().note(group, plan.changes.keys(), || self.host.now());
         plan.claims.into_iter().for_each(Claim::keep);
         for record in &plan.records {
             if let Record::Release(run) = record {
@@ -156,9 +159,13 @@ impl Shard {
     }
 }
 
+pub(crate) fn fence_of(draft: &Draft<'_>) -> Result<Epoch, Setback> {
+    Ok(Epoch(draft.get_number(&Table::Epochs.key(draft.group, &[]))?.unwrap_or(0)))
+}
+
 fn check_epoch(draft: &Draft<'_>, caller: Caller) -> Result<(), Setback> {
-    match draft.get_number(&Table::Epochs.key(caller.group, &[]))?.map(Epoch) {
-        Some(fence) if caller.epoch < fence => Err(NodeError::StaleEpoch(fence).into()),
+    match fence_of(draft)? {
+        fence if caller.epoch < fence => Err(NodeError::StaleEpoch(fence).into()),
         _ => Ok(()),
     }
 }

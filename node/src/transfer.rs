@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use plait_blockdev::{BLOCK_BYTES, Disk, Durability, Run};
 use plait_journal::{Lsn, Ordering};
-use plait_netproto::node::{Condition, Generation, NodeError, ObjectId, Purpose};
+use plait_netproto::node::{Condition, Generation, NodeError, ObjectId, Purpose, Stamp};
 use plait_runtime::{Buffer, Checksum};
 
 use crate::checked::read_run;
@@ -128,7 +128,7 @@ pub(crate) async fn write(
     caller: Caller,
     conditions: &[Condition],
     object: ObjectId,
-    generation: Generation,
+    (generation, stamp): (Generation, Stamp),
     offset: u64,
     data: Bytes,
 ) -> Result<Lsn, NodeError> {
@@ -136,7 +136,7 @@ pub(crate) async fn write(
         return shard
             .plan(caller, |mut draft| {
                 batch::require(&draft, conditions)?;
-                Edit { draft: &mut draft, object, generation }.write(offset, &data)?;
+                Edit { draft: &mut draft, object, generation, stamp }.write(offset, &data)?;
                 shard.commit(draft, Ordering::SelfContained)
             })
             .await;
@@ -172,8 +172,8 @@ pub(crate) async fn write(
     let ordering = if dropped { Ordering::SelfContained } else { Ordering::AfterFlush };
     let lsn = shard.plan(caller, |mut draft| {
         batch::require(&draft, conditions)?;
-        let mut edit = Edit { draft: &mut draft, object, generation };
-        edit.attach(whole.start, &claim.runs, &checksums)?;
+        let mut edit = Edit { draft: &mut draft, object, generation, stamp };
+        edit.attach(whole.start, &claim.runs, &checksums, stamp)?;
         edit.extend_to(end)?;
         edit.write(offset, &head)?;
         edit.write(whole.end * BLOCK, &tail)?;

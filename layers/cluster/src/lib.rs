@@ -1,13 +1,39 @@
-//! Which processes and devices make up a cluster, and where each placement group lives.
+//! Which hosts, nodes and devices make up a cluster, where the copies of each group are, and how
+//! they are kept alike.
 //!
-//! The map is read when a process starts and is never on the I/O path. On one host it is a file in
-//! the cluster's folder. This crate knows nothing of what the groups hold.
+//! Every process has an [`Atlas`], its copy of the [map](ClusterMap), and reaches a group through a
+//! [`Mirror`], which writes all copies and reads any. Each host has a [`Warden`], which alone uses
+//! the map's [`Store`], and one of them leads: it notices failures and heals. Neither is on the I/O
+//! path. This crate knows nothing of what the groups hold.
 #![forbid(unsafe_code)]
 
+mod amendment;
+mod atlas;
 mod folder;
 mod groups;
+mod imprint;
 mod map;
+mod mirror;
+mod placement;
+mod revision;
+mod scribe;
+mod scrub;
+mod store;
+#[cfg(test)]
+mod tests;
+mod warden;
 
+pub use amendment::{Addresses, Amendment, Objection, Rooms};
+pub use atlas::{AmendError, Atlas};
 pub use folder::{Folder, FolderError};
 pub use groups::Groups;
-pub use map::{Cluster, ClusterMap, DeviceShape, GroupEntry, NodeEntry, PartitionEntry};
+pub use imprint::{read_imprint, write_imprint};
+pub use map::{
+    Blueprint, Cluster, ClusterMap, DeviceEntry, DeviceShape, GroupEntry, GroupUse, Health,
+    HostEntry, HostId, NodeEntry, NodeId, NodeShape, PartitionEntry, Replica, ReplicaState,
+    TokenEntry, TokenId,
+};
+pub use mirror::Mirror;
+pub use scrub::{ScrubStep, scrub_step};
+pub use store::{FolderStore, Store, StoreError};
+pub use warden::{Report, Warden};

@@ -1,4 +1,4 @@
-//! The cluster map, and placement by it.
+//! The cluster map, and what can be read from it.
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 use uuid::Uuid;
 
-/// All that a process needs to take part in a cluster.
+/// All that a process needs to take part in a cluster. The map may be out of date.
 #[derive(Clone)]
 pub struct Cluster {
     pub map: ClusterMap,
@@ -23,103 +23,286 @@ pub struct ClusterMap {
     pub format: u32,
     pub id: Uuid,
     pub origin: Origin,
+    /// Goes up with every change.
     pub epoch: Epoch,
+    /// How many each group should have.
+    pub copies: u8,
+    pub heal_bytes_per_second: u64,
+    /// The host whose warden notices failures and heals.
+    pub leader: HostId,
+    pub hosts: Vec<HostEntry>,
     pub nodes: Vec<NodeEntry>,
+    pub devices: Vec<DeviceEntry>,
     /// Numbered from 0, as are the partitions.
-    pub groups: Vec<GroupEntry>,
     pub partitions: Vec<PartitionEntry>,
+    pub tokens: Vec<TokenEntry>,
+    pub groups: Vec<GroupEntry>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct HostId(pub u8);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct NodeId(pub u8);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct TokenId(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct HostEntry {
+    pub id: HostId,
+    pub is_up: bool,
+    pub warden: SocketAddr,
+    /// Where each partition's server listens whenever this host runs it.
+    pub partitions: Vec<SocketAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NodeEntry {
+    pub id: NodeId,
+    pub host: HostId,
     pub address: SocketAddr,
+    /// It leaves the map, with its devices, once its copies have moved.
+    pub is_draining: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
+pub struct DeviceEntry {
+    pub id: Uuid,
+    pub node: NodeId,
+    pub shards: u32,
+    /// What it can hold, which is its weight.
+    pub bytes: u64,
+    pub health: Health,
+}
+
+/// The longer a device is silent, the further down it goes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Health {
+    Up,
+    /// Writes go on without it. Those for which it has the last copy wait.
+    Down,
+    /// Those fail.
+    Gone,
+    /// Its copies are made again elsewhere.
+    Out,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct GroupEntry {
-    /// An index into the nodes.
-    pub node: usize,
+    /// Of the map in which the copies that are written last changed. They are fenced at it.
+    pub epoch: Epoch,
+    pub holds: GroupUse,
+    pub replicas: Vec<Replica>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum GroupUse {
+    Stripes,
+    /// A partition's records and its files' heads.
+    Records,
+    /// An operator has given its stripes up for lost.
+    Nothing,
+}
+
+/// One copy of a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Replica {
     pub device: Uuid,
     pub shard: u32,
-    /// Its share of its device, in MiB. A group with none is given no stripes.
-    pub weight: u32,
+    pub state: ReplicaState,
+    /// It goes once the copies that stay are current.
+    pub is_leaving: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum ReplicaState {
+    /// It has every acknowledged write. Only these are read.
+    Current,
+    /// It was current until this epoch.
+    Stale(Epoch),
+    /// It is new, or its healing was cut short.
+    Partial,
+    /// By the healer that has fenced it at this epoch.
+    Healing(Epoch),
+    /// Writers wait until its fence has reached this epoch, and from then on write it too.
+    Joining(Epoch),
+    /// It is to be erased.
+    Surplus,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct PartitionEntry {
-    pub address: SocketAddr,
-    /// Holds the partition's records and its files' heads.
     pub group: GroupId,
+    pub host: HostId,
+    /// When it came to that host. A server that got it earlier cannot take it back.
+    pub since: Epoch,
+}
+
+/// A token that has been made and not revoked.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TokenEntry {
+    pub id: TokenId,
+    pub root: InodeId,
+    /// As it was typed, for people.
+    pub path: String,
+    pub read_only: bool,
+    /// In seconds since 1970.
+    pub expires: Option<u64>,
 }
 
 /// What the map needs to know of a device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DeviceShape {
     pub id: Uuid,
     pub shards: u32,
+    /// What it can hold.
     pub bytes: u64,
 }
 
-impl ClusterMap {
-    const FORMAT: u32 = 1;
-    pub const PARTITIONS_MAX: usize = 64;
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NodeShape {
+    pub id: NodeId,
+    pub host: HostId,
+    pub address: SocketAddr,
+    pub devices: Vec<DeviceShape>,
+}
 
-    /// One node, and a partition for each of `namespaces`. First comes a group for stripes on each
-    /// shard of each device, and then a group for each partition, dealt over those shards in turn.
-    pub fn single_node(
-        id: Uuid,
-        node: SocketAddr,
-        namespaces: &[SocketAddr],
-        devices: &[DeviceShape],
-    ) -> Self {
-        let for_stripes = devices.iter().flat_map(|device| {
-            let weight =
-                ((device.bytes >> 20) / u64::from(device.shards)).clamp(1, u32::MAX.into()) as u32;
-            (0..device.shards).map(move |shard| GroupEntry {
-                node: 0,
-                device: device.id,
-                shard,
-                weight,
-            })
-        });
-        let mut groups: Vec<_> = for_stripes.clone().collect();
-        let mut partitions = Vec::new();
-        for (&address, shard) in namespaces.iter().zip(for_stripes.cycle()) {
-            partitions.push(PartitionEntry { address, group: GroupId(groups.len() as u32) });
-            groups.push(GroupEntry { weight: 0, ..shard });
-        }
-        Self {
-            format: Self::FORMAT,
-            id,
-            origin: Origin::from_random(id.as_u64_pair().1),
-            epoch: Epoch(1),
-            nodes: vec![NodeEntry { address: node }],
-            groups,
-            partitions,
-        }
+/// What [`ClusterMap::new`] makes a cluster from.
+pub struct Blueprint {
+    pub id: Uuid,
+    pub copies: u8,
+    pub stripe_groups: u32,
+    /// The first leads, and there is a partition for each of its addresses.
+    pub hosts: Vec<HostEntry>,
+    pub nodes: Vec<NodeShape>,
+}
+
+impl Replica {
+    pub fn is_current(&self) -> bool {
+        self.state == ReplicaState::Current
     }
 
-    /// What is wrong with a map that was read from a file. The other methods rely on a sound one.
-    pub(crate) fn flaw(&self) -> Option<String> {
+    pub fn is_written(&self) -> bool {
+        matches!(self.state, ReplicaState::Current | ReplicaState::Joining(_))
+    }
+}
+
+impl GroupEntry {
+    pub fn current(&self) -> impl Iterator<Item = &Replica> {
+        self.replicas.iter().filter(|replica| replica.is_current())
+    }
+
+    pub fn on(&self, device: Uuid) -> Option<&Replica> {
+        self.replicas.iter().find(|replica| replica.device == device)
+    }
+}
+
+impl ClusterMap {
+    pub(crate) const FORMAT: u32 = 2;
+    pub const FIRST_EPOCH: Epoch = Epoch(1);
+    /// Enough to weigh 64 nodes, and few enough for a server to fence them all as it starts.
+    pub const STRIPE_GROUPS: u32 = 128;
+    pub const COPIES_MAX: u8 = 3;
+    pub const PARTITIONS_MAX: usize = 64;
+    pub const HOSTS_MAX: usize = 64;
+    pub const NODES_MAX: usize = 64;
+    pub const DEVICES_MAX: usize = 256;
+    pub const GROUPS_MAX: usize = 1024;
+    pub const TOKENS_MAX: usize = 256;
+
+    /// What is wrong with a map that came from outside. The other methods rely on a sound one.
+    pub fn flaw(&self) -> Option<String> {
         if self.format != Self::FORMAT {
             return Some(format!("its format {} needs another version of Plait", self.format));
         }
-        let homes: BTreeSet<_> = self.partitions.iter().map(|entry| entry.group.0).collect();
+        let homes = self.partitions.iter().map(|entry| entry.group);
+        let is_home = |group: GroupId| self.group(group).map(|entry| entry.holds);
+        let is_sound_replica = |replica: &Replica| {
+            self.device(replica.device).is_some_and(|device| replica.shard < device.shards)
+        };
+        let is_sound_group = |group: &GroupEntry| {
+            group.replicas.iter().all(is_sound_replica)
+                && are_distinct(group.replicas.iter().map(|replica| replica.device))
+                && (group.holds == GroupUse::Nothing || group.current().next().is_some())
+        };
         let sound = (1..=Self::PARTITIONS_MAX).contains(&self.partitions.len())
-            && homes.len() == self.partitions.len()
-            && homes.iter().all(|&group| (group as usize) < self.groups.len())
-            && self.groups.iter().all(|group| group.node < self.nodes.len())
-            && self.groups.iter().any(|group| group.weight > 0);
-        (!sound).then(|| "its nodes, groups and partitions do not fit together".into())
+            && (1..=Self::COPIES_MAX).contains(&self.copies)
+            && self.heal_bytes_per_second > 0
+            && self.host(self.leader).is_some()
+            && are_distinct(homes.clone())
+            && are_distinct(self.hosts.iter().map(|host| host.id))
+            && are_distinct(self.nodes.iter().map(|node| node.id))
+            && are_distinct(self.devices.iter().map(|device| device.id))
+            && homes.clone().all(|group| is_home(group) == Some(GroupUse::Records))
+            && self.partitions.iter().all(|partition| self.host(partition.host).is_some())
+            && self.hosts.iter().all(|host| host.partitions.len() == self.partitions.len())
+            && self.nodes.iter().all(|node| self.host(node.host).is_some())
+            && self.devices.iter().all(|device| self.node(device.node).is_some())
+            && self.devices.iter().all(|device| device.bytes > 0 && device.shards > 0)
+            && self.groups.iter().all(is_sound_group)
+            && self.groups.iter().any(|group| group.holds == GroupUse::Stripes);
+        (!sound).then(|| "its hosts, nodes, groups and partitions do not fit together".into())
     }
 
-    pub fn group_route(&self, group: &GroupEntry) -> Route {
-        Route {
-            address: self.nodes[group.node].address,
-            endpoint: Endpoint { owner: group.device, index: group.shard },
-        }
+    pub fn host(&self, id: HostId) -> Option<&HostEntry> {
+        self.hosts.iter().find(|host| host.id == id)
+    }
+
+    pub fn node(&self, id: NodeId) -> Option<&NodeEntry> {
+        self.nodes.iter().find(|node| node.id == id)
+    }
+
+    pub fn device(&self, id: Uuid) -> Option<&DeviceEntry> {
+        self.devices.iter().find(|device| device.id == id)
+    }
+
+    pub fn group(&self, id: GroupId) -> Option<&GroupEntry> {
+        self.groups.get(id.0 as usize)
+    }
+
+    pub fn numbered_groups(&self) -> impl Iterator<Item = (GroupId, &GroupEntry)> {
+        (0..).map(GroupId).zip(&self.groups)
+    }
+
+    /// For a device of this map.
+    pub fn node_of(&self, device: Uuid) -> &NodeEntry {
+        let node = self.device(device).and_then(|device| self.node(device.node));
+        node.expect("a sound map has each device's node")
+    }
+
+    /// For a device of this map.
+    pub fn shard_route(&self, device: Uuid, shard: u32) -> Route {
+        let address = self.node_of(device).address;
+        Route { address, endpoint: Endpoint { owner: device, index: shard } }
+    }
+
+    pub fn warden_route(&self, host: &HostEntry) -> Route {
+        Route { address: host.warden, endpoint: Endpoint { owner: self.id, index: u32::MAX } }
+    }
+
+    pub fn health_of(&self, device: Uuid) -> Health {
+        self.device(device).map_or(Health::Out, |device| device.health)
+    }
+
+    /// That of the best of its current copies.
+    pub fn group_health(&self, group: &GroupEntry) -> Health {
+        group.current().map(|replica| self.health_of(replica.device)).min().unwrap_or(Health::Out)
+    }
+
+    /// Whether calls on the group are made, or at least wait. If not, they fail.
+    pub fn is_available(&self, id: GroupId) -> bool {
+        self.group(id).is_some_and(|group| self.group_health(group) < Health::Gone)
     }
 
     pub fn partition_ids(&self) -> impl Iterator<Item = PartitionId> + use<> {
@@ -131,85 +314,27 @@ impl ClusterMap {
     }
 
     pub fn partition_route(&self, id: PartitionId) -> Route {
+        let host = self.host(self.partition(id).host).expect("a sound map has each server's host");
         Route {
-            address: self.partition(id).address,
+            address: host.partitions[usize::from(id.0)],
             endpoint: Endpoint { owner: self.id, index: id.0.into() },
         }
     }
 
-    /// Picks a group for a new stripe, in proportion to the weights. The block map records the
-    /// choice, so this may change without moving any data.
+    /// Picks a group for a new stripe. A file's stripes go round the groups, which are spread over
+    /// the devices by capacity. The block map records the choice, so this may change freely.
     pub fn place(&self, inode: InodeId, index: StripeIndex) -> GroupId {
-        let total: u64 = self.groups.iter().map(|group| u64::from(group.weight)).sum();
-        let mut point = SipHasher13::new_with_keys(inode.0, index.0).hash(&[]) % total;
-        let passed = self.groups.iter().map_while(|group| {
-            point = point.checked_sub(group.weight.into())?;
-            Some(())
-        });
-        GroupId(passed.count() as u32)
+        let start = SipHasher13::new_with_keys(inode.0, 0).hash(&[]) >> 1;
+        let all = self.numbered_groups().filter(|(_, group)| group.holds == GroupUse::Stripes);
+        let mut all: Vec<_> = all.collect();
+        let turn = (start + index.0) % all.len() as u64;
+        all.rotate_left(turn as usize);
+        let is_up = |(_, group): &&(_, &GroupEntry)| self.group_health(group) == Health::Up;
+        all.iter().find(is_up).unwrap_or(&all[0]).0
     }
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// On three shards: one of a small device, and two of a large one.
-    fn map(partitions: usize) -> ClusterMap {
-        let device = |id, bytes, shards| DeviceShape { id: Uuid::from_u128(id), shards, bytes };
-        let address = ([127, 0, 0, 1], 1).into();
-        let devices = [device(0, 1 << 30, 1), device(1, 4 << 30, 2)];
-        ClusterMap::single_node(Uuid::nil(), address, &vec![address; partitions], &devices)
-    }
-
-    #[test]
-    fn each_partition_has_a_group_of_its_own_on_the_next_shard() {
-        let map = map(4);
-        let homes = map.partition_ids().map(|id| {
-            let GroupId(group) = map.partition(id).group;
-            let GroupEntry { device, shard, weight, .. } = map.groups[group as usize];
-            (group, device.as_u128(), shard, weight)
-        });
-        assert!(homes.eq([(3, 0, 0, 0), (4, 1, 0, 0), (5, 1, 1, 0), (6, 0, 0, 0)]));
-    }
-
-    #[test]
-    fn a_map_needs_some_weight_and_1_to_64_partitions_in_distinct_groups() {
-        for (partitions, sound) in [(0, false), (1, true), (64, true), (65, false)] {
-            assert_eq!(map(partitions).flaw().is_none(), sound, "{partitions}");
-        }
-        let damages: [fn(&mut ClusterMap); 3] = [
-            |map| map.partitions[1].group = map.partitions[0].group,
-            |map| map.partitions[1].group = GroupId(5),
-            |map| map.groups.iter_mut().for_each(|group| group.weight = 0),
-        ];
-        for damage in damages {
-            let mut map = map(2);
-            damage(&mut map);
-            assert!(map.flaw().is_some(), "{map:?}");
-        }
-    }
-
-    #[test]
-    fn a_group_without_weight_gets_no_stripe_wherever_it_stands() {
-        let mut map = map(2);
-        map.groups.iter_mut().zip([0, 1, 0, 1, 0]).for_each(|(group, share)| group.weight = share);
-        let picked = (0..1000).map(|index| map.place(InodeId(9), StripeIndex(index)).0);
-        assert_eq!(picked.collect::<BTreeSet<_>>(), [1, 3].into());
-    }
-
-    #[test]
-    fn stripes_are_spread_by_capacity() {
-        let map = map(4);
-        let mut counts = [0i32; 3];
-        (0..50_000)
-            .for_each(|index| counts[map.place(InodeId(9), StripeIndex(index)).0 as usize] += 1);
-        assert!(
-            counts
-                .iter()
-                .zip([10_000, 20_000, 20_000])
-                .all(|(count, share)| (count - share).abs() < 500),
-            "{counts:?}"
-        );
-    }
+fn are_distinct<T: Ord>(mut items: impl Iterator<Item = T>) -> bool {
+    let mut seen = BTreeSet::new();
+    items.all(|item| seen.insert(item))
 }

@@ -55,6 +55,9 @@ pub enum FsError {
     #[error("this client was away for too long, and has lost its locks and unsaved changes")]
     Evicted,
     /// The call may or may not have taken effect.
+    #[error("no current copy of it can be reached; see `plait status`")]
+    Unavailable,
+    /// Likewise.
     #[error("{0}")]
     Io(String),
 }
@@ -70,6 +73,7 @@ impl From<CallError> for FsError {
     fn from(error: CallError) -> Self {
         match error {
             CallError::Node(NodeError::NoSpace) => Self::NoSpace,
+            CallError::Unavailable(_) => Self::Unavailable,
             error => Self::Io(error.to_string()),
         }
     }

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::limits::ITEMS_MAX;
-use super::{Epoch, Generation, GroupId, IntentionId, ObjectId, Scrubbed, Usage, Verifier};
+use super::{Item, Outline, Span, Stamp, Survey, Surveyed, Epoch, Generation, GroupId, IntentionId, ObjectId, Scrubbed, Usage, Verifier};
 use crate::{Message, at_most};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -41,6 +41,7 @@ pub enum Call {
         object: ObjectId,
         offset: u64,
         generation: Generation,
+        stamp: Stamp,
         stability: Stability,
         /// Tested as the write takes effect, so that a writer can be fenced by changing a key.
         condition: Option<Condition>,
@@ -69,6 +70,35 @@ pub enum Call {
     Scrub {
         cursor: Bytes,
     },
+    /// Asks where the group's fence is.
+    Fenced,
+    Survey(Survey),
+    /// The values of keys and the plans of intentions. A back-pointer's value is empty.
+    Fetch {
+        #[serde(deserialize_with = "at_most::<ITEMS_MAX, _, _>")]
+        items: Vec<Item>,
+    },
+    Outline {
+        object: ObjectId,
+    },
+    /// Starts or stops a list of the items that change. A later ticket ends an earlier one's.
+    Track {
+        ticket: Epoch,
+        on: bool,
+    },
+    /// Takes items off that list. Handouts are numbered from 0, and none can be had twice.
+    Touched {
+        ticket: Epoch,
+        handout: u64,
+        limit: u32,
+    },
+    /// Offers the bytes that the blocks from `first` on should have, for those that are damaged.
+    Repair {
+        object: ObjectId,
+        first: u64,
+        #[serde(skip)]
+        data: Bytes,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +118,7 @@ pub struct Batch {
     #[serde(deserialize_with = "at_most::<ITEMS_MAX, _, _>")]
     pub ops: Vec<Op>,
     pub generation: Generation,
+    pub stamp: Stamp,
     pub stability: Stability,
     /// A batch that only removes things counts as [`Purpose::Freeing`] whatever this says, and
     /// with punches among them as [`Purpose::Upkeep`] at least.
@@ -157,6 +188,16 @@ pub enum Op {
     Remove {
         object: ObjectId,
     },
+    /// Marks blocks that have been copied as their originals are.
+    Restamp {
+        object: ObjectId,
+        span: Span,
+    },
+    /// Makes a block read as damaged, for an original that could not be read.
+    Spoil {
+        object: ObjectId,
+        block: u64,
+    },
 }
 
 /// Work that somebody has begun, and `plan` says how to finish.
@@ -190,6 +231,10 @@ pub enum Answer {
     Objects(Vec<ObjectInfo>),
     Usage(Usage),
     Scrubbed(Scrubbed),
+    Fenced(Epoch),
+    Surveyed(Surveyed),
+    Outline(Option<Outline>),
+    Touched(Vec<Item>),
 }
 
 /// Keys and their values, in order. Fewer than the limit means that the range has no more.
@@ -219,12 +264,14 @@ pub enum NodeError {
     /// The shard has stopped. Whether the call took effect shows once it has restarted.
     #[error("the shard has stopped: {0}")]
     Stopped(String),
+    #[error("the list of the group's changes has been dropped")]
+    Untracked,
 }
 
 impl Message for Request {
     fn payload(&mut self) -> Option<&mut Bytes> {
         match &mut self.call {
-            Call::Write { data, .. } => Some(data),
+            Call::Write { data, .. } | Call::Repair { data, .. } => Some(data),
             _ => None,
         }
     }

@@ -5,7 +5,7 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::{
-    Answer, BackPointer, Batch, Call, Condition, Epoch, Generation, GroupId, Intention,
+    Answer, BackPointer, Batch, Call, Item, Outline, Stamp, Survey, Surveyed, Epoch, Generation, GroupId, Intention,
     IntentionId, NodeError, ObjectId, ObjectInfo, Reply, Request, Scanned, Scrubbed, Stability,
     Usage, Verifier,
 };
@@ -23,6 +23,9 @@ pub enum CallError {
     Link(#[from] LinkError),
     #[error("the node's answer does not fit the call")]
     Mismatch,
+    /// The call may or may not have taken effect.
+    #[error("no current copy of group {} can be reached", .0.0)]
+    Unavailable(GroupId),
 }
 
 /// One group on one shard.
@@ -87,29 +90,14 @@ impl Group {
         generation: Generation,
         stability: Stability,
     ) -> Result<Verifier, CallError> {
-        let condition = None;
-        call!(
-            self,
-            Call::Write { object, offset, generation, stability, condition, data },
-            Answer::Done
-        )
+        let (stamp, condition) = (Stamp::default(), None);
+        self.change(Call::Write { object, offset, generation, stamp, stability, condition, data })
+            .await
     }
 
-    /// A stable write that takes effect only if `condition` holds.
-    pub async fn write_if(
-        &self,
-        condition: Condition,
-        object: ObjectId,
-        offset: u64,
-        data: Bytes,
-        generation: Generation,
-    ) -> Result<Verifier, CallError> {
-        let (stability, condition) = (Stability::Stable, Some(condition));
-        call!(
-            self,
-            Call::Write { object, offset, generation, stability, condition, data },
-            Answer::Done
-        )
+    /// Any call that is answered with a verifier.
+    pub async fn change(&self, call: Call) -> Result<Verifier, CallError> {
+        call!(self, call, Answer::Done)
     }
 
     pub async fn commit(&self) -> Result<Verifier, CallError> {
@@ -139,6 +127,31 @@ impl Group {
 
     pub async fn fence(&self) -> Result<Verifier, CallError> {
         call!(self, Call::Fence, Answer::Done)
+    }
+
+    pub async fn fenced(&self) -> Result<Epoch, CallError> {
+        call!(self, Call::Fenced, Answer::Fenced)
+    }
+
+    pub async fn survey(&self, survey: Survey) -> Result<Surveyed, CallError> {
+        call!(self, Call::Survey(survey), Answer::Surveyed)
+    }
+
+    pub async fn fetch(&self, items: Vec<Item>) -> Result<Vec<Option<Bytes>>, CallError> {
+        call!(self, Call::Fetch { items }, Answer::Values)
+    }
+
+    pub async fn outline(&self, object: ObjectId) -> Result<Option<Outline>, CallError> {
+        call!(self, Call::Outline { object }, Answer::Outline)
+    }
+
+    pub async fn touched(
+        &self,
+        ticket: Epoch,
+        handout: u64,
+        limit: u32,
+    ) -> Result<Vec<Item>, CallError> {
+        call!(self, Call::Touched { ticket, handout, limit }, Answer::Touched)
     }
 
     pub async fn usage(&self) -> Result<Usage, CallError> {

@@ -1,6 +1,6 @@
 //! How large the parts of a call may be. Client and node both check.
 
-use super::{Call, Condition, NodeError, Op};
+use super::{BLOCK_BYTES, Item, Call, Condition, NodeError, Op};
 use crate::PAYLOAD_BYTES_MAX;
 
 pub const KEY_BYTES_MAX: usize = 512;
@@ -12,6 +12,7 @@ pub const ITEMS_MAX: usize = 1024;
 /// All keys, values and data in one batch.
 pub const BATCH_BYTES_MAX: usize = 1 << 20;
 pub const CURSOR_BYTES_MAX: usize = 1024;
+pub const REPAIR_BYTES_MAX: usize = 256 << 10;
 pub const OBJECT_BYTES_MAX: u64 = 32 << 20;
 
 impl Call {
@@ -26,7 +27,7 @@ impl Call {
                 within("a scan's bound", from.len().max(to.len()), KEY_BYTES_MAX + 1)?;
                 items(*limit as usize)
             }
-            Self::Intentions { limit, .. } | Self::Objects { limit, .. } => items(*limit as usize),
+            Self::Touched { limit, .. } | Self::Intentions { limit, .. } | Self::Objects { limit, .. } => items(*limit as usize),
             Self::BackPointers { after, limit, .. } => {
                 after.iter().try_for_each(|pointer| name(&pointer.name).map(drop))?;
                 items(*limit as usize)
@@ -48,7 +49,19 @@ impl Call {
             }
             Self::Read { offset, length, .. } => transfer(*offset, *length as usize).map(drop),
             Self::Scrub { cursor } => within("a cursor", cursor.len(), CURSOR_BYTES_MAX).map(drop),
-            Self::Stat { .. } | Self::Commit | Self::Fence | Self::Usage => Ok(()),
+            Self::Survey(survey) => {
+                survey.after.iter().chain(&survey.through).try_for_each(item)?;
+                items(survey.limit as usize)
+            }
+            Self::Fetch { items: wanted } => {
+                items(wanted.len())?;
+                wanted.iter().try_for_each(item)
+            }
+            Self::Repair { first, data, .. } => {
+                object_end(first.saturating_mul(BLOCK_BYTES), data.len() as u64)?;
+                within("a repair", data.len(), REPAIR_BYTES_MAX).map(drop)
+            }
+            Self::Fenced | Self::Outline { .. } | Self::Track { .. } | Self::Stat { .. } | Self::Commit | Self::Fence | Self::Usage => Ok(()),
         }
     }
 }
@@ -68,7 +81,22 @@ fn op_bytes(op: &Op) -> Result<usize, NodeError> {
         Op::Write { offset, data, .. } => transfer(*offset, data.len()),
         Op::Truncate { size, .. } => object_end(*size, 0).map(|()| 0),
         Op::Punch { offset, length, .. } => object_end(*offset, *length).map(|()| 0),
+        Op::Restamp { span, .. } => {
+            let last = span.blocks.start.max(span.blocks.end);
+            object_end(last.saturating_mul(BLOCK_BYTES), 0).map(|()| 0)
+        }
+        Op::Spoil { block, .. } => {
+            object_end(block.saturating_mul(BLOCK_BYTES), BLOCK_BYTES).map(|()| 0)
+        }
         Op::CloseIntention(_) | Op::Clone { .. } | Op::Remove { .. } => Ok(0),
+    }
+}
+
+fn item(item: &Item) -> Result<(), NodeError> {
+    match item {
+        Item::Key(bytes) => key(bytes).map(drop),
+        Item::BackPointer(_, pointer) => name(&pointer.name).map(drop),
+        Item::Intention(_) | Item::Object(_) => Ok(()),
     }
 }
 

@@ -6,6 +6,7 @@
 mod calls;
 mod catalog;
 mod client;
+mod copies;
 mod health;
 mod ids;
 pub mod limits;
@@ -16,5 +17,6 @@ pub use calls::{
 };
 pub use catalog::{Catalog, discover};
 pub use client::{CallError, Group, NodeLink};
+pub use copies::{BLOCK_BYTES, Fingerprint, Item, Outline, Span, Stamp, Survey, Surveyed};
 pub use health::{Finding, Room, Scrubbed, Traffic, Usage};
 pub use ids::{Epoch, Generation, GroupId, IntentionId, ObjectId, Verifier};

@@ -6,7 +6,7 @@
 use std::ops::{ControlFlow, Range};
 
 use plait_blockdev::{BlockAddr, BlockPtr, Run};
-use plait_netproto::node::{Generation, NodeError, ObjectId};
+use plait_netproto::node::{Generation, NodeError, ObjectId, Stamp};
 use plait_runtime::Checksum;
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
@@ -25,6 +25,7 @@ const CODEC_PLAIN: u8 = 0;
 struct Header {
     start: U64,
     generation: U64,
+    stamp: U64,
     codec: u8,
     shared: u8,
 }
@@ -35,6 +36,7 @@ pub(crate) struct Extent {
     pub first: u64,
     pub start: BlockAddr,
     pub generation: Generation,
+    pub stamp: Stamp,
     /// Whether other extents may refer to the same blocks.
     pub shared: bool,
     pub checksums: Vec<Checksum>,
@@ -89,6 +91,7 @@ impl Extent {
             first: last + 1 - blocks,
             start,
             generation: Generation(header.generation.get()),
+            stamp: Stamp(header.stamp.get()),
             shared: header.shared != 0,
             checksums: checksums.iter().map(|checksum| Checksum(checksum.get())).collect(),
         })
@@ -98,6 +101,7 @@ impl Extent {
         let header = Header {
             start: self.start.0.into(),
             generation: self.generation.0.into(),
+            stamp: self.stamp.0.into(),
             codec: CODEC_PLAIN,
             shared: self.shared.into(),
         };

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use plait_blockdev::{BLOCK_BYTES, Run, block_checksum};
 use plait_journal::Record;
 use plait_netproto::node::limits::OBJECT_BYTES_MAX;
-use plait_netproto::node::{Generation, NodeError, ObjectId};
+use plait_netproto::node::{Generation, NodeError, ObjectId, Stamp};
 use plait_runtime::Checksum;
 
 use extent::EXTENT_BLOCKS_MAX;
@@ -22,7 +22,7 @@ use crate::draft::{Draft, Setback};
 use crate::keys;
 
 pub(crate) const BLOCK: u64 = BLOCK_BYTES as u64;
-const ALL_BLOCKS: Range<u64> = 0..OBJECT_BYTES_MAX / BLOCK;
+pub(crate) const ALL_BLOCKS: Range<u64> = 0..OBJECT_BYTES_MAX / BLOCK;
 
 pub(crate) fn size_of(draft: &Draft<'_>, object: ObjectId) -> Result<Option<u64>, Setback> {
     draft.get_number(&keys::object(draft.group, object))
@@ -33,6 +33,7 @@ pub(crate) struct Edit<'d, 'a> {
     pub draft: &'d mut Draft<'a>,
     pub object: ObjectId,
     pub generation: Generation,
+    pub stamp: Stamp,
 }
 
 impl Edit<'_, '_> {
@@ -42,19 +43,26 @@ impl Edit<'_, '_> {
             return self.extend_to(0);
         }
         let end = offset + data.len() as u64;
-        let mut contents = Vec::new();
+        let mut blocks = Vec::new();
         for block in offset / BLOCK..end.div_ceil(BLOCK) {
             let (from, to) = (offset.max(block * BLOCK), end.min((block + 1) * BLOCK));
             let piece = data.slice((from - offset) as usize..(to - offset) as usize);
-            contents.push(if piece.len() == BLOCK_BYTES {
-                piece
+            blocks.push(if piece.len() == BLOCK_BYTES {
+                (piece, self.stamp)
             } else {
-                let mut merged = self.read_block(block)?.unwrap_or_else(|| vec![0; BLOCK_BYTES]);
+                let own = self.stamp;
+                let hole = || (vec![0; BLOCK_BYTES], own);
+                let (mut merged, stamp) = self.open_block(block)?.unwrap_or_else(hole);
                 merged[(from % BLOCK) as usize..][..piece.len()].copy_from_slice(&piece);
-                trimmed(merged)
+                (trimmed(merged), stamp)
             });
         }
-        self.journal_blocks(offset / BLOCK, contents)?;
+        let mut first = offset / BLOCK;
+        for alike in blocks.chunk_by(|a, b| a.1 == b.1) {
+            let contents = alike.iter().map(|(contents, _)| contents.clone()).collect();
+            self.journal_blocks(first, contents, alike[0].1)?;
+            first += alike.len() as u64;
+        }
         self.extend_to(end)
     }
 
@@ -64,6 +72,7 @@ impl Edit<'_, '_> {
         mut first: u64,
         runs: &[Run],
         mut checksums: &[Checksum],
+        stamp: Stamp,
     ) -> Result<(), Setback> {
         self.detach(first..first + checksums.len() as u64)?;
         for &run in runs {
@@ -75,6 +84,7 @@ impl Edit<'_, '_> {
                     first,
                     start,
                     generation: self.generation,
+                    stamp,
                     shared: false,
                     checksums: own.to_vec(),
                 }
@@ -133,53 +143,71 @@ impl Edit<'_, '_> {
         Ok(())
     }
 
-    fn set_size(&mut self, size: u64) {
-        self.draft.put_number(keys::object(self.draft.group, self.object), size);
-    }
-
-    fn read_block(&mut self, block: u64) -> Result<Option<Vec<u8>>, Setback> {
-        let extents = Extent::overlapping(self.draft, self.object, block..block + 1)?;
-        let Some((_, ptr)) =
-            extents.first().and_then(|extent| extent.pointers(block..block + 1).next())
-        else {
-            return Ok(None);
-        };
-        let mut contents = self.draft.block(ptr).to_vec();
-        contents.resize(BLOCK_BYTES, 0);
-        Ok(Some(contents))
-    }
-
-    fn zero_within_block(&mut self, bytes: Range<u64>) -> Result<(), Setback> {
-        if !bytes.is_empty()
-            && let Some(mut contents) = self.read_block(bytes.start / BLOCK)?
-        {
-            contents[(bytes.start % BLOCK) as usize..][..(bytes.end - bytes.start) as usize]
-                .fill(0);
-            self.journal_blocks(bytes.start / BLOCK, vec![trimmed(contents)])?;
+    /// Marks those of `blocks` that exist as this edit's, and leaves their contents.
+    pub(crate) fn restamp(&mut self, blocks: Range<u64>) -> Result<(), Setback> {
+        for extent in Extent::overlapping(self.draft, self.object, blocks.clone())? {
+            let Self { generation, stamp, .. } = *self;
+            Extent { generation, stamp, ..self.cut_out(&extent, &blocks) }
+                .save(self.draft, self.object);
         }
         Ok(())
     }
 
-    fn journal_blocks(&mut self, first: u64, contents: Vec<Bytes>) -> Result<(), Setback> {
+    /// Points a block at space that has not been written, with a checksum drawn by chance.
+    pub(crate) fn spoil(&mut self, block: u64) -> Result<(), Setback> {
+        let (runs, checksum) = (self.draft.allocate(1)?, Checksum(self.stamp.and(block).0 as u32));
+        self.attach(block, &runs, &[checksum], self.stamp)?;
+        self.extend_to(block * BLOCK + 1)
+    }
+
+    fn set_size(&mut self, size: u64) {
+        self.draft.put_number(keys::object(self.draft.group, self.object), size);
+    }
+
+    /// A block that is to be changed in part, and its stamp after that, which depends on both.
+    fn open_block(&mut self, block: u64) -> Result<Option<(Vec<u8>, Stamp)>, Setback> {
+        let extents = Extent::overlapping(self.draft, self.object, block..block + 1)?;
+        let Some(extent) = extents.first() else { return Ok(None) };
+        let Some((_, ptr)) = extent.pointers(block..block + 1).next() else { return Ok(None) };
+        let mut contents = self.draft.block(ptr).to_vec();
+        contents.resize(BLOCK_BYTES, 0);
+        Ok(Some((contents, extent.stamp.and(self.stamp.0))))
+    }
+
+    fn zero_within_block(&mut self, bytes: Range<u64>) -> Result<(), Setback> {
+        if !bytes.is_empty()
+            && let Some((mut contents, stamp)) = self.open_block(bytes.start / BLOCK)?
+        {
+            contents[(bytes.start % BLOCK) as usize..][..(bytes.end - bytes.start) as usize]
+                .fill(0);
+            self.journal_blocks(bytes.start / BLOCK, vec![trimmed(contents)], stamp)?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn journal_blocks(&mut self, first: u64, contents: Vec<Bytes>, stamp: Stamp) -> Result<(), Setback> {
         let runs = self.draft.allocate(contents.len() as u64)?;
         let checksums: Vec<_> = contents.iter().map(|prefix| block_checksum(prefix)).collect();
-        self.attach(first, &runs, &checksums)?;
+        self.attach(first, &runs, &checksums, stamp)?;
         for (addr, prefix) in runs.into_iter().flat_map(Run::addrs).zip(contents) {
             self.draft.record(Record::Block { addr, prefix });
         }
         Ok(())
     }
 
+    /// Leaves of an extent what lies outside `blocks`, and returns the rest.
+    fn cut_out(&mut self, extent: &Extent, blocks: &Range<u64>) -> Extent {
+        extent.delete(self.draft, self.object);
+        let sides = [0..blocks.start, blocks.end..u64::MAX];
+        for kept in sides.into_iter().filter_map(|side| extent.part(side)) {
+            kept.save(self.draft, self.object);
+        }
+        extent.part(blocks.clone()).expect("the extent overlaps these blocks")
+    }
+
     fn detach(&mut self, blocks: Range<u64>) -> Result<(), Setback> {
         for extent in Extent::overlapping(self.draft, self.object, blocks.clone())? {
-            extent.delete(self.draft, self.object);
-            for kept in [0..blocks.start, blocks.end..u64::MAX]
-                .into_iter()
-                .filter_map(|side| extent.part(side))
-            {
-                kept.save(self.draft, self.object);
-            }
-            let run = extent.part(blocks.clone()).expect("the extent overlaps these blocks").run();
+            let run = self.cut_out(&extent, &blocks).run();
             if extent.shared {
                 shares::drop_reference(self.draft, run)?;
             } else {
