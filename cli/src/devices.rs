@@ -65,15 +65,14 @@ pub(crate) fn open_for(
     paths: &[PathBuf],
 ) -> anyhow::Result<Vec<(Device, Label)>> {
     const REMEDY: &str = "name all of the cluster's devices with --device";
-    let (devices, groups) = (open(paths, REMEDY)?, &cluster.map.groups);
+    let (devices, known) = (open(paths, REMEDY)?, &cluster.map.devices);
     for (device, label) in &devices {
-        if groups.iter().all(|group| group.device != label.device) {
+        if known.iter().all(|entry| entry.id != label.device) {
             bail!("{:?} belongs to another cluster; {REMEDY}", device.path());
         }
     }
-    match groups.iter().find(|group| devices.iter().all(|(_, label)| label.device != group.device))
-    {
-        Some(group) => bail!("the device {} is missing; {REMEDY}", group.device),
+    match known.iter().find(|entry| devices.iter().all(|(_, label)| label.device != entry.id)) {
+        Some(entry) => bail!("the device {} is missing; {REMEDY}", entry.id),
         None => Ok(devices),
     }
 }

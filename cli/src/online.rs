@@ -10,6 +10,7 @@ use futures_util::future::try_join_all;
 use plait_client::{Attributes, Client, Cluster, FsError};
 use plait_cluster::Groups;
 use plait_model::{Answer, PartitionId, Refusal, Reply, Request, Usage};
+use plait_netproto::node::GroupId;
 use plait_netproto::{Link, Patience};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
@@ -112,6 +113,14 @@ async fn probe_partition(
 /// How many blocks the last scrubs could not repair.
 pub(crate) fn lost_blocks(cluster: &Cluster, patience: Patience) -> anyhow::Result<u64> {
     plait_runtime::run(Placement::Anywhere, async |host, _| {
-        Ok(Groups::new(&host, cluster, patience).lost_blocks().await?)
+        let (groups, map) = (Groups::new(&host, cluster, patience), &cluster.map);
+        let shards = map
+            .devices
+            .iter()
+            .flat_map(|device| (0..device.shards).map(|shard| (device.id, shard)));
+        let usages = shards.map(async |(device, shard)| {
+            groups.shard(map, device, shard, GroupId(0), map.epoch).usage().await
+        });
+        Ok(try_join_all(usages).await?.iter().map(|usage| usage.lost_blocks).sum())
     })?
 }

@@ -89,7 +89,7 @@ mod tests {
     fn write(offset: u64, data: Vec<u8>) -> Request {
         let (object, generation, stability) = (ObjectId([7; 32]), Generation(1), Stability::Stable);
         let call = Call::Write {
-stamp: Default::default(),
+            stamp: Default::default(),
             object,
             offset,
             generation,

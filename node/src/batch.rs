@@ -44,7 +44,12 @@ fn due_purpose(op: &Op) -> Purpose {
     }
 }
 
-fn plan_op(draft: &mut Draft<'_>, op: &Op, generation: Generation, stamp: Stamp) -> Result<(), Setback> {
+fn plan_op(
+    draft: &mut Draft<'_>,
+    op: &Op,
+    generation: Generation,
+    stamp: Stamp,
+) -> Result<(), Setback> {
     let group = draft.group;
     let stored = |owner: &ObjectId, pointer: &BackPointer| plait_journal::BackPointer {
         group: group.0,
@@ -75,7 +80,9 @@ fn plan_op(draft: &mut Draft<'_>, op: &Op, generation: Generation, stamp: Stamp)
         Op::Write { object, offset, ref data } => {
             Edit { draft, object, generation, stamp }.write(offset, data)?
         }
-        Op::Truncate { object, size } => Edit { draft, object, generation, stamp }.truncate(size)?,
+        Op::Truncate { object, size } => {
+            Edit { draft, object, generation, stamp }.truncate(size)?
+        }
         Op::Punch { object, offset, length } => {
             Edit { draft, object, generation, stamp }.punch(offset..offset + length)?
         }

@@ -38,7 +38,8 @@ pub(crate) async fn repair(
     let verify = async |suspect: (u64, BlockPtr)| {
         read_block(&*shard.disk, suspect.1).await.is_err().then_some(suspect)
     };
-    let bad: Vec<_> = join_all(suspects.into_iter().map(verify)).await.into_iter().flatten().collect();
+    let bad: Vec<_> =
+        join_all(suspects.into_iter().map(verify)).await.into_iter().flatten().collect();
     drop(pin);
 
     let replace = |mut draft: Draft<'_>| -> Result<Lsn, Setback> {
@@ -47,8 +48,11 @@ pub(crate) async fn repair(
             let holds = |extent: &Extent| extent.pointers(block..block + 1).eq([(block, ptr)]);
             let found = Extent::overlapping(&draft, object, block..block + 1)?.pop().filter(holds);
             let Some(Extent { generation, stamp, .. }) = found else { continue };
-            Edit { draft: &mut draft, object, generation, stamp }
-                .journal_blocks(block, vec![contents(block).clone()], stamp)?;
+            Edit { draft: &mut draft, object, generation, stamp }.journal_blocks(
+                block,
+                vec![contents(block).clone()],
+                stamp,
+            )?;
         }
         shard.commit(draft, Ordering::SelfContained)
     };

@@ -58,8 +58,16 @@ impl Service for Shard {
             }
             Call::Write { object, offset, generation, stamp, stability, condition, data } => {
                 let conditions = condition.as_slice();
-                match transfer::write(self, caller, conditions, object, (generation, stamp), offset, data)
-                    .await
+                match transfer::write(
+                    self,
+                    caller,
+                    conditions,
+                    object,
+                    (generation, stamp),
+                    offset,
+                    data,
+                )
+                .await
                 {
                     Ok(lsn) => done(self, lsn, stability).await,
                     Err(error) => refuse(self, error).await,
@@ -85,7 +93,11 @@ impl Service for Shard {
             }
             Call::Track { ticket, on } => {
                 let mut tracking = self.tracking.borrow_mut();
-                if on { tracking.start(group, ticket, self.host.now()) } else { tracking.stop(group, ticket) }
+                if on {
+                    tracking.start(group, ticket, self.host.now())
+                } else {
+                    tracking.stop(group, ticket)
+                }
                 Ok(Answer::Done(self.verifier))
             }
             Call::Touched { ticket, handout, limit } => {
@@ -205,7 +217,9 @@ fn look_up(shard: &Shard, draft: &Draft<'_>, query: &Call) -> Result<Answer, Set
         ),
         Call::Fenced => Answer::Fenced(fence_of(draft)?),
         Call::Fetch { items } => Answer::Values(survey::fetch(draft, items)?),
-        Call::Outline { object } => Answer::Outline(survey::outline(draft, *object, shard.verifier)?),
+        Call::Outline { object } => {
+            Answer::Outline(survey::outline(draft, *object, shard.verifier)?)
+        }
         Call::Read { .. }
         | Call::Survey(_)
         | Call::Repair { .. }

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use futures_lite::future::or;
 use plait_client::{Client, FsError, NewKind};
+use plait_model::PartitionId;
 use plait_namespace::PartitionError;
 
 use crate::calls::{Call, Driver};
+use crate::machines::serve;
 use crate::world::{World, caching, in_root, node, problems, seeds};
 
 /// Counts in `repeats` the changes that reached a server twice.
@@ -99,9 +101,9 @@ fn the_model_notices_a_change_that_it_was_not_told_of() {
 fn a_server_that_has_been_replaced_changes_nothing() {
     World::run(1, 1, async |world| {
         let mut elsewhere = world.cluster.clone();
-        elsewhere.map.partitions[0].address.set_port(9);
+        elsewhere.map.hosts[0].partitions[0].set_port(9);
         world.kill_server(0);
-        let old = world.serve(&world.simulation.process(), elsewhere.clone(), 0);
+        let old = serve(&world.simulation.process(), elsewhere.clone(), PartitionId(0));
         let use_both = async {
             let through_old = Client::connect(&world.host, &elsewhere).await.unwrap();
             world.restart_server(0);
@@ -120,9 +122,9 @@ fn a_server_that_has_been_replaced_changes_nothing() {
 fn an_idle_server_notices_that_it_has_been_replaced() {
     World::run(1, 1, async |world| {
         let mut elsewhere = world.cluster.clone();
-        elsewhere.map.partitions[0].address.set_port(9);
+        elsewhere.map.hosts[0].partitions[0].set_port(9);
         world.kill_server(0);
-        let old = world.serve(&world.simulation.process(), elsewhere, 0);
+        let old = serve(&world.simulation.process(), elsewhere, PartitionId(0));
         let replace = async {
             world.pass(1).await;
             world.restart_server(0);

@@ -232,8 +232,13 @@ fn damage_to_contents_is_found() {
     check("lost the object of its stripe 0", async |tree| {
         let ops =
             vec![Op::Remove { object: keys::object(tree.file, Some(StripeIndex(0)), View::MAIN) }];
-        for group in tree.world.groups().all() {
-            group.batch(Batch { ops: ops.clone(), ..Batch::default() }).await.unwrap();
+        for (id, _) in tree.world.map().numbered_groups() {
+            tree.world
+                .groups()
+                .get(id)
+                .batch(Batch { ops: ops.clone(), ..Batch::default() })
+                .await
+                .unwrap();
         }
     });
     check("counts 1 stripes", async |tree| tree.delete_first(Table::Stripes, tree.file).await);

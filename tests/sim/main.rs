@@ -9,6 +9,7 @@ mod faults;
 mod fsck;
 mod leases;
 mod losses;
+mod machines;
 mod model;
 mod refusals;
 mod sharing;

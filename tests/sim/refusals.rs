@@ -18,11 +18,10 @@ fn bad_requests_are_refused_and_change_nothing() {
         let (link, invalid) = (world.link(0), FsError::Invalid);
         let call = async |request| link.call(request).await.unwrap().outcome;
         let defer = |work| {
-            Request::Deferred(vec![Deferred {
-                sequence: Sequence(1),
-                time: Timestamp::default(),
-                work,
-            }])
+            Request::Deferred(
+                Default::default(),
+                vec![Deferred { sequence: Sequence(1), time: Timestamp::default(), work }],
+            )
         };
         let write = |bytes, head: &'static str| {
             defer(Work::Edit(file, Edit::Write { bytes, head: head.into() }))

@@ -19,9 +19,9 @@ fn filler(number: u64) -> ObjectId {
     ObjectId::from_words([u64::MAX, number, 0, 0])
 }
 
-/// Fills the device beneath the servers, and says with how many objects.
-async fn fill(world: &World) -> u64 {
-    let (home, mut count) = (world.home(0), 0);
+/// Fills the device with the root's first copy beneath the servers, and says with how many objects.
+pub(crate) async fn fill(world: &World) -> u64 {
+    let (home, mut count) = (world.copies(world.home(0).id()).remove(0), 0);
     for chunk in [1 << 20, 32 << 10, 4096] {
         while home
             .write(
@@ -40,7 +40,7 @@ async fn fill(world: &World) -> u64 {
     count
 }
 
-async fn unfill(world: &World, count: u64) {
+pub(crate) async fn unfill(world: &World, count: u64) {
     for number in 0..count {
         let ops = vec![Op::Remove { object: filler(number) }];
         world.home(0).batch(Batch { ops, ..Batch::default() }).await.unwrap();
@@ -216,7 +216,10 @@ fn a_deferred_removal_is_not_refused_for_a_later_write() {
             time: Timestamp::default(),
             work,
         });
-        assert_eq!(call(Request::Deferred(all.collect())).await, Ok(Answer::Applied(1)));
+        assert_eq!(
+            call(Request::Deferred(Default::default(), all.collect())).await,
+            Ok(Answer::Applied(1))
+        );
     });
 }
 

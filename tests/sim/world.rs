@@ -1,36 +1,65 @@
 //! A simulated cluster whose processes can be killed.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
+use std::rc::Rc;
 use std::time::Duration;
 
-use plait_blockdev::SimDisk;
 use plait_client::{Client, Cluster, File, InodeId, Name, NewKind, NewNode, Owner, Place};
-use plait_cluster::{ClusterMap, DeviceShape, Groups};
+use plait_cluster::{Blueprint, ClusterMap, Groups, HostEntry, HostId, Mirror, NodeId};
 use plait_model::{Answer, Counters, PartitionId, Reply, Request};
-use plait_namespace::{Namespace, Options};
-use plait_netproto::node::Group;
-use plait_netproto::{Gate, Hello, Key, Link, Patience, Server};
-use plait_node::{Label, Layout, Volume};
+use plait_netproto::node::{Group, GroupId};
+use plait_netproto::{Key, Link, Patience};
 use plait_runtime::Host;
 use plait_runtime::sim::{Process, Simulation};
 use uuid::Uuid;
 
+use crate::machines::{Machine, Registry, SimNode};
+
 pub(crate) const OWNER: Owner = Owner { user: 1, group: 1 };
-const LAYOUT: Layout = Layout { blocks: 24_576, shards: 2, journal_blocks: 1024 };
-const CLUSTER: Uuid = Uuid::from_u128(2);
-const LABEL: Label = Label { device: Uuid::from_u128(1), cluster: Some(CLUSTER), layout: LAYOUT };
+pub(crate) const CLUSTER: Uuid = Uuid::from_u128(2);
 /// Of a server: a few records, so that it misses all the time, and some dozens of leases.
 pub(crate) const SERVER_CACHE_BYTES: usize = 16_000;
 
+/// What a world starts with. Nodes are dealt to the hosts in turn.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    pub hosts: u8,
+    pub nodes: u8,
+    pub copies: u8,
+    pub partitions: u16,
+    pub stripe_groups: u32,
+    pub device_blocks: u64,
+}
+
+impl Shape {
+    pub(crate) const LONE: Self = Self {
+        hosts: 1,
+        nodes: 1,
+        copies: 1,
+        partitions: 1,
+        stripe_groups: 2,
+        device_blocks: 24_576,
+    };
+    pub(crate) const MIRRORED: Self = Self { nodes: 3, copies: 2, stripe_groups: 6, ..Self::LONE };
+}
+
 pub(crate) struct World {
-    pub simulation: Simulation,
+    pub simulation: Rc<Simulation>,
+    /// With the first map.
     pub cluster: Cluster,
-    /// The test's own.
+    /// The test's own, at an address that no host has.
     pub host: Host,
-    medium: SimDisk,
-    node: RefCell<Process>,
-    servers: Vec<RefCell<Process>>,
+    pub shape: Shape,
+    pub registry: Rc<Registry>,
+    pub machines: Vec<Rc<Machine>>,
+    pub nodes: RefCell<Vec<Rc<SimNode>>>,
+    pub disks_made: Cell<u64>,
+}
+
+pub(crate) fn address_of(host: u8) -> IpAddr {
+    [127, 0, 1, host].into()
 }
 
 /// The seeds to try: `PLAIT_SEED` alone, if that is set.
@@ -44,86 +73,92 @@ pub(crate) fn seeds(quick: u64, soak: u64) -> Range<u64> {
 
 impl World {
     pub(crate) fn run<T>(seed: u64, partitions: u16, test: impl AsyncFnOnce(&World) -> T) -> T {
-        let simulation = Simulation::new(seed);
-        let device =
-            DeviceShape { id: LABEL.device, shards: LAYOUT.shards, bytes: LAYOUT.blocks * 4096 };
-        let addresses: Vec<_> =
-            (0..=partitions).map(|port| ([127, 0, 0, 1], port + 1).into()).collect();
-        let map = ClusterMap::single_node(CLUSTER, addresses[0], &addresses[1..], &[device]);
+        Self::run_with(seed, Shape { partitions, ..Shape::LONE }, test)
+    }
+
+    pub(crate) fn run_with<T>(seed: u64, shape: Shape, test: impl AsyncFnOnce(&World) -> T) -> T {
+        let simulation = Rc::new(Simulation::new(seed));
+        let entry = |host| {
+            let at = |port| SocketAddr::new(address_of(host), port);
+            let partitions = (0..shape.partitions).map(|partition| at(100 + partition)).collect();
+            HostEntry { id: HostId(host), is_up: true, warden: at(1), partitions }
+        };
+        let node =
+            |id| SimNode::new(&simulation, NodeId(id), HostId(id % shape.hosts), shape, id.into());
+        let nodes: Vec<_> = (0..shape.nodes).map(node).collect();
+        let blueprint = Blueprint {
+            id: CLUSTER,
+            copies: shape.copies,
+            stripe_groups: shape.stripe_groups,
+            hosts: (0..shape.hosts).map(entry).collect(),
+            nodes: nodes.iter().map(|node| node.shape()).collect(),
+        };
+        let cluster = Cluster { map: ClusterMap::new(blueprint).unwrap(), key: Key::new([1; 32]) };
+        let registry = Registry::new(cluster.map.clone());
+        let machine = |host| Machine::new(&simulation, &cluster, &registry, HostId(host));
         let world = Self {
-            cluster: Cluster { map, key: Key::new([1; 32]) },
+            machines: (0..shape.hosts).map(machine).collect(),
             host: simulation.process().host(),
-            medium: SimDisk::new(LAYOUT.blocks, seed),
-            node: RefCell::new(simulation.process()),
-            servers: (0..partitions).map(|_| RefCell::new(simulation.process())).collect(),
+            disks_made: Cell::new(shape.nodes.into()),
+            nodes: nodes.into(),
             simulation,
+            cluster,
+            shape,
+            registry,
         };
         world.simulation.run(async {
-            plait_node::format(&*world.medium.attach(&world.host), &LABEL).await.unwrap();
-            world.restart_node();
-            world.restart_servers();
-            // They hand each other their pools.
+            for node in 0..shape.nodes {
+                world.node(node).format(&world.host).await;
+            }
+            (0..shape.hosts).for_each(|host| world.start_host(host));
+            // The servers hand each other their pools.
             world.pass(1).await;
             test(&world).await
         })
     }
 
-    /// Cuts the node's power, and starts it again.
+    pub(crate) fn node(&self, id: u8) -> Rc<SimNode> {
+        Rc::clone(&self.nodes.borrow()[usize::from(id)])
+    }
+
+    /// The latest, as the store has it.
+    pub(crate) fn map(&self) -> ClusterMap {
+        self.registry.map.borrow().clone()
+    }
+
+    /// Cuts the first node's power, and starts it again.
     pub(crate) fn restart_node(&self) {
-        self.node.replace(self.simulation.process()).kill();
-        self.medium.cut_power();
-        let (host, listener) = (
-            self.node.borrow().host(),
-            self.node.borrow().listen(self.cluster.map.nodes[0].address),
-        );
-        let disk = self.medium.attach(&host);
-        let gate = Gate {
-            host: host.clone(),
-            key: self.cluster.key.clone(),
-            endpoints: vec![LABEL.endpoint(0), LABEL.endpoint(1)],
-        };
-        host.clone().spawn(async move {
-            let volume = Volume::new(LABEL);
-            let mut servers = Vec::new();
-            for recovered in [
-                volume.recover(&host, disk.clone(), 0, 0).await,
-                volume.recover(&host, disk, 1, 0).await,
-            ] {
-                servers.push(Server::new(&host, recovered.unwrap().start().await.unwrap()));
-            }
-            let enter = move |stream, hello: Hello| {
-                servers[hello.endpoint.index as usize].adopt(stream, hello.client)
-            };
-            gate.guard(async move || listener.accept().await, enter).await;
-        });
+        self.node(0).restart(&self.cluster.key);
+    }
+
+    fn nodes_on(&self, host: u8) -> Vec<Rc<SimNode>> {
+        self.nodes.borrow().iter().filter(|node| node.host == HostId(host)).cloned().collect()
+    }
+
+    pub(crate) fn start_host(&self, host: u8) {
+        self.nodes_on(host).iter().for_each(|node| node.restart(&self.cluster.key));
+        self.machines[usize::from(host)].start();
+    }
+
+    pub(crate) fn kill_host(&self, host: u8) {
+        self.nodes_on(host).iter().for_each(|node| node.kill());
+        self.machines[usize::from(host)].kill();
+    }
+
+    fn machine_of(&self, partition: u8) -> &Rc<Machine> {
+        &self.machines[usize::from(self.map().partition(PartitionId(partition)).host.0)]
     }
 
     pub(crate) fn kill_server(&self, partition: u8) {
-        self.servers[usize::from(partition)].replace(self.simulation.process()).kill();
+        self.machine_of(partition).kill_server(PartitionId(partition));
     }
 
     pub(crate) fn restart_server(&self, partition: u8) {
-        self.kill_server(partition);
-        let process = self.servers[usize::from(partition)].borrow();
-        let serving = self.serve(&process, self.cluster.clone(), partition);
-        process.host().spawn(async { panic!("{}", serving.await) });
+        self.machine_of(partition).restart_server(PartitionId(partition));
     }
 
     pub(crate) fn restart_servers(&self) {
         self.cluster.map.partition_ids().for_each(|id| self.restart_server(id.0));
-    }
-
-    pub(crate) fn serve(
-        &self,
-        process: &Process,
-        cluster: Cluster,
-        partition: u8,
-    ) -> impl Future<Output = plait_namespace::PartitionError> + use<> {
-        let partition = PartitionId(partition);
-        let (host, listener) =
-            (process.host(), process.listen(cluster.map.partition(partition).address));
-        let options = Options { partition, cache_bytes: SERVER_CACHE_BYTES, root_owner: OWNER };
-        async move { Namespace::serve(&host, &cluster, listener, options).await }
     }
 
     /// One whose every change is durable when it returns.
@@ -147,19 +182,30 @@ impl World {
         (process, client)
     }
 
-    /// The node, with no namespace server in between.
+    pub(crate) fn latest(&self) -> Cluster {
+        Cluster { map: self.map(), key: self.cluster.key.clone() }
+    }
+
+    /// The nodes, with no namespace server in between.
     pub(crate) fn groups(&self) -> Groups {
-        Groups::new(&self.host, &self.cluster, Patience::Endless)
+        Groups::new(&self.host, &self.latest(), Patience::Endless)
+    }
+
+    /// Each current copy of a group by itself.
+    pub(crate) fn copies(&self, id: GroupId) -> Vec<Group> {
+        let (groups, map) = (self.groups(), self.map());
+        let current = map.group(id).unwrap().current();
+        current.map(|copy| groups.shard(&map, copy.device, copy.shard, id, map.epoch)).collect()
     }
 
     /// The group with a partition's records.
-    pub(crate) fn home(&self, partition: u8) -> Group {
-        self.groups().get(self.cluster.map.partition(PartitionId(partition)).group).unwrap().clone()
+    pub(crate) fn home(&self, partition: u8) -> Mirror {
+        self.groups().get(self.cluster.map.partition(PartitionId(partition)).group)
     }
 
     /// A way to a server with no client in between.
     pub(crate) fn link(&self, partition: u8) -> Link<Request, Reply> {
-        let route = self.cluster.map.partition_route(PartitionId(partition));
+        let route = self.map().partition_route(PartitionId(partition));
         Link::new(&self.host, route, self.cluster.key.clone(), Patience::Endless)
     }
 
@@ -173,11 +219,12 @@ impl World {
         self.host.sleep(Duration::from_secs(seconds)).await;
     }
 
-    /// How many objects the node holds.
+    /// How many objects the groups hold, each counted once.
     pub(crate) async fn objects(&self) -> usize {
         let mut count = 0;
-        for group in self.groups().all() {
-            count += group.objects(None, 1024).await.unwrap().len();
+        let groups = self.groups();
+        for (id, _) in self.map().numbered_groups() {
+            count += groups.get(id).objects(None, 1024).await.unwrap().len();
         }
         count
     }

@@ -88,7 +88,8 @@ fn fsck_fails_when_the_tree_is_damaged() {
             &cluster,
             plait_netproto::Patience::UpTo(std::time::Duration::from_secs(60)),
         );
-        groups.all()[0]
+        groups
+            .get(plait_netproto::node::GroupId(0))
             .write(ObjectId([7; 32]), 0, "stray".into(), Generation(1), Stability::Stable)
             .await
             .unwrap();

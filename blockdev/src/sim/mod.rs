@@ -5,7 +5,7 @@ mod medium;
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use plait_runtime::{Buffer, Host, Pending, Signal};
@@ -50,6 +50,8 @@ struct State {
     /// One call in this many fails.
     failure_odds: Option<u32>,
     unreadable: BTreeSet<BlockAddr>,
+    bytes_per_second: Option<u64>,
+    busy_until: Option<Instant>,
 }
 
 impl SimDisk {
@@ -67,6 +69,8 @@ impl SimDisk {
             flushes_fail: false,
             failure_odds: None,
             unreadable: BTreeSet::new(),
+            bytes_per_second: None,
+            busy_until: None,
         };
         Self(Rc::new(Shared { blocks, state: RefCell::new(state), halting: Signal::default() }))
     }
@@ -74,6 +78,11 @@ impl SimDisk {
     /// The disk as `host` sees it: each call takes a random time.
     pub fn attach(&self, host: &Host) -> Rc<dyn Disk> {
         Rc::new(Attached { host: host.clone(), disk: Rc::clone(&self.0) })
+    }
+
+    /// From now on reads and writes also take turns at moving their bytes at this rate.
+    pub fn set_speed(&self, bytes_per_second: u64) {
+        self.0.state.borrow_mut().bytes_per_second = Some(bytes_per_second);
     }
 
     /// Keeps each unflushed write of a block, loses it, or keeps some of its sectors.
@@ -186,6 +195,15 @@ struct Attached {
 }
 
 impl Attached {
+    async fn transfer(&self, run: Run) {
+        let Some(rate) = self.disk.state.borrow().bytes_per_second else { return };
+        let now = self.host.now();
+        let start = self.disk.state.borrow().busy_until.map_or(now, |until| until.max(now));
+        let end = start + Duration::from_secs_f64(run.bytes() as f64 / rate as f64);
+        self.disk.state.borrow_mut().busy_until = Some(end);
+        self.host.sleep(end - now).await;
+    }
+
     async fn delay(&self) {
         let mut random = self.disk.state.borrow_mut().random.fork();
         // Now and then a call is overtaken by whole conversations.
@@ -205,6 +223,7 @@ impl Disk for Attached {
 
     fn read(&self, run: Run) -> Pending<'_, Result<Buffer, DiskError>> {
         Box::pin(async move {
+            self.transfer(run).await;
             self.delay().await;
             let (mut state, access) = (self.disk.state.borrow_mut(), Access::Read(run.start));
             state.check(access)?;
@@ -231,6 +250,7 @@ impl Disk for Attached {
         let run = Run { start: at, blocks: (data.len() / BLOCK_BYTES) as u64 };
         assert!(run.end().0 <= self.blocks(), "a write ends inside the disk");
         Box::pin(async move {
+            self.transfer(run).await;
             self.delay().await;
             self.disk.state.borrow_mut().check(Access::Write(at))?;
             let write = self.disk.state.borrow_mut().accept(at, &data);

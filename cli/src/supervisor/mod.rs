@@ -2,6 +2,7 @@
 //! stops them in reverse.
 
 mod child;
+mod warden;
 
 use std::net::TcpListener;
 use std::path::{Path, PathBuf};
@@ -29,6 +30,7 @@ const MOUNT_POLL: Duration = Duration::from_millis(2);
 /// A cluster that is ready to be started.
 pub(crate) struct Launch {
     pub cluster: Cluster,
+    pub warden_listener: TcpListener,
     pub node_listener: TcpListener,
     /// One for each partition, in order.
     pub namespace_listeners: Vec<TcpListener>,
@@ -84,7 +86,8 @@ impl<'a> Supervisor<'a> {
     }
 
     fn start(&mut self, launch: Launch) -> anyhow::Result<()> {
-        let Launch { cluster, node_listener, namespace_listeners, mount } = launch;
+        let Launch { cluster, warden_listener, node_listener, namespace_listeners, mount } = launch;
+        warden::start(self.home, cluster.clone(), warden_listener);
         self.children.push(Child::new(Job { role: Role::Node, index: 0 }, Some(node_listener)));
         for (listener, index) in namespace_listeners.into_iter().zip(0..) {
             self.children.push(Child::new(Job { role: Role::Namespace, index }, Some(listener)));

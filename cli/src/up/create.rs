@@ -5,8 +5,9 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{anyhow, bail};
-use plait_blockdev::BLOCK_BYTES;
-use plait_cluster::{Cluster, ClusterMap, DeviceShape};
+use plait_cluster::{
+    Blueprint, Cluster, ClusterMap, DeviceShape, HostEntry, HostId, NodeId, NodeShape,
+};
 use plait_netproto::Key;
 use plait_node::Label;
 use uuid::Uuid;
@@ -136,12 +137,25 @@ fn build(
     let id = Uuid::new_v4();
     let shapes: Vec<_> =
         devices.iter().map(|device| shape(device, id)).collect::<Result<_, _>>()?;
-    let map = ClusterMap::single_node(id, node, &namespaces, &shapes);
+    let (warden_listener, warden) = ports::any_free()?;
+    let map = ClusterMap::new(Blueprint {
+        id,
+        copies: 1,
+        stripe_groups: ClusterMap::STRIPE_GROUPS,
+        hosts: vec![HostEntry { id: HostId(0), is_up: true, warden, partitions: namespaces }],
+        nodes: vec![NodeShape { id: NodeId(0), host: HostId(0), address: node, devices: shapes }],
+    })?;
     home.folder.save_map(&map)?;
-    Ok(Launch { cluster: Cluster { map, key }, node_listener, namespace_listeners, mount })
+    Ok(Launch {
+        cluster: Cluster { map, key },
+        warden_listener,
+        node_listener,
+        namespace_listeners,
+        mount,
+    })
 }
 
 fn shape(device: &Blank, cluster: Uuid) -> anyhow::Result<DeviceShape> {
     let Label { device, layout, .. } = device.format(Some(cluster))?;
-    Ok(DeviceShape { id: device, shards: layout.shards, bytes: layout.blocks * BLOCK_BYTES as u64 })
+    Ok(DeviceShape { id: device, shards: layout.shards, bytes: layout.capacity_bytes() })
 }

@@ -137,14 +137,13 @@ fn reopen(
     }
     let before = cluster.map.clone();
     let node_listener = ports::reclaim(&mut cluster.map.nodes[0].address)?;
-    let partitions = cluster.map.partitions.iter_mut();
-    let namespace_listeners = partitions
-        .map(|partition| ports::reclaim(&mut partition.address))
-        .collect::<Result<_, _>>()?;
+    let warden_listener = ports::reclaim(&mut cluster.map.hosts[0].warden)?;
+    let partitions = cluster.map.hosts[0].partitions.iter_mut();
+    let namespace_listeners = partitions.map(ports::reclaim).collect::<Result<_, _>>()?;
     if cluster.map != before {
         home.folder.save_map(&cluster.map)?;
     }
-    Ok((lock, Launch { cluster, node_listener, namespace_listeners, mount }))
+    Ok((lock, Launch { cluster, warden_listener, node_listener, namespace_listeners, mount }))
 }
 
 fn already_up(home: &Home) -> anyhow::Error {

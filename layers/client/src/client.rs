@@ -8,12 +8,14 @@ use futures_util::future::{join_all, try_join_all};
 use plait_cluster::Cluster;
 use plait_model::{
     AttributeChanges, Attributes, Change, Cookie, Edit, FsError, Inode, InodeId, Level, Listing,
-    Mode, Name, NewNode, PartitionId, Place, RenameMode, Request, Seat, Usage, XattrMode, keys,
+    Mode, Name, NewNode, PartitionId, Place, Refusal, RenameMode, Request, Seat, Usage, XattrMode,
+    keys,
 };
 use plait_runtime::Host;
 
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::{Life, Shared};
+use crate::space::BANK;
 use crate::{Downstream, File, changes, contents, downstream, flusher, queries};
 
 /// How long [`Client::connect`] waits. Once connected, a client waits for as long as it takes.
@@ -74,9 +76,13 @@ impl Client {
         });
         // A seat is taken on every partition, for the last client in it may have been on any.
         let count = if options.seat.is_some() { shared.sessions.len() } else { 1 };
-        let attach = try_join_all(
-            shared.sessions[..count].iter().map(|session| session.call(shared, Request::CatchUp)),
-        );
+        let attach = try_join_all(shared.sessions[..count].iter().map(async |session| {
+            match session.call(shared, Request::CatchUp).await {
+                // The rest of the tree can be used without it.
+                Err(Refusal::Failed(FsError::Unavailable)) if session.partition != BANK => Ok(()),
+                answer => answer.map(drop),
+            }
+        }));
         let silence = || FsError::Io(format!("no answer in {} s", CONNECT_PATIENCE.as_secs()));
         host.within(CONNECT_PATIENCE, attach).await.ok_or_else(silence)?.map_err(failure)?;
         Ok(client)
@@ -122,7 +128,7 @@ impl Client {
         let names_of = async |id, limit| {
             let home = shared
                 .groups
-                .get(shared.groups.map().partition(self.partition_of(id).await?).group)?;
+                .get(shared.groups.map().partition(self.partition_of(id).await?).group);
             Ok::<_, FsError>(
                 home.back_pointers(keys::object(id, None, shared.view), None, limit).await?,
             )
@@ -244,12 +250,16 @@ impl Client {
         shared.backlog.save(shared.backlog.last()).await;
         // This needs no session, so its answer must not renew one.
         let ask = shared.sessions.iter().map(async |session| {
-            expect_answer!(
-                session.link.call(Request::Usage).await?.outcome.map_err(failure)?,
-                Usage
-            )
+            let (atlas, link) = (shared.groups.atlas(), &session.link);
+            match atlas
+                .follow(session.partition, link, async || link.call(Request::Usage).await)
+                .await
+            {
+                Err(FsError::Unavailable) if session.partition != BANK => Ok(None),
+                reply => expect_answer!(reply?.outcome.map_err(failure)?, Usage).map(Some),
+            }
         });
-        let all = try_join_all(ask).await?;
+        let all: Vec<_> = try_join_all(ask).await?.into_iter().flatten().collect();
         Ok(Usage { inodes: all.iter().map(|usage| usage.inodes).sum(), ..all[0] })
     }
 
@@ -260,6 +270,13 @@ impl Client {
             let mut cursor = None;
             loop {
                 let answer = session.call(self.shared(), Request::Check(cursor)).await;
+                if answer == Err(FsError::Unavailable.into()) {
+                    report(
+                        0,
+                        vec![format!("{} has no current copy within reach", session.partition)],
+                    );
+                    break;
+                }
                 let checked = expect_answer!(answer.map_err(failure)?, Checked)?;
                 report(checked.examined, checked.problems);
                 cursor = checked.next;

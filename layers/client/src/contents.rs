@@ -39,7 +39,11 @@ pub(crate) async fn read(
     offset: u64,
     length: usize,
 ) -> Result<Bytes, FsError> {
+    // A punch or a clone reaches the copies one after the other, which a reader must not see.
     let mut turn = None;
+    if node.saving.direct.get() {
+        turn = Some(node.users.turn.take().await);
+    }
     loop {
         let lease = leases::hold(shared, node, Level::Shared).await?;
         let shrinks = node.saving.shrinks.get();
@@ -97,7 +101,7 @@ async fn read_piece(
     };
     let data = match shared
         .groups
-        .get(group)?
+        .get(group)
         .read(object, piece.object_offset(), piece.length() as u32)
         .await
     {
@@ -190,8 +194,10 @@ pub(crate) async fn edit_in_turn(
         count_blocks(node, &mut inode, edit);
         edit.apply(&mut inode, now)?;
     }
-    let (attributes, is_covered) =
-        (inode.attributes(node.id), shared.space.spend(ENTRY_BYTES + data_bytes));
+    // A write that may meet a lost group must not take other changes down with it.
+    let is_at_risk = data_bytes > 0 && inode.size > HEAD_BYTES && shared.groups.map().has_losses();
+    let is_covered = !is_at_risk && shared.space.spend(ENTRY_BYTES + data_bytes);
+    let attributes = inode.attributes(node.id);
     node.saving.shrinks.update(|count| count.wrapping_add((inode.size < size).into()));
     shared.cache.set_inode(node, Some(inode));
     let receipt = (!is_covered || !shared.profile.caches).then(Receipt::default);

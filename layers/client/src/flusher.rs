@@ -51,33 +51,27 @@ fn needs_placing(entry: &Entry) -> Option<Piece> {
 /// the others get their turn again.
 async fn place(shared: &Shared) -> Result<(), FsError> {
     let writes = next_writes(shared);
-    let mut stripes = BTreeMap::new();
-    stripes.extend(
-        writes.iter().filter_map(|write| Some(((write.node.id, write.piece.stripe?), write))),
-    );
-    let mappings = stripes.iter().map(async |(&(id, index), write)| {
-        ((id, index), stripes::map(shared, &write.node, write.era, index, None).await)
-    });
-    let mapped: BTreeMap<_, _> = join_all(mappings).await.into_iter().collect();
+    let mut stripes = BTreeMap::<_, Vec<&Unplaced>>::new();
+    for write in &writes {
+        stripes.entry((write.node.id, write.piece.stripe)).or_default().push(write);
+    }
+    let place = async |writes: &Vec<&Unplaced>| {
+        let Unplaced { node, era, piece, .. } = writes[0];
+        let site =
+            stripes::map(shared, node, *era, piece.stripe.ok_or_else(mismatch)?, None).await?;
+        let pieces = writes.iter().map(|write| (write.piece.object_offset(), write.data.clone()));
+        stripes::write(shared, node, *era, site, &pieces.collect::<Vec<_>>()).await
+    };
     // Even after a failure each is waited for, so that none lands after the trim.
-    let outcomes = join_all(writes.iter().map(async |write| {
-        let index = write.piece.stripe.ok_or_else(mismatch)?;
-        let site = mapped[&(write.node.id, index)].clone()?;
-        stripes::write(
-            shared,
-            &write.node,
-            write.era,
-            site,
-            write.piece.object_offset(),
-            &write.data,
-        )
-        .await
-    }));
+    let outcomes = join_all(stripes.values().map(place)).await;
     let mut first = Ok(());
-    for (write, outcome) in writes.iter().zip(outcomes.await) {
+    for (writes, outcome) in stripes.values().zip(outcomes) {
         match outcome {
-            Ok(()) => shared.backlog.entries.borrow_mut()[write.position].data.clear(),
-            Err(error) if write.position == 0 => first = Err(error),
+            Ok(()) => {
+                let mut entries = shared.backlog.entries.borrow_mut();
+                writes.iter().for_each(|write| entries[write.position].data.clear());
+            }
+            Err(error) if writes[0].position == 0 => first = Err(error),
             Err(_) => {}
         }
     }
@@ -143,7 +137,7 @@ async fn send(shared: &Shared) -> Result<usize, FsError> {
     };
     let answer = shared
         .session(partition)?
-        .call_in(shared, era, || Request::Deferred(changes.clone()))
+        .call_in(shared, era, || Request::Deferred(shared.groups.atlas().epoch(), changes.clone()))
         .await;
     let count = expect_answer!(answer.map_err(failure)?, Applied)? as usize;
     if (1..=changes.len()).contains(&count) { Ok(count) } else { Err(mismatch()) }

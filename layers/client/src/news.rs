@@ -14,6 +14,7 @@ use crate::{leases, recall, space};
 
 pub(crate) fn take_in(shared: &Shared, from: PartitionId, reply: &mut Reply) {
     let Ok(session) = shared.session(from) else { return };
+    shared.groups.atlas().require(reply.epoch);
     if let Ok(Answer::Standing(standing)) = reply.outcome {
         stand(shared, session, standing);
     }

@@ -250,8 +250,12 @@ impl<'a> Direct<'a> {
             async || stripes::apply(self.shared, self.node, self.era, site.group, op.clone()).await;
         self.is_ahead = true;
         let outcome = space::with_room(self.shared, apply).await;
-        // Only an I/O error leaves the outcome open.
-        self.is_ahead = matches!(outcome, Ok(()) | Err(FsError::Io(_)));
+        // A full device may have refused what another copy has taken.
+        self.is_ahead = match outcome {
+            Err(FsError::NoSpace) => self.shared.groups.get(site.group).has_copies(),
+            Err(FsError::NotFound | FsError::Evicted) => false,
+            _ => true,
+        };
         outcome
     }
 

@@ -111,7 +111,7 @@ impl Session {
                 return Ok(Err(FsError::Evicted.into()));
             }
             let sent = shared.host.now();
-            let Reply { mut more_news, outcome, .. } = connection.call(request()).await?;
+            let Reply { mut more_news, doubt, outcome, .. } = connection.call(request()).await?;
             while more_news {
                 more_news = connection.call(Request::CatchUp).await?.more_news;
             }
@@ -120,7 +120,7 @@ impl Session {
                     connection.close();
                     return Err(Broken);
                 }
-                Ok(_) => self.renew(sent),
+                Ok(_) => self.renew(sent, doubt),
                 Err(_) => {}
             }
             Ok(outcome)
@@ -129,15 +129,17 @@ impl Session {
             if shared.life.get() == Life::Ended {
                 return Err(disconnected().into());
             }
-            match self.link.attempt(&exchange).await? {
+            let attempt = async || self.link.attempt(&exchange).await;
+            match shared.groups.atlas().follow(self.partition, &self.link, attempt).await? {
                 Err(Refusal::Again) => {}
                 outcome => return outcome,
             }
         }
     }
 
-    fn renew(&self, sent: Instant) {
-        self.valid_until.update(|until| until.max(Some(sent + LEASE_TIME - LEASE_MARGIN)));
+    fn renew(&self, sent: Instant, doubt: Duration) {
+        let time = LEASE_TIME.saturating_sub(LEASE_MARGIN.saturating_add(doubt));
+        self.valid_until.update(|until| until.max(Some(sent + time)));
     }
 
     async fn attach(&self, shared: &Shared, connection: &Rc<Connection>) -> Result<(), Broken> {
@@ -155,9 +157,10 @@ impl Session {
             // What we claim says it all.
             self.releases.take();
             let (claims, sent) = (news::claims(shared, self), shared.host.now());
-            match connection.call(Request::Attach(claims)).await?.outcome {
+            let Reply { doubt, outcome, .. } = connection.call(Request::Attach(claims)).await?;
+            match outcome {
                 Ok(_) => {
-                    self.renew(sent);
+                    self.renew(sent, doubt);
                     self.attached.replace(Some(Rc::clone(connection)));
                 }
                 Err(Refusal::Again) => {}

@@ -101,7 +101,10 @@ pub(crate) async fn with_room<T>(
                 session.send_releases(shared).await;
                 session.call(shared, Request::Reclaim).await.map(drop).map_err(failure)
             });
-            Box::pin(join_all(reclaims)).await.into_iter().collect::<Result<(), _>>()?;
+            let outcomes = Box::pin(join_all(reclaims)).await.into_iter();
+            outcomes
+                .filter(|outcome| *outcome != Err(FsError::Unavailable))
+                .collect::<Result<(), _>>()?;
             attempt().await
         }
         outcome => outcome,

@@ -102,18 +102,16 @@ pub(crate) async fn map(
     Ok(site)
 }
 
+/// The pieces do not overlap, and each comes with its offset in the stripe.
 pub(crate) async fn write(
     shared: &Shared,
     node: &Node,
     era: Option<Era>,
     site: Site,
-    offset: u64,
-    data: &Bytes,
+    pieces: &[(u64, Bytes)],
 ) -> Result<(), FsError> {
-    let group = shared.groups.get(site.group)?;
-    let write = async |condition| {
-        group.write_if(condition, site.object, offset, data.clone(), shared.view.generation).await
-    };
+    let (group, generation) = (shared.groups.get(site.group), shared.view.generation);
+    let write = async |condition| group.write(&condition, site.object, generation, pieces).await;
     fenced(shared, node, era, write).await
 }
 
@@ -124,7 +122,7 @@ pub(crate) async fn apply(
     group: GroupId,
     op: Op,
 ) -> Result<(), FsError> {
-    let (group, generation) = (shared.groups.get(group)?, shared.view.generation);
+    let (group, generation) = (shared.groups.get(group), shared.view.generation);
     let batch = |condition| Batch {
         conditions: vec![condition],
         ops: vec![op.clone()],

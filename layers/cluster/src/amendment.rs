@@ -4,13 +4,14 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::ops::RangeInclusive;
 
+use plait_netproto::TokenId;
 use plait_netproto::node::{GroupId, Room};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::{
     ClusterMap, DeviceEntry, DeviceShape, GroupEntry, GroupUse, Health, HostEntry, HostId,
-    NodeEntry, NodeId, NodeShape, Replica, ReplicaState, TokenEntry, TokenId, placement,
+    NodeEntry, NodeId, NodeShape, Replica, ReplicaState, TokenEntry, placement,
 };
 
 const HEAL_RATES: RangeInclusive<u64> = 64 << 10..=1 << 40;
@@ -32,13 +33,19 @@ pub enum Amendment {
     Drain(NodeId),
     /// With `accept_loss`, a group of stripes that has no other current copy goes on from its
     /// latest stale one, or if it has none is given up.
-    Replace { old: Uuid, new: DeviceShape, accept_loss: bool },
+    Replace {
+        old: Uuid,
+        new: DeviceShape,
+        accept_loss: bool,
+    },
     /// These are known to be missing, so nobody need wait to find out.
     Absent(Vec<Uuid>),
     /// This copy has refused a change that another took.
     Demote(GroupId, Uuid),
     SetCopies(u8),
-    SetHealRate { bytes_per_second: u64 },
+    SetHealRate {
+        bytes_per_second: u64,
+    },
     AddToken(TokenEntry),
     RevokeToken(TokenId),
 }
@@ -55,7 +62,9 @@ pub struct Addresses {
 pub enum Objection {
     #[error("the number of copies must be from 1 to {}", ClusterMap::COPIES_MAX)]
     Copies,
-    #[error("{copies} copies need {copies} nodes, since no node holds two, and there would be {nodes}")]
+    #[error(
+        "{copies} copies need {copies} nodes, since no node holds two, and there would be {nodes}"
+    )]
     TooFewNodes { copies: u8, nodes: usize },
     #[error("the data would not fit: node-{} would need about {} MiB on a device that holds {}", node.0, needed_bytes >> 20, capacity_bytes >> 20)]
     NoRoom { node: NodeId, needed_bytes: u64, capacity_bytes: u64 },
@@ -210,7 +219,8 @@ pub(crate) fn require_room(
     edited: &ClusterMap,
     rooms: &Rooms,
 ) -> Result<(), Objection> {
-    let used = |device| rooms.get(&device).map(|room| room.capacity_bytes.saturating_sub(room.free_bytes));
+    let used =
+        |device| rooms.get(&device).map(|room| room.capacity_bytes.saturating_sub(room.free_bytes));
     let average = |replica: &Replica| {
         let held = before.groups.iter().filter(|group| group.on(replica.device).is_some());
         Some(used(replica.device)? / held.count() as u64)
@@ -296,7 +306,8 @@ fn fall_back(map: &mut ClusterMap, at: usize) -> Result<(), Objection> {
 
 fn demote(map: &mut ClusterMap, id: GroupId, device: Uuid) -> Result<(), Objection> {
     let group = map.group(id).ok_or_else(|| Objection::Unknown("group".into()))?;
-    let stands_in = |other: &Replica| other.device != device && map.health_of(other.device) == Health::Up;
+    let stands_in =
+        |other: &Replica| other.device != device && map.health_of(other.device) == Health::Up;
     if !group.current().any(stands_in) {
         return Err(Objection::LastCopy { groups: 1 });
     }

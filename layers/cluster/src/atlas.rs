@@ -53,7 +53,8 @@ pub enum AmendError {
 impl Atlas {
     pub fn new(host: &Host, cluster: &Cluster) -> Rc<Self> {
         let (floor, wardens, asked, asking, hurried, changed) = Default::default();
-        let (host, key, map) = (host.clone(), cluster.key.clone(), Rc::new(cluster.map.clone()).into());
+        let (host, key, map) =
+            (host.clone(), cluster.key.clone(), Rc::new(cluster.map.clone()).into());
         Rc::new(Self { host, key, map, floor, wardens, asked, asking, hurried, changed })
     }
 
@@ -69,7 +70,8 @@ impl Atlas {
     /// Takes a map if it is a later one of this cluster.
     pub fn adopt(&self, map: ClusterMap) {
         if map.epoch > self.epoch() && map.id == self.map().id && map.flaw().is_none() {
-            let is_listed = |route: &Route| map.hosts.iter().any(|host| host.warden == route.address);
+            let is_listed =
+                |route: &Route| map.hosts.iter().any(|host| host.warden == route.address);
             self.wardens.borrow_mut().retain(|route, _| is_listed(route));
             self.map.replace(Rc::new(map));
             self.changed.notify();
@@ -160,9 +162,9 @@ impl Atlas {
             }
             match self.call(&map, host, request.clone()).await {
                 Ok(WardenReply::Amended(Ok(map))) => {
-self.adopt(*map);
-return Ok(());
-}
+                    self.adopt(*map);
+                    return Ok(());
+                }
                 Ok(WardenReply::Amended(Err(error @ AmendError::Refused(_)))) => return Err(error),
                 Ok(WardenReply::Amended(Err(error))) => failure = error,
                 Ok(_) => {}

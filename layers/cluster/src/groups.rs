@@ -61,7 +61,14 @@ impl Groups {
     }
 
     /// One shard of a device of `map`, for calls on one copy or on the whole shard.
-    pub fn shard(&self, map: &ClusterMap, device: Uuid, shard: u32, id: GroupId, epoch: Epoch) -> Group {
+    pub fn shard(
+        &self,
+        map: &ClusterMap,
+        device: Uuid,
+        shard: u32,
+        id: GroupId,
+        epoch: Epoch,
+    ) -> Group {
         let (Shared { atlas, patience, .. }, mut links) = (&*self.0, self.0.links.borrow_mut());
         if self.0.pruned.replace(atlas.epoch()) != atlas.epoch() {
             // A connection to a device that has been away is likely to be dead.

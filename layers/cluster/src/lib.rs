@@ -31,7 +31,7 @@ pub use imprint::{read_imprint, write_imprint};
 pub use map::{
     Blueprint, Cluster, ClusterMap, DeviceEntry, DeviceShape, GroupEntry, GroupUse, Health,
     HostEntry, HostId, NodeEntry, NodeId, NodeShape, PartitionEntry, Replica, ReplicaState,
-    TokenEntry, TokenId,
+    TokenEntry,
 };
 pub use mirror::Mirror;
 pub use scrub::{ScrubStep, scrub_step};

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 
 use plait_model::{InodeId, Origin, PartitionId, StripeIndex};
 use plait_netproto::node::{Epoch, GroupId};
-use plait_netproto::{Endpoint, Key, Route};
+use plait_netproto::{Endpoint, Key, Route, TokenId};
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 use uuid::Uuid;
@@ -44,9 +44,6 @@ pub struct HostId(pub u8);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct NodeId(pub u8);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct TokenId(pub u64);
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -303,6 +300,15 @@ impl ClusterMap {
     /// Whether calls on the group are made, or at least wait. If not, they fail.
     pub fn is_available(&self, id: GroupId) -> bool {
         self.group(id).is_some_and(|group| self.group_health(group) < Health::Gone)
+    }
+
+    /// Whether calls on any group fail.
+    pub fn has_losses(&self) -> bool {
+        let any_gone = self.devices.iter().any(|device| device.health >= Health::Gone);
+        let is_lost = |group: &GroupEntry| {
+            group.holds == GroupUse::Nothing || any_gone && self.group_health(group) >= Health::Gone
+        };
+        self.groups.iter().any(is_lost)
     }
 
     pub fn partition_ids(&self) -> impl Iterator<Item = PartitionId> + use<> {

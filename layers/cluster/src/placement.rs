@@ -75,9 +75,10 @@ impl<'a> Plan<'a> {
         };
         // Ties fall differently for each group, so that all devices share the healing of one.
         let lot = |device| SipHasher13::new_with_keys(group as u64, device as u64).hash(&[]);
-        (0..self.loads.len()).filter(|&at| self.takes_copies(at)).filter(is_apart).min_by_key(
-            |&at| (self.crowding(group, without, at), self.fullness(at, 1), lot(at)),
-        )
+        (0..self.loads.len())
+            .filter(|&at| self.takes_copies(at))
+            .filter(is_apart)
+            .min_by_key(|&at| (self.crowding(group, without, at), self.fullness(at, 1), lot(at)))
     }
 
     fn shift(&mut self, group: usize, from: Option<usize>, to: Option<usize>) {
@@ -120,7 +121,8 @@ impl<'a> Plan<'a> {
 
     /// Moves one copy off the fullest device that can be relieved. False if none can.
     fn even_out(&mut self) -> bool {
-        let mut devices: Vec<_> = (0..self.loads.len()).filter(|&at| self.takes_copies(at)).collect();
+        let mut devices: Vec<_> =
+            (0..self.loads.len()).filter(|&at| self.takes_copies(at)).collect();
         let Some(emptiest) = devices.iter().map(|&at| self.fullness(at, 1)).min() else {
             return false;
         };
@@ -129,13 +131,15 @@ impl<'a> Plan<'a> {
         for from in devices {
             let helps = |&(group, to): &(usize, usize)| {
                 self.fullness(to, 1) < self.fullness(from, 0)
-                    && self.crowding(group, Some(from), to) <= self.crowding(group, Some(from), from)
+                    && self.crowding(group, Some(from), to)
+                        <= self.crowding(group, Some(from), from)
             };
             let held = (0..self.groups.len()).filter(|&group| self.groups[group].1.contains(&from));
             let moves = held.filter_map(|group| Some((group, self.choose(group, Some(from))?)));
             // Not a run of neighbours, or a stretch of each file would end up on one device.
             let lot = |group| SipHasher13::new_with_keys(from as u64, group as u64).hash(&[]);
-            let best = moves.filter(helps).min_by_key(|&(group, to)| (self.fullness(to, 1), lot(group)));
+            let best =
+                moves.filter(helps).min_by_key(|&(group, to)| (self.fullness(to, 1), lot(group)));
             if let Some((group, to)) = best {
                 self.shift(group, Some(from), Some(to));
                 return true;

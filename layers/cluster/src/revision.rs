@@ -28,7 +28,11 @@ impl ClusterMap {
         let partitions: Vec<_> = (stripe_groups..)
             .zip(hosts.iter().cycle())
             .take(first.partitions.len())
-            .map(|(group, host)| PartitionEntry { group: GroupId(group), host: host.id, since: epoch })
+            .map(|(group, host)| PartitionEntry {
+                group: GroupId(group),
+                host: host.id,
+                since: epoch,
+            })
             .collect();
         let group = |holds| GroupEntry { epoch, holds, replicas: Vec::new() };
         let mut groups = vec![group(GroupUse::Stripes); stripe_groups as usize];
@@ -48,7 +52,9 @@ impl ClusterMap {
             tokens: Vec::new(),
             groups,
         };
-        for amendment in nodes.into_iter().map(Amendment::AddNode).chain([Amendment::SetCopies(copies)]) {
+        for amendment in
+            nodes.into_iter().map(Amendment::AddNode).chain([Amendment::SetCopies(copies)])
+        {
             amendment.apply(&mut map, &Rooms::new())?;
         }
         placement::plan(&mut map);
@@ -128,7 +134,8 @@ impl ClusterMap {
     }
 
     fn after_moves(&self, group: &GroupEntry, replica: &Replica) -> ReplicaState {
-        let is_serving = |one: &Replica| one.is_current() && self.health_of(one.device) == Health::Up;
+        let is_serving =
+            |one: &Replica| one.is_current() && self.health_of(one.device) == Health::Up;
         let mut staying = group.replicas.iter().filter(|one| !one.is_leaving).peekable();
         let is_spare = if replica.is_current() {
             staying.peek().is_some() && staying.all(is_serving)
@@ -159,7 +166,11 @@ impl ClusterMap {
         self.groups.iter_mut().flat_map(|group| &mut group.replicas)
     }
 
-    pub(crate) fn replica_mut(&mut self, group: GroupId, device: uuid::Uuid) -> Option<&mut Replica> {
+    pub(crate) fn replica_mut(
+        &mut self,
+        group: GroupId,
+        device: uuid::Uuid,
+    ) -> Option<&mut Replica> {
         let replicas = &mut self.groups.get_mut(group.0 as usize)?.replicas;
         replicas.iter_mut().find(|replica| replica.device == device)
     }

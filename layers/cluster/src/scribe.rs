@@ -78,7 +78,13 @@ impl<'a> Scribe<'a> {
         target: &'a Group,
         condition: &'a Condition,
     ) -> Self {
-        Self { groups, source, target, task: Task::Reconciling(condition), verifier: Cell::new(None) }
+        Self {
+            groups,
+            source,
+            target,
+            task: Task::Reconciling(condition),
+            verifier: Cell::new(None),
+        }
     }
 
     pub(crate) fn healing(
@@ -106,7 +112,9 @@ impl<'a> Scribe<'a> {
         let (wanted, found) = match (wanted?, found?) {
             (None, None) => return Ok(()),
             (None, Some(_)) => return self.apply(vec![Op::Remove { object }]).await,
-            (Some(wanted), Some(found)) if (wanted.size, &wanted.spans) == (found.size, &found.spans) => {
+            (Some(wanted), Some(found))
+                if (wanted.size, &wanted.spans) == (found.size, &found.spans) =>
+            {
                 return Ok(());
             }
             (Some(wanted), found) => (wanted, found),
@@ -116,7 +124,8 @@ impl<'a> Scribe<'a> {
         let cut = found.filter(|found| found.size > wanted.size).map(|_| wanted.size / BLOCK_BYTES);
         let differing = (0..wanted.size.div_ceil(BLOCK_BYTES))
             .filter(|&block| marks.at(block) != old_marks.at(block) || Some(block) == cut);
-        let (written, holes): (Vec<_>, Vec<_>) = differing.partition(|&block| marks.at(block).is_some());
+        let (written, holes): (Vec<_>, Vec<_>) =
+            differing.partition(|&block| marks.at(block).is_some());
 
         let punch = |run: Range<u64>| {
             let (offset, length) = (run.start * BLOCK_BYTES, (run.end - run.start) * BLOCK_BYTES);
@@ -133,7 +142,9 @@ impl<'a> Scribe<'a> {
         let later_marks = Marks::of(now.as_ref().filter(|now| now.verifier == wanted.verifier));
         let mut spans = Vec::new();
         for block in written {
-            if let Some((stamp, generation)) = marks.at(block).filter(|&mark| later_marks.at(block) == Some(mark)) {
+            if let Some((stamp, generation)) =
+                marks.at(block).filter(|&mark| later_marks.at(block) == Some(mark))
+            {
                 Span { blocks: block..block + 1, stamp, generation }.append_to(&mut spans);
             }
         }
@@ -145,8 +156,13 @@ impl<'a> Scribe<'a> {
     }
 
     /// Returns those that the source has lost, which have been written as zeros.
-    async fn copy_blocks(&self, object: ObjectId, blocks: Range<u64>) -> Result<Vec<u64>, CallError> {
-        let (offset, length) = (blocks.start * BLOCK_BYTES, (blocks.end - blocks.start) * BLOCK_BYTES);
+    async fn copy_blocks(
+        &self,
+        object: ObjectId,
+        blocks: Range<u64>,
+    ) -> Result<Vec<u64>, CallError> {
+        let (offset, length) =
+            (blocks.start * BLOCK_BYTES, (blocks.end - blocks.start) * BLOCK_BYTES);
         self.meter(length).await;
         let (data, lost) = match (self.read(object, blocks.clone()).await, &self.task) {
             (Err(CallError::Node(NodeError::Io(_))), Task::Healing(_)) => {
@@ -156,7 +172,8 @@ impl<'a> Scribe<'a> {
         };
         let (condition, stability) = self.terms();
         let (generation, stamp) = (Generation::default(), self.groups.new_stamp());
-        self.change(Call::Write { object, offset, generation, stamp, stability, condition, data }).await?;
+        self.change(Call::Write { object, offset, generation, stamp, stability, condition, data })
+            .await?;
         Ok(lost)
     }
 
@@ -221,11 +238,13 @@ impl<'a> Scribe<'a> {
 
     async fn change(&self, call: Call) -> Result<(), CallError> {
         let verifier = self.target.change(call).await?;
-        let has_restarted = self.verifier.replace(Some(verifier)).is_some_and(|last| last != verifier);
+        let has_restarted =
+            self.verifier.replace(Some(verifier)).is_some_and(|last| last != verifier);
         match self.task {
-            Task::Healing(_) if has_restarted => {
-                Err(NodeError::Stopped("it has restarted, and may have lost what was copied".into()).into())
-            }
+            Task::Healing(_) if has_restarted => Err(NodeError::Stopped(
+                "it has restarted, and may have lost what was copied".into(),
+            )
+            .into()),
             _ => Ok(()),
         }
     }

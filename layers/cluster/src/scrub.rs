@@ -24,7 +24,8 @@ pub async fn scrub_step(
     let (mut repaired, mut lost): (Vec<_>, Vec<_>) = step.findings.into_iter().partition(is_mended);
     let mut has_tried = false;
     for &finding in &lost {
-        if let (Finding::LostData { group, object, offset, length }, Some(groups)) = (finding, groups)
+        if let (Finding::LostData { group, object, offset, length }, Some(groups)) =
+            (finding, groups)
             && groups.get(group).has_copies()
         {
             has_tried = true;
@@ -38,7 +39,9 @@ pub async fn scrub_step(
         step = shard.scrub(cursor).await?;
         let (mended, left): (Vec<_>, Vec<_>) = step.findings.into_iter().partition(is_mended);
         let suspects = std::mem::replace(&mut lost, left);
-        repaired.extend(mended.into_iter().chain(suspects.into_iter().filter(|one| !lost.contains(one))));
+        repaired.extend(
+            mended.into_iter().chain(suspects.into_iter().filter(|one| !lost.contains(one))),
+        );
     }
     Ok(ScrubStep { verified_bytes: step.verified_bytes, repaired, lost, next: step.next })
 }

@@ -20,7 +20,11 @@ pub trait Store {
 
     /// Stores `next` durably if the latest map has the epoch `from`, and says whether it did. After
     /// an error it may have.
-    fn swap<'a>(&'a self, from: Epoch, next: &'a ClusterMap) -> Pending<'a, Result<bool, StoreError>>;
+    fn swap<'a>(
+        &'a self,
+        from: Epoch,
+        next: &'a ClusterMap,
+    ) -> Pending<'a, Result<bool, StoreError>>;
 }
 
 /// For one host: the file in the cluster's folder. Only the supervisor's process may have one.
@@ -41,7 +45,11 @@ impl Store for FolderStore {
         Box::pin(async { Ok(self.latest.borrow().clone()) })
     }
 
-    fn swap<'a>(&'a self, from: Epoch, next: &'a ClusterMap) -> Pending<'a, Result<bool, StoreError>> {
+    fn swap<'a>(
+        &'a self,
+        from: Epoch,
+        next: &'a ClusterMap,
+    ) -> Pending<'a, Result<bool, StoreError>> {
         Box::pin(async move {
             if self.latest.borrow().epoch != from {
                 return Ok(false);

@@ -1,7 +1,9 @@
 //! What can be asked of a namespace server, and what it answers.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use plait_netproto::node::{GroupId, ObjectId};
+use plait_netproto::node::{Epoch, GroupId, ObjectId};
 use plait_netproto::{Message, at_most};
 use serde::{Deserialize, Serialize};
 
@@ -96,8 +98,8 @@ pub enum Request {
         change: Change,
         hasty: bool,
     },
-    /// Applied in order, up to the first that fails.
-    Deferred(#[serde(deserialize_with = "at_most::<DEFERRED_MAX, _, _>")] Vec<Deferred>),
+    /// Applied in order, up to the first that fails. Their data was written under this map or earlier.
+    Deferred(Epoch, #[serde(deserialize_with = "at_most::<DEFERRED_MAX, _, _>")] Vec<Deferred>),
     /// IDs for deferred creates, in place of any earlier ones.
     Pool,
     Lock(InodeId, Lock, LockCall),
@@ -117,6 +119,11 @@ pub struct Reply {
     pub news: Vec<News>,
     /// Whether there is news that did not fit.
     pub more_news: bool,
+    /// With an earlier map, the client could read a copy that lacks what others have written.
+    pub epoch: Epoch,
+    /// How long before the request came the server last knew that it had not been replaced. The
+    /// leases that the reply renews count from then.
+    pub doubt: Duration,
     pub outcome: Result<Answer, Refusal>,
 }
 
@@ -199,6 +206,8 @@ pub struct Counters {
     /// Changes that arrived again after they had taken effect.
     pub repeats: u64,
     pub recalls: u64,
+    /// Intentions logged because a file came into write use.
+    pub write_intentions: u64,
     /// Its cached records and its leases.
     pub memory_bytes: u64,
 }

@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Attributes, BLOCK_BYTES, DeviceNumber, Era, Extras, FsError, InodeId, Kind, Mode, Owner,
-    PartitionId, Timestamp, TransactionId,
+    PartitionId, Regions, Timestamp, TransactionId,
 };
 
 const NAMES_MAX: u32 = 65_000;
@@ -65,6 +65,8 @@ pub struct FileState {
     pub head_blocks: u16,
     /// The one session that may write its stripes.
     pub writer: Option<Era>,
+    /// What that session may be changing. Any that outlast it are being reconciled.
+    pub active: Regions,
     /// What lies past the size is being removed, and the size cannot change until it has been.
     pub trimming: bool,
     /// A writer has died, so blocks that the block map takes for holes may have been written.
@@ -108,6 +110,11 @@ impl Body {
 }
 
 impl FileState {
+    /// Whether a writer has gone, and may have left the copies of some stripes unlike.
+    pub fn is_torn(&self) -> bool {
+        self.writer.is_none() && !self.active.is_empty()
+    }
+
     pub fn blocks(&self) -> u64 {
         self.stripe_blocks + u64::from(self.head_blocks.count_ones())
     }

@@ -5,7 +5,8 @@
 //!
 //! | Key                           | Record                                               |
 //! |-------------------------------|------------------------------------------------------|
-//! | `C`, number                   | a part of a copy of the cluster map                  |
+//! | `B`                           | the ballot of the partition's server                 |
+//! | `L`, number                   | a part of the last batch's trail                     |
 //! | `F`, partition                | in each group of stripes, that partition's token     |
 //! | `P`                           | the partition's header                               |
 //! | `T`, partition                | the token of that partition's latest known server    |
@@ -25,6 +26,7 @@ use plait_netproto::node::{Generation, ObjectId};
 use crate::{BranchId, InodeId, PartitionId, StripeIndex, View};
 
 pub const HEADER: Bytes = Bytes::from_static(b"P");
+pub const BALLOT: Bytes = Bytes::from_static(b"B");
 pub const MOVER: Bytes = Bytes::from_static(b"M");
 
 /// The kinds of record that the tree is made of.
@@ -75,8 +77,8 @@ pub fn stripe(inode: InodeId, index: StripeIndex, view: View) -> Bytes {
     Table::Stripes.key(inode, index.0, view)
 }
 
-pub fn cluster_map(part: u16) -> Bytes {
-    [&b"C"[..], &part.to_be_bytes()].concat().into()
+pub fn trail(part: u16) -> Bytes {
+    [&b"L"[..], &part.to_be_bytes()].concat().into()
 }
 
 pub fn reply(client: ClientId, slot: u8) -> Bytes {

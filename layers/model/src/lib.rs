@@ -19,6 +19,7 @@ pub mod keys;
 mod lease;
 mod lock;
 mod name;
+mod regions;
 mod stripe;
 
 pub use attributes::{Attributes, DeviceNumber, Kind, Mode, Owner, Timestamp};
@@ -42,6 +43,7 @@ pub use lock::{
     ANNOUNCEMENT_TIME, LOCKS_MAX, Lock, LockCall, LockClass, LockMode, LockOwner, Locks,
 };
 pub use name::{Name, Place, Printable};
+pub use regions::Regions;
 pub use stripe::{
     BLOCK_BYTES, Blocks, FILE_BYTES_MAX, HEAD_BYTES, Piece, STRIPE_BYTES, Stripe, StripeIndex,
     StripeLayout,

@@ -1,7 +1,8 @@
-//! Finishes the intentions to tidy: trims files, dismisses dead writers, and removes orphans.
+//! Finishes the intentions to tidy: dismisses dead writers, trims and reconciles files, and removes
+//! orphans.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use futures_lite::future::zip;
@@ -13,6 +14,7 @@ use plait_netproto::node::{Batch, Op};
 use plait_runtime::Signal;
 
 use crate::intention::{Intention, Topic};
+use crate::reconcile::Stretch;
 use crate::rounds::pause_after;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
@@ -31,13 +33,19 @@ pub(crate) struct Collector {
     /// Each file has one sweeper, so that a slow one cannot remove what was written after a quick
     /// one had finished.
     running: RefCell<BTreeSet<InodeId>>,
+    /// Files that cannot be put in order for now. Whoever needs one gets the error, and need not wait.
+    stuck: RefCell<BTreeMap<InodeId, FsError>>,
     wants_all: Cell<bool>,
     listing: Cell<bool>,
     changed: Signal,
 }
 
-/// The next stripes to cut, and the size to cut them to.
-type Sweep = (Vec<(StripeIndex, Stripe)>, u64);
+/// What a file needs next of the nodes.
+enum Sweep {
+    /// These stripes, to this size.
+    Cut(Vec<(StripeIndex, Stripe)>, u64),
+    Reconcile(Stretch),
+}
 
 impl Collector {
     pub(crate) fn note(&self, inode: InodeId) {
@@ -52,6 +60,24 @@ impl Collector {
     pub(crate) fn look_at_all(&self) {
         self.wants_all.set(true);
         self.changed.notify();
+    }
+
+    pub(crate) fn obstacle(&self, inode: InodeId) -> Option<FsError> {
+        self.stuck.borrow().get(&inode).cloned()
+    }
+
+    fn get_stuck(&self, namespace: &Namespace, inode: InodeId, error: FsError) {
+        if self.stuck.borrow().len() < DUE_MAX {
+            self.stuck.borrow_mut().insert(inode, error);
+            namespace.rounds.note_progress();
+        }
+    }
+
+    /// The map has changed, so a group may be within reach again.
+    pub(crate) fn retry_stuck(&self) {
+        if !self.stuck.take().is_empty() {
+            self.look_at_all();
+        }
     }
 
     pub(crate) async fn run(&self, namespace: &Namespace) {
@@ -87,10 +113,18 @@ impl Collector {
         loop {
             let inode = self.changed.wait_for(next).await;
             namespace.spawn(async move |namespace| {
-                let (collector, outcome) = (&namespace.collector, tidy(namespace, inode).await);
-                if let Err(refusal) = outcome {
-                    pause_after(namespace, &refusal).await;
-                    collector.note(inode);
+                let (collector, epoch) = (&namespace.collector, namespace.groups.atlas().epoch());
+                match tidy(namespace, inode).await {
+                    Ok(()) => drop(collector.stuck.borrow_mut().remove(&inode)),
+                    Err(Refusal::Failed(error @ FsError::Unavailable))
+                        if epoch == namespace.groups.atlas().epoch() =>
+                    {
+                        collector.get_stuck(namespace, inode, error);
+                    }
+                    Err(refusal) => {
+                        pause_after(namespace, &refusal).await;
+                        collector.note(inode);
+                    }
                 }
                 collector.running.borrow_mut().remove(&inode);
                 collector.changed.notify();
@@ -131,9 +165,20 @@ impl Collector {
 }
 
 async fn tidy(namespace: &Namespace, id: InodeId) -> Result<(), Refusal> {
-    while let Some((stripes, size)) =
+    while let Some(sweep) =
         namespace.step(Actor::Server, async |txn| examine(txn, id).await).await?
     {
+        let (stripes, size) = match sweep {
+            Sweep::Cut(stripes, size) => (stripes, size),
+            Sweep::Reconcile(stretch) => {
+                let outcome = stretch.reconcile(namespace, id).await;
+                if let Err(Refusal::Failed(error @ FsError::NoSpace)) = &outcome {
+                    namespace.collector.get_stuck(namespace, id, error.clone());
+                }
+                outcome?;
+                continue;
+            }
+        };
         // Objects go before the entries that lead to them. Even after a failure every cut is waited
         // for, so that none outlives its sweep.
         let cuts = join_all(
@@ -152,7 +197,7 @@ async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setbac
     if let Body::File(file) = &mut inode.body {
         if file.trimming {
             let stripes = queries::stripes_from(txn, id, StripeIndex::holding(inode.size)).await?;
-            return Ok(Some((stripes, inode.size)));
+            return Ok(Some(Sweep::Cut(stripes, inode.size)));
         }
         let has_lease = {
             let (holder, sessions) =
@@ -168,7 +213,12 @@ async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setbac
     if inode.is_orphan(id) {
         txn.destroy_if_unused(id, inode).await?;
     }
-    Ok(None)
+    let file = txn.peek(id).await?.and_then(|inode| inode.file().ok());
+    let torn = file.filter(|file| file.is_torn() && !file.trimming);
+    match torn.and_then(|file| file.active.first()) {
+        Some(region) => Ok(Some(Sweep::Reconcile(Stretch::of(txn, id, region).await?))),
+        None => Ok(None),
+    }
 }
 
 /// Removes the part of a stripe that lies past `size`.
@@ -179,7 +229,10 @@ async fn cut(
     stripe: Stripe,
     size: u64,
 ) -> Result<(), FsError> {
-    let object = stripe.object(id, index);
+    let (group, object) = (namespace.groups.get(stripe.group), stripe.object(id, index));
+    if group.is_abandoned() {
+        return Ok(());
+    }
     let op = match index.bytes_within(size) {
         0 => Op::Remove { object },
         kept => Op::Punch { object, offset: kept, length: STRIPE_BYTES - kept },
@@ -190,7 +243,7 @@ async fn cut(
         generation: namespace.records.view.generation,
         ..Batch::default()
     };
-    Ok(namespace.groups.get(stripe.group)?.batch(batch).await.map(drop)?)
+    Ok(group.batch(batch).await?)
 }
 
 /// Brings the block map up to date with the cuts.

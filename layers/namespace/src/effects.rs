@@ -20,6 +20,7 @@ pub(crate) enum Effect {
     Start(Box<Errand>),
     End(TransactionId),
     Tidy(InodeId),
+    CountWriter,
 }
 
 impl Effect {
@@ -36,6 +37,7 @@ impl Effect {
             Self::Forget(client) => forget(namespace, client),
             Self::Start(errand) => namespace.errands.start(namespace, *errand),
             Self::End(errand) => namespace.errands.end(namespace, errand),
+            Self::CountWriter => namespace.write_intentions.update(|count| count + 1),
             Self::Tidy(inode) => namespace.collector.note(inode),
         }
     }

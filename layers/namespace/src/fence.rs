@@ -1,44 +1,101 @@
 //! Keeps evicted clients and dead servers from changing a partition's stripes.
 //!
-//! Each group has a key with the partition's token, and every change to a stripe is conditional on
-//! it. Clients in good standing ask for the new token and write again.
+//! Each copy of each group has a key with the partition's token, and every change to a stripe is
+//! conditional on it. Clients in good standing ask for the new token and write again.
 
-use futures_util::future::try_join_all;
-use plait_cluster::Groups;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+use plait_cluster::{ClusterMap, GroupUse, Groups, Mirror};
 use plait_model::{FencingToken, FsError, PartitionId, decode, encode, keys};
-use plait_netproto::node::{Batch, CallError, Condition, Group, NodeError, Op, Purpose};
+use plait_netproto::node::{Batch, CallError, Condition, Group, GroupId, NodeError, Op, Purpose};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
+use crate::rounds::pause_after;
+use crate::server::Namespace;
+
+/// A group that cannot be reached is left to [`keep_up`]. Until then nobody reads a stripe that the
+/// evicted client was writing there, since that has to be reconciled first.
 pub(crate) async fn raise(
     groups: &Groups,
     partition: PartitionId,
     token: FencingToken,
 ) -> Result<(), FsError> {
-    let with_stripes =
-        groups.all().iter().zip(&groups.map().groups).filter(|(_, entry)| entry.weight > 0);
-    try_join_all(with_stripes.map(|(group, _)| raise_in(group, partition, token))).await.map(drop)
+    raise_among(groups, with_stripes(&groups.map()).collect(), partition, token).await
 }
 
-/// By test and set, so that a server which has been replaced cannot lower it.
-async fn raise_in(
-    group: &Group,
+fn with_stripes(map: &ClusterMap) -> impl Iterator<Item = GroupId> {
+    map.numbered_groups().filter(|(_, group)| group.holds == GroupUse::Stripes).map(|(id, _)| id)
+}
+
+async fn raise_among(
+    groups: &Groups,
+    mut ids: Vec<GroupId>,
     partition: PartitionId,
     token: FencingToken,
 ) -> Result<(), FsError> {
-    let key = keys::fence(partition);
+    ids.retain(|&id| groups.map().is_available(id));
+    let raises =
+        ids.iter().map(async |&id| match raise_in(&groups.get(id), partition, token).await {
+            Err(FsError::Unavailable) => Ok(()),
+            outcome => outcome,
+        });
+    join_all(raises).await.into_iter().collect()
+}
+
+pub(crate) async fn raise_in(
+    group: &Mirror,
+    partition: PartitionId,
+    token: FencingToken,
+) -> Result<(), FsError> {
+    let raise = async |copy: &Group| raise_key(copy, keys::fence(partition), &token).await;
+    Ok(group.each(async |copies| group.on_all(copies, &raise).await).await.map(drop)?)
+}
+
+/// By test and set, so that a server which has been replaced cannot lower it.
+pub(crate) async fn raise_key<T: Ord + Serialize + DeserializeOwned>(
+    copy: &Group,
+    key: Bytes,
+    least: &T,
+) -> Result<(), CallError> {
     loop {
-        let value = group.get(key.clone()).await?;
-        if value.as_deref().map(decode).transpose()? >= Some(token) {
+        let value = copy.get(key.clone()).await?;
+        let found = value.as_deref().map(decode::<T>).transpose();
+        if found.map_err(|error| NodeError::Io(error.to_string()))?.as_ref() >= Some(least) {
             return Ok(());
         }
         let batch = Batch {
             conditions: vec![Condition { key: key.clone(), value }],
-            ops: vec![Op::Put { key: key.clone(), value: encode(&token) }],
+            ops: vec![Op::Put { key: key.clone(), value: encode(least) }],
             purpose: Purpose::Freeing,
             ..Batch::default()
         };
-        match group.batch(batch).await {
+        match copy.batch(batch).await {
             Err(CallError::Node(NodeError::ConditionFailed(_))) => {}
-            outcome => return Ok(outcome.map(drop)?),
+            outcome => return outcome.map(drop),
+        }
+    }
+}
+
+/// Raises the token in groups that are new or have come back since the map `seen`. Never returns.
+pub(crate) async fn keep_up(namespace: &Namespace, mut seen: Rc<ClusterMap>) {
+    let groups = &namespace.groups;
+    loop {
+        groups.atlas().sees(|map| map.epoch != seen.epoch).await;
+        let map = groups.map();
+        let has_changed = |&id: &GroupId| {
+            seen.group(id).map(|old| old.epoch) != map.group(id).map(|new| new.epoch)
+        };
+        let changed: Vec<_> = with_stripes(&map).filter(has_changed).collect();
+        let token = namespace.rounds.header().token;
+        match raise_among(groups, changed, namespace.partition, token).await {
+            Ok(()) => {
+                namespace.collector.retry_stuck();
+                seen = map;
+            }
+            Err(error) => pause_after(namespace, &error.into()).await,
         }
     }
 }

@@ -1,14 +1,17 @@
 //! The record that every batch of a partition tests and replaces.
 //!
-//! That fences a server once a newer one has started, and lets a server that had to resend a batch
-//! see whether it took effect.
+//! That numbers the batches, and lets a server that had to resend one see whether it took effect.
 
 use bytes::Bytes;
+use plait_cluster::Mirror;
 use plait_model::{FencingToken, FsError, decode, encode, keys};
-use plait_netproto::node::{Batch, CallError, Condition, Group, NodeError, Op};
+use plait_netproto::node::{Batch, CallError, Condition, Epoch, NodeError, Op};
 use serde::{Deserialize, Serialize};
 
-pub(crate) const FORMAT: u32 = 2;
+use crate::takeover::Ballot;
+use crate::trail;
+
+pub(crate) const FORMAT: u32 = 3;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Header {
@@ -21,11 +24,13 @@ pub(crate) struct Header {
     pub next_serial: u64,
     pub inodes: u64,
     pub token: FencingToken,
+    /// No stripe that the records lead to was written under a later map.
+    pub epoch: Epoch,
 }
 
 #[derive(Debug)]
 pub(crate) enum CommitError {
-    /// The node turned the batch down, and nothing has changed.
+    /// The nodes turned the batch down, and nothing has changed.
     Refused(FsError),
     /// This server no longer knows the partition's state.
     Deposed(String),
@@ -39,30 +44,27 @@ impl Header {
     /// Applies `batch` and makes this the header, if `previous` still is.
     pub(crate) async fn commit(
         &self,
-        group: &Group,
+        group: &Mirror,
+        ballot: Ballot,
         previous: Option<Bytes>,
         mut batch: Batch,
     ) -> Result<(), CommitError> {
         let next = encode(self);
-        batch.conditions.push(Condition { key: keys::HEADER, value: previous });
         batch.ops.push(Op::Put { key: keys::HEADER, value: next.clone() });
-        match group.batch(batch).await {
-            Ok(_) => Ok(()),
-            Err(CallError::Node(NodeError::ConditionFailed(_))) => {
-                match group.get(keys::HEADER).await {
-                    Ok(stored) if stored == Some(next) => Ok(()),
-                    Ok(_) => Err(CommitError::Deposed(
-                        "another server has taken the partition over".into(),
-                    )),
-                    Err(error) => Err(CommitError::Deposed(error.to_string())),
-                }
-            }
-            Err(
-                error @ CallError::Node(
-                    NodeError::NoSpace | NodeError::TooLarge(_) | NodeError::Io(_),
-                ),
-            ) => Err(CommitError::Refused(error.into())),
-            Err(error) => Err(CommitError::Deposed(error.to_string())),
+        if group.has_copies() {
+            trail::leave(&mut batch, previous.clone(), next.clone());
         }
+        batch.conditions =
+            vec![ballot.condition(), Condition { key: keys::HEADER, value: previous }];
+        let proof = Condition { key: keys::HEADER, value: Some(next) };
+        group.commit(batch, &proof).await.map_err(|error| match error {
+            CallError::Node(NodeError::ConditionFailed(_)) => {
+                CommitError::Deposed("another server has taken the partition over".into())
+            }
+            CallError::Node(NodeError::NoSpace | NodeError::TooLarge(_) | NodeError::Io(_)) => {
+                CommitError::Refused(error.into())
+            }
+            error => CommitError::Deposed(error.to_string()),
+        })
     }
 }

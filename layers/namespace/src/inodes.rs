@@ -3,7 +3,7 @@
 
 use bytes::BytesMut;
 use plait_model::keys::{self, Table};
-use plait_model::{Body, Extras, FsError, Inode, InodeId, Level, News, Stored};
+use plait_model::{Body, Extras, FsError, Inode, InodeId, Level, News, Regions, Stored};
 use plait_netproto::node::Op;
 
 use crate::acts::Act;
@@ -16,7 +16,8 @@ const EXTRA_PART_BYTES: usize = 1400;
 
 /// Whether the inode needs an open [`Intention::Tidy`].
 pub(crate) fn is_untidy(id: InodeId, inode: &Inode) -> bool {
-    inode.is_orphan(id) || inode.file().is_ok_and(|file| file.writer.is_some() || file.trimming)
+    inode.is_orphan(id)
+        || inode.file().is_ok_and(|file| file.writer.is_some() || file.trimming || file.is_torn())
 }
 
 impl Txn<'_> {
@@ -154,6 +155,7 @@ impl Txn<'_> {
                 // A sweep that is under way keeps the size that it began with.
                 if !file.trimming {
                     (file.writer, file.trimming, inode.size) = (None, true, 0);
+                    file.active = Regions::default();
                     self.store_inode(id, &inode).await?;
                 }
                 self.then(Effect::Tidy(id));

@@ -1,8 +1,9 @@
 //! Work that a partition has begun and will finish, whatever crashes.
 
+use plait_cluster::Mirror;
 use plait_model::{Era, FsError, InodeId, Profile, decode, encode};
 use plait_netproto::ClientId;
-use plait_netproto::node::{self, Group, IntentionId, Op};
+use plait_netproto::node::{self, IntentionId, Op};
 use serde::{Deserialize, Serialize};
 
 use crate::errands::Errand;
@@ -35,7 +36,7 @@ impl Topic {
         Op::CloseIntention(self.id(subject))
     }
 
-    pub(crate) async fn is_open(self, group: &Group, subject: u64) -> Result<bool, FsError> {
+    pub(crate) async fn is_open(self, group: &Mirror, subject: u64) -> Result<bool, FsError> {
         let id = self.id(subject);
         Ok(group
             .intentions(Some(IntentionId(id.0 - 1)), 1)
@@ -47,7 +48,7 @@ impl Topic {
     /// Shows `visit` each open intention of this kind.
     pub(crate) async fn for_each(
         self,
-        group: &Group,
+        group: &Mirror,
         mut visit: impl AsyncFnMut(Intention),
     ) -> Result<(), FsError> {
         let mut after = IntentionId(self.id(0).0 - 1);

@@ -6,7 +6,7 @@
 use std::cell::Cell;
 use std::time::Duration;
 
-use plait_model::{Attach, Era, FsError, Refusal, SLOTS, Standing, encode, keys};
+use plait_model::{Attach, Era, FsError, Refusal, SLOTS, Standing, keys};
 use plait_netproto::ClientId;
 use plait_runtime::Signal;
 
@@ -53,8 +53,7 @@ impl Keeper {
 async fn tick(namespace: &Namespace) {
     let step = async |txn: &mut Txn<'_>| {
         // A server that has been replaced finds that out by trying to write.
-        let stored = namespace.records.group.get(keys::HEADER).await?;
-        let is_deposed = stored != Some(encode(&namespace.rounds.header()));
+        let is_deposed = !namespace.rounds.confirm(namespace).await?;
         txn.changes.has_header = is_deposed || !namespace.rounds.lazy.borrow().is_empty();
         Ok(())
     };

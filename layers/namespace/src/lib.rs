@@ -25,6 +25,7 @@ mod migrate;
 mod names;
 mod peers;
 mod queries;
+mod reconcile;
 mod records;
 mod rename;
 mod requests;
@@ -32,6 +33,8 @@ mod rounds;
 mod server;
 mod sessions;
 mod space;
+mod takeover;
+mod trail;
 mod txn;
 mod writes;
 

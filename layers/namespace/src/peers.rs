@@ -10,6 +10,7 @@ use plait_model::{
     Answer, FencingToken, FsError, InodeId, PartitionId, Pool, Refusal, Reply, Request, decode,
     encode, keys,
 };
+use plait_netproto::node::Epoch;
 use plait_netproto::{ClientId, Link, Patience};
 use plait_runtime::Host;
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,8 @@ struct Call {
     from: PartitionId,
     /// With which the caller started. An act of its predecessor's must not land after its own.
     token: FencingToken,
+    /// A file that migrates may have stripes that were written under this map.
+    epoch: Epoch,
     client: Option<ClientId>,
     act: Act,
 }
@@ -98,7 +101,9 @@ impl Peers {
                     return Err(FsError::NoSpace);
                 }
                 Err(
-                    refusal @ (Refusal::Failed(FsError::Io(_) | FsError::NoSpace)
+                    refusal @ (Refusal::Failed(
+                        FsError::Io(_) | FsError::Unavailable | FsError::NoSpace,
+                    )
                     | Refusal::Unattached),
                 ) => {
                     pause_after(namespace, &refusal).await;
@@ -119,11 +124,13 @@ impl Peers {
         let call = Call {
             from: namespace.partition,
             token: self.token,
+            epoch: namespace.groups.atlas().epoch(),
             client: actor.client(),
             act: act.clone(),
         };
         self.calls.update(|count| count + 1);
-        match peer.link.call(Request::Peer(encode(&call))).await?.outcome? {
+        let send = async || peer.link.call(Request::Peer(encode(&call))).await;
+        match namespace.groups.atlas().follow(to, &peer.link, send).await?.outcome? {
             Answer::Peer(performed) => Ok(decode(&performed)?),
             _ => Err(acts::mismatch().into()),
         }
@@ -135,6 +142,10 @@ impl Peers {
         self.directories_placed.update(|count| count + 1);
         let index =
             (usize::from(namespace.partition.0) + self.directories_placed.get()) % self.peers.len();
+        let map = namespace.groups.map();
+        if !map.is_available(map.partitions[index].group) {
+            return None;
+        }
         let mut pools = self.peers[index].pools.borrow_mut();
         let id = pools.front_mut().and_then(Pool::take);
         pools.pop_front_if(|pool| pool.0.is_empty());
@@ -164,7 +175,8 @@ impl Peers {
 
 /// Does an act for another partition.
 pub(crate) async fn serve(namespace: &Namespace, call: &Bytes) -> Result<Bytes, Refusal> {
-    let Call { from, token, client, act } = decode(call)?;
+    let Call { from, token, epoch, client, act } = decode(call)?;
+    namespace.groups.atlas().reach(epoch).await;
     let step = async |txn: &mut Txn<'_>| {
         match txn.read::<FencingToken>(keys::peer(from)).await? {
             Some(latest) if latest > token => return Err(Setback::Wait),

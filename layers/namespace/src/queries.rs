@@ -94,7 +94,10 @@ pub(crate) async fn stripe(
     id: InodeId,
     index: StripeIndex,
 ) -> Result<Option<Stripe>, Setback> {
-    txn.inode(id).await?;
+    let mut inode = txn.inode(id).await?;
+    if inode.file().is_ok_and(|file| !file.active.is_empty()) {
+        writes::make_way(txn, id, &mut inode).await?;
+    }
     Ok(txn.read(keys::stripe(id, index, txn.namespace.records.view)).await?)
 }
 

@@ -7,9 +7,9 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use hashlink::LruCache;
+use plait_cluster::Mirror;
 use plait_model::keys::Table;
 use plait_model::{FsError, HashKey, Place, View};
-use plait_netproto::node::Group;
 
 /// What a cached record costs beside its key and value.
 const OVERHEAD_BYTES: usize = 320;
@@ -18,7 +18,7 @@ const OVERHEAD_BYTES: usize = 320;
 pub(crate) type Overlay = BTreeMap<Bytes, Option<Bytes>>;
 
 pub(crate) struct Records {
-    pub group: Group,
+    pub group: Mirror,
     pub view: View,
     pub hash_key: HashKey,
     pub misses: Cell<u64>,
@@ -28,7 +28,7 @@ pub(crate) struct Records {
 }
 
 impl Records {
-    pub(crate) fn new(group: Group, hash_key: HashKey, cache_bytes_max: usize) -> Self {
+    pub(crate) fn new(group: Mirror, hash_key: HashKey, cache_bytes_max: usize) -> Self {
         let (cache, (misses, cache_bytes)) =
             (RefCell::new(LruCache::new_unbounded()), Default::default());
         Self { group, view: View::MAIN, hash_key, misses, cache_bytes, cache, cache_bytes_max }

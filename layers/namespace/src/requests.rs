@@ -33,13 +33,18 @@ impl Service for Namespace {
         self.sessions.borrow_mut().hear(client);
         // These can come before an `Attach`, which voids the news of the last connection.
         let takes_news = !matches!(request, Request::Usage | Request::Counters | Request::Peer(_));
+        let arrived = self.host.now();
+        if takes_news {
+            self.rounds.assurance(self).await;
+        }
         let outcome = self.answer(client, request).await;
         let (news, more_news) = if takes_news {
             self.sessions.borrow_mut().take_news(client)
         } else {
             Default::default()
         };
-        Reply { news, more_news, outcome }
+        let (epoch, doubt) = (self.groups.atlas().epoch(), arrived - self.rounds.confirmed.get());
+        Reply { news, more_news, epoch, doubt, outcome }
     }
 
     fn disconnected(&self, client: ClientId) {
@@ -81,7 +86,8 @@ impl Namespace {
                 };
                 Answer::Changed(Box::pin(self.step(Actor::Client(client), step)).await??)
             }
-            Request::Deferred(all) => {
+            Request::Deferred(epoch, all) => {
+                self.groups.atlas().reach(epoch).await;
                 Answer::Applied(Box::pin(deferred::apply(self, client, &all)).await?)
             }
             Request::Map(id, index, group) => {
@@ -119,6 +125,7 @@ impl Namespace {
             peer_calls: self.peers.calls.get(),
             repeats: self.repeats.get(),
             recalls: leases.recalls,
+            write_intentions: self.write_intentions.get(),
             memory_bytes: (self.records.cache_bytes.get() + leases.bytes()) as u64,
         }
     }

@@ -6,7 +6,7 @@
 
 use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use plait_model::{FsError, InodeId, Level, Refusal, encode};
 use plait_netproto::node::{Batch, Op};
@@ -15,12 +15,15 @@ use plait_runtime::{Signal, Turn, Turns};
 use crate::effects::Effect;
 use crate::header::{CommitError, Header};
 use crate::server::Namespace;
+use crate::takeover::Ballot;
 use crate::txn::{Actor, Changes, Setback, Txn};
 
 /// So that a long queue of reads does not keep a change from its commit.
 const STEPS_MAX: usize = 64;
 /// A request that has been blocked for this long is turned back, and frees its share of the connection.
 pub(crate) const WAIT_MAX: Duration = Duration::from_secs(1);
+/// A server that has not been confirmed for this long answers no client.
+const DOUBT_MAX: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 
 /// Whether the node took a round's batch.
@@ -29,6 +32,9 @@ type Verdict = Rc<OnceCell<Result<(), FsError>>>;
 pub(crate) struct Rounds {
     /// As it is stored.
     header: Cell<Header>,
+    ballot: Ballot,
+    /// No other server had begun to take over by then.
+    pub confirmed: Cell<Instant>,
     open: RefCell<Changes>,
     verdict: RefCell<Verdict>,
     steps: Cell<usize>,
@@ -43,6 +49,7 @@ pub(crate) struct Rounds {
     progressed: Signal,
     left: Signal,
     ended: Signal,
+    reassured: Signal,
 }
 
 /// Tells the writer when a step has left the queue, however it left.
@@ -57,12 +64,14 @@ impl Drop for Queued<'_> {
 }
 
 impl Rounds {
-    pub(crate) fn new(header: Header) -> Self {
+    pub(crate) fn new(ballot: Ballot, header: Header, confirmed: Instant) -> Self {
         let (verdict, steps, sealed, turns, lazy, batches, progress, progressed, left, ended) =
             Default::default();
         let (header, open) = (Cell::new(header), RefCell::new(Changes::none(header)));
         Self {
             header,
+            ballot,
+            confirmed: Cell::new(confirmed),
             open,
             verdict,
             steps,
@@ -74,6 +83,7 @@ impl Rounds {
             progressed,
             left,
             ended,
+            reassured: Signal::default(),
         }
     }
 
@@ -89,6 +99,22 @@ impl Rounds {
     pub(crate) fn note_progress(&self) {
         self.progress.update(|count| count + 1);
         self.progressed.notify();
+    }
+
+    /// False if another server has begun to take over.
+    pub(crate) async fn confirm(&self, namespace: &Namespace) -> Result<bool, FsError> {
+        let asked = namespace.host.now();
+        let stands = self.ballot.stands(&namespace.records.group).await?;
+        if stands {
+            self.confirmed.set(asked);
+            self.reassured.notify();
+        }
+        Ok(stands)
+    }
+
+    /// Waits while this server may have been replaced, as when it has been cut off or stopped.
+    pub(crate) async fn assurance(&self, namespace: &Namespace) {
+        self.reassured.until(|| namespace.host.now() - self.confirmed.get() < DOUBT_MAX).await;
     }
 
     /// Runs `step` as often as it takes, or until it has waited too long.
@@ -213,10 +239,13 @@ impl Rounds {
         }));
         let riders = self.lazy.borrow().len().min(RIDERS_MAX);
         ops.extend_from_slice(&self.lazy.borrow()[..riders]);
-        header.batches += 1;
+        (header.batches, header.epoch) = (header.batches + 1, namespace.groups.atlas().epoch());
         let generation = namespace.records.view.generation;
         let batch = Batch { ops, generation, purpose, ..Batch::default() };
-        header.commit(&namespace.records.group, Some(encode(&self.header())), batch).await?;
+        let (previous, sent) = (Some(encode(&self.header())), namespace.host.now());
+        header.commit(&namespace.records.group, self.ballot, previous, batch).await?;
+        self.confirmed.set(sent);
+        self.reassured.notify();
         self.lazy.borrow_mut().drain(..riders);
         self.batches.update(|count| count + 1);
         self.header.set(header);

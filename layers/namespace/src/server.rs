@@ -2,20 +2,16 @@
 
 use std::cell::{Cell, RefCell};
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 use plait_cluster::{Cluster, Groups};
-use plait_model::{
-    Body, FencingToken, FsError, HashKey, Inode, InodeId, Owner, PartitionId, Refusal, Stored,
-    Timestamp, View, decode, encode, keys,
-};
-use plait_netproto::node::{Batch, Group, Op, Purpose};
+use plait_model::{FencingToken, FsError, HashKey, Owner, PartitionId, Refusal};
 use plait_netproto::{Gate, Patience, Server};
 use plait_runtime::{Host, Listener, Turns};
 
 use crate::collector::Collector;
 use crate::errands::Errands;
 use crate::fence;
-use crate::header::{self, CommitError, Header};
 use crate::intention::{Intention, Topic};
 use crate::keeper::Keeper;
 use crate::leases::Leases;
@@ -24,7 +20,11 @@ use crate::peers::Peers;
 use crate::records::Records;
 use crate::rounds::Rounds;
 use crate::sessions::Sessions;
+use crate::takeover::take_over;
 use crate::txn::{Actor, Setback, Txn};
+
+/// How often a server asks for a later map without cause. It places new stripes by it.
+const MAP_INTERVAL: Duration = Duration::from_secs(2);
 
 pub struct Options {
     pub partition: PartitionId,
@@ -62,11 +62,13 @@ pub struct Namespace {
     pub(crate) token: Cell<FencingToken>,
     pub(crate) requests: Cell<u64>,
     pub(crate) repeats: Cell<u64>,
+    pub(crate) write_intentions: Cell<u64>,
     this: Weak<Self>,
 }
 
 impl Namespace {
-    /// Serves a partition until another server takes it over. It waits for nodes as long as it
+    /// Serves a partition, which `cluster` has to give to this host, until another server takes it
+    /// over. It waits for nodes as long as it
     /// takes, since it cannot go on without knowing whether a batch took effect.
     pub async fn serve(
         host: &Host,
@@ -88,6 +90,9 @@ impl Namespace {
         ));
         namespace.spawn(async |namespace| namespace.keeper.run(namespace).await);
         namespace.spawn(async |namespace| namespace.collector.run(namespace).await);
+        namespace.spawn(async |namespace| namespace.groups.atlas().keep_up(MAP_INTERVAL).await);
+        let seen = Rc::new(cluster.map.clone());
+        namespace.spawn(async |namespace| fence::keep_up(namespace, seen).await);
         namespace.collector.look_at_all();
         cluster.map.partition_ids().for_each(|peer| namespace.peers.refill(&namespace, peer));
         PartitionError::Deposed(namespace.rounds.run(&namespace).await)
@@ -100,10 +105,11 @@ impl Namespace {
     ) -> Result<Rc<Self>, PartitionError> {
         let (partition, groups) =
             (options.partition, Groups::new(host, cluster, Patience::Endless));
-        let group = groups.get(cluster.map.partition(partition).group)?.clone();
-        let header = take_over(host, &group, options).await?;
+        let entry = cluster.map.partition(partition);
+        let group = groups.get(entry.group).patient();
+        let started = host.now();
+        let (ballot, header) = take_over(host, &groups, (&group, entry.since), options).await?;
         fence::raise(&groups, partition, header.token).await?;
-        groups.store_map().await?;
         let lease_bytes = options.cache_bytes / 4;
         let hash_key = HashKey(cluster.map.id.into_bytes());
         let namespace = Rc::new_cyclic(|this| Self {
@@ -111,7 +117,7 @@ impl Namespace {
             partition,
             groups,
             records: Records::new(group, hash_key, options.cache_bytes - lease_bytes),
-            rounds: Rounds::new(header),
+            rounds: Rounds::new(ballot, header, started),
             sessions: RefCell::default(),
             leases: RefCell::new(Leases::new(lease_bytes)),
             locks: RefCell::default(),
@@ -123,6 +129,7 @@ impl Namespace {
             token: Cell::new(header.token),
             requests: Cell::new(0),
             repeats: Cell::new(0),
+            write_intentions: Cell::new(0),
             this: Weak::clone(this),
         });
         namespace.recover().await?;
@@ -154,48 +161,6 @@ impl Namespace {
     pub(crate) fn spawn(&self, task: impl AsyncFnOnce(&Self) + 'static) {
         if let Some(this) = self.this.upgrade() {
             self.host.spawn(async move { task(&this).await });
-        }
-    }
-}
-
-/// Fences the previous server, or makes the partition if there was none.
-async fn take_over(
-    host: &Host,
-    group: &Group,
-    options: &Options,
-) -> Result<Header, PartitionError> {
-    let server = host.random_u64();
-    loop {
-        let stored = group.get(keys::HEADER).await.map_err(FsError::from)?;
-        let mut batch = Batch { purpose: Purpose::Freeing, ..Batch::default() };
-        let mut header = match &stored {
-            Some(stored) => match Header::format_of(stored) {
-                Some(format) if format != header::FORMAT => {
-                    return Err(PartitionError::Format(format));
-                }
-                _ => decode(stored)?,
-            },
-            None => Header { format: header::FORMAT, ..Header::default() },
-        };
-        if stored.is_none() && options.partition == InodeId::ROOT.birthplace() {
-            let (body, now) =
-                (Body::directory_in(InodeId::ROOT), Timestamp::from_clock(host.wall_clock()));
-            let root = Stored::Here {
-                inode: Inode::new(body, 0o755.into(), options.root_owner, now),
-                extra_parts: 0,
-            };
-            batch.ops.push(Op::Put {
-                key: keys::inode(InodeId::ROOT, View::MAIN),
-                value: encode(&root),
-            });
-            header.inodes = 1;
-        }
-        (header.server, header.token.0) = (server, header.token.0 + 1);
-        match header.commit(group, stored, batch).await {
-            Ok(()) => return Ok(header),
-            Err(CommitError::Refused(error)) => return Err(error.into()),
-            // The last batch of the previous server may have got in first.
-            Err(CommitError::Deposed(reason)) => tracing::info!(reason, "trying again"),
         }
     }
 }

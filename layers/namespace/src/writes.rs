@@ -4,12 +4,17 @@
 //! its node, and the size is published. So an object is never without a map entry that finds it,
 //! and a size never covers data that is not durable. A crash between the last two steps, or a
 //! truncation, leaves bytes past the size. They are trimmed before the file can grow over them.
+//!
+//! The first step also adds the stripe to the file's active regions. One intention, logged when the
+//! file gets a writer, covers all of that writer's work.
 
 use std::ops::Range;
 
+use plait_cluster::GroupUse;
+
 use plait_model::{
     Blocks, Body, Edit, Era, FILE_BYTES_MAX, FileState, FsError, HEAD_BYTES, Inode, InodeId, Level,
-    Piece, Stripe, StripeIndex, StripeLayout, keys,
+    Piece, Regions, Stripe, StripeIndex, StripeLayout, keys,
 };
 use plait_netproto::node::{GroupId, Op, Purpose};
 
@@ -33,7 +38,10 @@ pub(crate) async fn make_way(
         txn.store_inode(id, inode).await?;
         return Err(Setback::Begun);
     }
-    if file.trimming { Err(Setback::Wait) } else { Ok(()) }
+    if !file.trimming && !file.is_torn() {
+        return Ok(());
+    }
+    Err(txn.namespace.collector.obstacle(id).map_or(Setback::Wait, Setback::Failed))
 }
 
 pub(crate) async fn map_stripe(
@@ -52,11 +60,12 @@ pub(crate) async fn map_stripe(
     let before = inode.file()?;
     let file = inode.file_mut()?;
     file.writer = era_of(txn);
+    file.active.add(index);
     let stripe = match txn.read(keys::stripe(id, index, view)).await? {
         Some(stripe) => stripe,
         None => {
             let takes_stripes = |group: &GroupId| {
-                map.groups.get(group.0 as usize).is_some_and(|entry| entry.weight > 0)
+                map.group(*group).is_some_and(|entry| entry.holds == GroupUse::Stripes)
             };
             let group = wish.filter(takes_stripes).unwrap_or_else(|| map.place(id, index));
             let stripe = Stripe {
@@ -71,7 +80,11 @@ pub(crate) async fn map_stripe(
             stripe
         }
     };
-    if *file != before {
+    if before.writer.is_none() {
+        txn.then(Effect::CountWriter);
+    }
+    let file = inode.file()?;
+    if file != before {
         txn.count_as(Purpose::Upkeep);
         txn.store_inode(id, &inode).await?;
     }
@@ -167,6 +180,9 @@ fn shrink(txn: &mut Txn<'_>, id: InodeId, inode: &mut Inode) -> Result<(), FsErr
 
 pub(crate) fn dismiss_writer(txn: &mut Txn<'_>, id: InodeId, file: &mut FileState, complete: bool) {
     file.writer = None;
+    if complete || file.stripes == 0 {
+        file.active = Regions::default();
+    }
     if !complete {
         file.blurred = true;
         begin_trim(txn, id, file);

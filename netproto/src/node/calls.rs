@@ -4,7 +4,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::limits::ITEMS_MAX;
-use super::{Item, Outline, Span, Stamp, Survey, Surveyed, Epoch, Generation, GroupId, IntentionId, ObjectId, Scrubbed, Usage, Verifier};
+use super::{
+    Epoch, Generation, GroupId, IntentionId, Item, ObjectId, Outline, Scrubbed, Span, Stamp,
+    Survey, Surveyed, Usage, Verifier,
+};
 use crate::{Message, at_most};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -5,9 +5,9 @@ use std::rc::Rc;
 use bytes::Bytes;
 
 use super::{
-    Answer, BackPointer, Batch, Call, Item, Outline, Stamp, Survey, Surveyed, Epoch, Generation, GroupId, Intention,
-    IntentionId, NodeError, ObjectId, ObjectInfo, Reply, Request, Scanned, Scrubbed, Stability,
-    Usage, Verifier,
+    Answer, BackPointer, Batch, Call, Epoch, Generation, GroupId, Intention, IntentionId, Item,
+    NodeError, ObjectId, ObjectInfo, Outline, Reply, Request, Scanned, Scrubbed, Stability, Stamp,
+    Survey, Surveyed, Usage, Verifier,
 };
 use crate::{Broken, Link, LinkError};
 

@@ -1,6 +1,6 @@
 //! How large the parts of a call may be. Client and node both check.
 
-use super::{BLOCK_BYTES, Item, Call, Condition, NodeError, Op};
+use super::{BLOCK_BYTES, Call, Condition, Item, NodeError, Op};
 use crate::PAYLOAD_BYTES_MAX;
 
 pub const KEY_BYTES_MAX: usize = 512;
@@ -27,7 +27,9 @@ impl Call {
                 within("a scan's bound", from.len().max(to.len()), KEY_BYTES_MAX + 1)?;
                 items(*limit as usize)
             }
-            Self::Touched { limit, .. } | Self::Intentions { limit, .. } | Self::Objects { limit, .. } => items(*limit as usize),
+            Self::Touched { limit, .. }
+            | Self::Intentions { limit, .. }
+            | Self::Objects { limit, .. } => items(*limit as usize),
             Self::BackPointers { after, limit, .. } => {
                 after.iter().try_for_each(|pointer| name(&pointer.name).map(drop))?;
                 items(*limit as usize)
@@ -61,7 +63,13 @@ impl Call {
                 object_end(first.saturating_mul(BLOCK_BYTES), data.len() as u64)?;
                 within("a repair", data.len(), REPAIR_BYTES_MAX).map(drop)
             }
-            Self::Fenced | Self::Outline { .. } | Self::Track { .. } | Self::Stat { .. } | Self::Commit | Self::Fence | Self::Usage => Ok(()),
+            Self::Fenced
+            | Self::Outline { .. }
+            | Self::Track { .. }
+            | Self::Stat { .. }
+            | Self::Commit
+            | Self::Fence
+            | Self::Usage => Ok(()),
         }
     }
 }

@@ -185,7 +185,12 @@ impl Edit<'_, '_> {
         Ok(())
     }
 
-    pub(crate) fn journal_blocks(&mut self, first: u64, contents: Vec<Bytes>, stamp: Stamp) -> Result<(), Setback> {
+    pub(crate) fn journal_blocks(
+        &mut self,
+        first: u64,
+        contents: Vec<Bytes>,
+        stamp: Stamp,
+    ) -> Result<(), Setback> {
         let runs = self.draft.allocate(contents.len() as u64)?;
         let checksums: Vec<_> = contents.iter().map(|prefix| block_checksum(prefix)).collect();
         self.attach(first, &runs, &checksums, stamp)?;

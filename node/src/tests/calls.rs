@@ -22,7 +22,7 @@ fn a_write_of_any_size_takes_effect_only_if_its_condition_holds() {
     rig.call(batch(vec![put("fence", "2")])).unwrap();
     for (number, length) in [(1, 10), (2, 200_000)] {
         let write = |token: &'static str| Call::Write {
-stamp: Default::default(),
+            stamp: Default::default(),
             object: object(number),
             offset: 0,
             generation: Default::default(),

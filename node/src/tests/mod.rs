@@ -167,7 +167,7 @@ fn batch(ops: Vec<Op>) -> Call {
 
 fn write(number: u64, offset: u64, data: impl Into<Bytes>, stability: Stability) -> Call {
     Call::Write {
-stamp: Default::default(),
+        stamp: Default::default(),
         condition: None,
         object: object(number),
         offset,

@@ -5,7 +5,7 @@ mod network;
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::pin::pin;
 use std::rc::{Rc, Weak};
 use std::sync::{Arc, Mutex, PoisonError};
@@ -77,7 +77,27 @@ impl Simulation {
 
     /// A new process, which lives until it is killed or the simulation is dropped.
     pub fn process(&self) -> Process {
-        Process(Rc::new(Machine { world: Rc::clone(&self.0), life: Rc::default() }))
+        self.process_at(Ipv4Addr::LOCALHOST.into())
+    }
+
+    /// A new process on the host that has this address.
+    pub fn process_at(&self, address: IpAddr) -> Process {
+        Process(Rc::new(Machine { world: Rc::clone(&self.0), life: Rc::default(), address }))
+    }
+
+    /// Holds up all that would pass between these two hosts, the end of a connection too.
+    pub fn sever(&self, one: IpAddr, other: IpAddr) {
+        self.0.network.breaks.sever(one, other);
+    }
+
+    /// Lets all hosts reach each other again.
+    pub fn mend(&self) {
+        self.0.network.breaks.mend();
+    }
+
+    /// How many bytes have been sent between hosts, or within one.
+    pub fn bytes_sent(&self) -> u64 {
+        self.0.network.sends.bytes.get()
     }
 
     /// Breaks every connection, and loses what was on its way.
@@ -161,6 +181,7 @@ pub struct Process(Rc<Machine>);
 struct Machine {
     world: Rc<World>,
     life: Rc<Life>,
+    address: IpAddr,
 }
 
 #[derive(Default)]
@@ -241,6 +262,8 @@ impl Platform for Machine {
     }
 
     fn connect(&self, address: SocketAddr) -> Pending<'_, io::Result<Rc<dyn Stream>>> {
-        Box::pin(async move { Ok(self.life.own(self.world.network.connect(address)?)) })
+        Box::pin(async move {
+            Ok(self.life.own(self.world.network.connect(self.address, address).await?))
+        })
     }
 }

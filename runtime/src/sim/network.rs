@@ -4,9 +4,9 @@
 //! follow. A message is repeated when its reply is lost and its sender tries a new connection.
 
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::io;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
@@ -25,12 +25,36 @@ pub(super) struct Network {
     ports: RefCell<BTreeMap<SocketAddr, Weak<Port>>>,
     wires: RefCell<Vec<Weak<Wire>>>,
     pub sends: Rc<Sends>,
+    pub breaks: Rc<Breaks>,
+}
+
+/// The pairs of hosts that cannot reach each other.
+#[derive(Default)]
+pub(super) struct Breaks {
+    pairs: RefCell<BTreeSet<[IpAddr; 2]>>,
+    mended: Signal,
+}
+
+impl Breaks {
+    pub(super) fn sever(&self, one: IpAddr, other: IpAddr) {
+        self.pairs.borrow_mut().extend([[one, other], [other, one]]);
+    }
+
+    pub(super) fn mend(&self) {
+        self.pairs.take();
+        self.mended.notify();
+    }
+
+    async fn passage(&self, hosts: [IpAddr; 2]) {
+        self.mended.until(|| !self.pairs.borrow().contains(&hosts)).await;
+    }
 }
 
 /// Counts the sends that have begun.
 #[derive(Default)]
 pub(super) struct Sends {
     pub count: Cell<u64>,
+    pub bytes: Cell<u64>,
     pub begun: Signal,
 }
 
@@ -47,13 +71,27 @@ impl Network {
         port
     }
 
-    pub(super) fn connect(&self, address: SocketAddr) -> io::Result<Rc<dyn Stream>> {
+    pub(super) async fn connect(
+        &self,
+        from: IpAddr,
+        address: SocketAddr,
+    ) -> io::Result<Rc<dyn Stream>> {
+        let hosts = [from, address.ip()];
+        self.breaks.passage(hosts).await;
         let port = self.ports.borrow().get(&address).and_then(Weak::upgrade);
         let port =
             port.filter(|port| !port.owner.killed.get()).ok_or(io::ErrorKind::ConnectionRefused)?;
         let wire = Rc::new(Wire { sends: Rc::clone(&self.sends), ..Wire::default() });
         self.wires.borrow_mut().push(Rc::downgrade(&wire));
-        let end = |side| Rc::new(End { host: port.host.clone(), wire: Rc::clone(&wire), side });
+        let end = |side| {
+            Rc::new(End {
+                host: port.host.clone(),
+                wire: Rc::clone(&wire),
+                side,
+                hosts,
+                breaks: Rc::clone(&self.breaks),
+            })
+        };
         port.backlog.borrow_mut().push_back(port.owner.own(end(1)));
         port.arrived.notify();
         Ok(end(0))
@@ -101,6 +139,7 @@ struct Wire {
     lossy: [Cell<bool>; 2],
     sends: Rc<Sends>,
     closed: Cell<bool>,
+    closers: [Cell<bool>; 2],
     changed: Signal,
 }
 
@@ -115,6 +154,8 @@ struct End {
     host: Host,
     wire: Rc<Wire>,
     side: usize,
+    hosts: [IpAddr; 2],
+    breaks: Rc<Breaks>,
 }
 
 impl Stream for End {
@@ -126,6 +167,9 @@ impl Stream for End {
         Box::pin(async move {
             let (wire, unread) = (&self.wire, &self.wire.unread[self.side]);
             wire.changed.until(|| wire.closed.get() || !unread.borrow().is_empty()).await;
+            // What this end has closed itself, it knows of at once.
+            let closed_here = wire.changed.until(|| wire.closers[self.side].get());
+            futures_lite::future::or(self.breaks.passage(self.hosts), closed_here).await;
             let mut unread = unread.borrow_mut();
             let Some(first) = unread.front_mut() else { return Ok((buffer, 0)) };
             let mut count = first.len().min(range.len());
@@ -143,6 +187,9 @@ impl Stream for End {
         Box::pin(async move {
             let (wire, unread) = (&self.wire, &self.wire.unread[1 - self.side]);
             wire.sends.count.update(|count| count + 1);
+            wire.sends
+                .bytes
+                .update(|bytes| bytes + parts.iter().map(|part| part.len() as u64).sum::<u64>());
             wire.sends.begun.notify();
             let stall = wire.stalled_until[self.side].get().map(|end| end - self.host.now());
             let delay = Duration::from_micros(1 + self.host.random_u64() % DELAY_MICROS_MAX);
@@ -167,6 +214,7 @@ impl Stream for End {
     }
 
     fn shut_down(&self) {
+        self.wire.closers[self.side].set(true);
         self.wire.close();
     }
 

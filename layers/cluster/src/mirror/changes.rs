@@ -61,23 +61,31 @@ impl Mirror {
                 return Ok(());
             }
         };
-        self.each(async |copies| self.judge(copies, join_all(copies.iter().map(&write)).await).await)
-            .await
+        self.each(async |copies| {
+            self.judge(copies, join_all(copies.iter().map(&write)).await).await
+        })
+        .await
     }
 
     /// For a batch that can be applied twice. After an error the copies may differ.
     pub async fn batch(&self, batch: Batch) -> Outcome {
         let batch = Batch { stamp: self.groups.new_stamp(), ..batch };
         let apply = async |copy: &Group| copy.batch(batch.clone()).await.map(drop);
-        self.each(async |copies| self.judge(copies, join_all(copies.iter().map(&apply)).await).await)
-            .await
+        self.each(async |copies| {
+            self.judge(copies, join_all(copies.iter().map(&apply)).await).await
+        })
+        .await
     }
 
     /// For a batch that changes a key which it also tests, and has taken effect where `proof` holds.
     /// If it is refused for want of space, for its size or for damage, no copy has taken it.
     pub async fn commit(&self, batch: Batch, proof: &Condition) -> Outcome {
-        let (batch, is_first) = (Batch { stamp: self.groups.new_stamp(), ..batch }, Cell::new(true));
-        let apply = async |copy: &Group, purpose| match copy.batch(Batch { purpose, ..batch.clone() }).await {
+        let (batch, is_first) =
+            (Batch { stamp: self.groups.new_stamp(), ..batch }, Cell::new(true));
+        let apply = async |copy: &Group, purpose| match copy
+            .batch(Batch { purpose, ..batch.clone() })
+            .await
+        {
             Err(error @ CallError::Node(NodeError::ConditionFailed(_))) => {
                 if copy.get(proof.key.clone()).await? == proof.value { Ok(()) } else { Err(error) }
             }
@@ -96,7 +104,8 @@ impl Mirror {
             }
             let mut outcomes = join_all(copies.iter().map(|copy| apply(copy, batch.purpose))).await;
             let is_taken = outcomes.iter().any(Result::is_ok);
-            for (copy, outcome) in copies.iter().zip(&mut outcomes).filter(|(_, one)| is_full(one)) {
+            for (copy, outcome) in copies.iter().zip(&mut outcomes).filter(|(_, one)| is_full(one))
+            {
                 self.note_room(copy, outcome, batch.purpose);
                 if is_taken {
                     *outcome = apply(copy, Purpose::Freeing).await;
@@ -132,7 +141,8 @@ impl Mirror {
     /// One outcome from those of all copies.
     async fn judge(&self, copies: &[Group], outcomes: Vec<Outcome>) -> Outcome {
         let is_taken = outcomes.iter().any(Result::is_ok);
-        let failures = copies.iter().zip(outcomes).filter_map(|(copy, one)| Some((copy, one.err()?)));
+        let failures =
+            copies.iter().zip(outcomes).filter_map(|(copy, one)| Some((copy, one.err()?)));
         // A refusal says that nothing has changed, so whatever leaves that open comes before it.
         let is_refusal = |error: &CallError| {
             is_fault(error) || matches!(error, CallError::Node(NodeError::NoSpace))

@@ -19,7 +19,9 @@ use plait_netproto::{HandshakeError, LinkError};
 use uuid::Uuid;
 
 use crate::groups::NODE_SLOW;
-use crate::{AmendError, Amendment, ClusterMap, GroupUse, Groups, Objection, Replica, ReplicaState};
+use crate::{
+    AmendError, Amendment, ClusterMap, GroupUse, Groups, Objection, Replica, ReplicaState,
+};
 
 /// How often a writer looks whether a joining copy has caught up.
 const JOIN_POLL: Duration = Duration::from_millis(2);
@@ -95,7 +97,7 @@ impl Mirror {
                 }
             }
         }
-        try_join_all(copies.iter().map(Group::fence)).await?;
+        self.on_all(copies, Group::fence).await?;
         self.groups.0.fenced.borrow_mut().insert(self.id, copies[0].epoch);
         Ok(())
     }
@@ -117,7 +119,8 @@ impl Mirror {
                 continue;
             };
             let used = group.replicas.iter().filter(|replica| is_used(replica));
-            let copy = |one: &Replica| self.groups.shard(&map, one.device, one.shard, id, group.epoch);
+            let copy =
+                |one: &Replica| self.groups.shard(&map, one.device, one.shard, id, group.epoch);
             let copies: Vec<_> = used.map(copy).collect();
             let attempt = async {
                 match work(&map, &copies).await {
@@ -141,8 +144,27 @@ impl Mirror {
     }
 
     async fn superseded(&self, epoch: Epoch, patience: Duration) {
-        let has_changed = |map: &ClusterMap| map.group(self.id).is_none_or(|now| now.epoch != epoch);
+        let has_changed =
+            |map: &ClusterMap| map.group(self.id).is_none_or(|now| now.epoch != epoch);
         self.groups.atlas().until(patience, has_changed).await;
+    }
+
+    /// For work under [`each`](Self::each): makes a small call on all copies, and demotes one that
+    /// is too damaged or too full even for that.
+    pub async fn on_all<T>(
+        &self,
+        copies: &[Group],
+        call: impl AsyncFn(&Group) -> Result<T, CallError>,
+    ) -> Result<Vec<T>, CallError> {
+        let calls = copies.iter().map(async |copy| match call(copy).await {
+            Err(cause @ CallError::Node(NodeError::Io(_) | NodeError::NoSpace))
+                if copies.len() > 1 =>
+            {
+                Err(Box::pin(self.demote(copy, cause)).await)
+            }
+            outcome => outcome,
+        });
+        try_join_all(calls).await
     }
 
     /// For work under [`each`](Self::each): has a copy that cannot follow the others taken out of
@@ -151,7 +173,9 @@ impl Mirror {
         let device = device_of(copy);
         tracing::warn!(group = self.id.0, %device, %cause, "a copy cannot follow the others");
         match self.groups.atlas().amend(&Amendment::Demote(self.id, device)).await {
-            Err(AmendError::Refused(Objection::LastCopy { .. })) => CallError::Unavailable(self.id),
+            Err(AmendError::Refused(Objection::LastCopy { .. })) => {
+                NodeError::Stopped(format!("the last current copy has failed: {cause}")).into()
+            }
             _ => NodeError::StaleEpoch(copy.epoch).into(),
         }
     }

@@ -71,7 +71,8 @@ impl Mirror {
     pub async fn agree_on(&self, object: ObjectId) -> Result<bool, CallError> {
         self.attempts(Replica::is_current, async |_, copies| {
             let outlines = try_join_all(copies.iter().map(|copy| copy.outline(object))).await?;
-            let contents = outlines.iter().map(|one| one.as_ref().map(|one| (one.size, one.contents)));
+            let contents =
+                outlines.iter().map(|one| one.as_ref().map(|one| (one.size, one.contents)));
             Ok(contents.collect::<Vec<_>>().windows(2).all(|pair| pair[0] == pair[1]))
         })
         .await
@@ -95,7 +96,12 @@ impl Mirror {
         .await
     }
 
-    pub async fn read(&self, object: ObjectId, offset: u64, length: u32) -> Result<Bytes, CallError> {
+    pub async fn read(
+        &self,
+        object: ObjectId,
+        offset: u64,
+        length: u32,
+    ) -> Result<Bytes, CallError> {
         let turn = object.words().into_iter().fold(offset / WINDOW_BYTES, u64::wrapping_add);
         self.attempts(Replica::is_current, async |_, copies| {
             if let [only] = copies {
@@ -103,7 +109,9 @@ impl Mirror {
             }
             let read = async |rank: usize| {
                 self.groups.atlas().host.sleep(HEDGE_TIME * rank as u32).await;
-                copies[(turn as usize % copies.len() + rank) % copies.len()].read(object, offset, length).await
+                copies[(turn as usize % copies.len() + rank) % copies.len()]
+                    .read(object, offset, length)
+                    .await
             };
             let mut reads: FuturesUnordered<_> = (0..copies.len()).map(read).collect();
             let first = reads.next().await.expect("there are copies");
@@ -126,7 +134,11 @@ impl Mirror {
 }
 
 /// Reads from all copies, and repairs as much as it can even if some block is bad in every one.
-async fn salvage(copies: &[Group], object: ObjectId, bytes: Range<u64>) -> Result<Bytes, CallError> {
+async fn salvage(
+    copies: &[Group],
+    object: ObjectId,
+    bytes: Range<u64>,
+) -> Result<Bytes, CallError> {
     let whole = bytes.start / BLOCK_BYTES * BLOCK_BYTES..bytes.end.next_multiple_of(BLOCK_BYTES);
     let (mut data, mut loss) = (Vec::new(), None);
     for start in whole.clone().step_by(REPAIR_BYTES_MAX) {
@@ -167,7 +179,9 @@ async fn pool(copies: &[Group], object: ObjectId, bytes: Range<u64>) -> Result<B
         let repair = Call::Repair { object, first: bytes.start / BLOCK_BYTES, data: data.clone() };
         match copy.change(repair).await {
             Ok(_) => tracing::warn!(group = copy.id.0, %object, "repaired a damaged copy"),
-            Err(error) => tracing::warn!(group = copy.id.0, %object, %error, "cannot repair a copy"),
+            Err(error) => {
+                tracing::warn!(group = copy.id.0, %object, %error, "cannot repair a copy")
+            }
         }
     }
     Ok(data)

@@ -67,7 +67,8 @@ impl Chores {
         for (&device, shards) in usages {
             for (shard, usage) in (0..).zip(shards).filter(|(_, usage)| usage.lost_blocks > 0) {
                 let known = earlier.get(&(device, shard));
-                let is_tried = known.is_some_and(|&(blocks, tried)| tried && usage.lost_blocks <= blocks);
+                let is_tried =
+                    known.is_some_and(|&(blocks, tried)| tried && usage.lost_blocks <= blocks);
                 damage.insert((device, shard), (usage.lost_blocks, is_tried));
             }
         }
@@ -85,10 +86,12 @@ impl Chores {
         loop {
             let (map, now) = (warden.atlas().map(), warden.host.now());
             let due = if warden.leads() { self.due(&map) } else { Vec::new() };
-            let is_wanted = |chore: &Chore| due.contains(chore) || self.running.borrow().contains(chore);
+            let is_wanted =
+                |chore: &Chore| due.contains(chore) || self.running.borrow().contains(chore);
             self.failures.borrow_mut().retain(|chore, _| is_wanted(chore));
             due.into_iter().for_each(|chore| self.start(warden, chore, now));
-            let retry = self.failures.borrow().values().map(|one| one.until).filter(|&at| at > now).min();
+            let retry =
+                self.failures.borrow().values().map(|one| one.until).filter(|&at| at > now).min();
             let changed = or(
                 warden.atlas().sees(|later| later.epoch != map.epoch),
                 self.ended.until(|| self.has_ended.take()),
@@ -101,7 +104,9 @@ impl Chores {
         let mut due = Vec::new();
         for (id, group) in map.numbered_groups() {
             let urgency = (group.current().count(), group.holds != GroupUse::Records);
-            for replica in group.replicas.iter().filter(|one| map.health_of(one.device) == Health::Up) {
+            for replica in
+                group.replicas.iter().filter(|one| map.health_of(one.device) == Health::Up)
+            {
                 due.extend(match replica.state {
                     ReplicaState::Current => None,
                     ReplicaState::Joining(_) => Some((None, Chore::Release(id, replica.device))),
@@ -149,16 +154,19 @@ impl Chores {
         let earlier = failures.remove(&chore);
         match (outcome, chore) {
             (Ok(()), Chore::Scrub(device, shard)) => {
-                self.damage.borrow_mut().entry((device, shard)).and_modify(|(_, tried)| *tried = true);
+                self.damage
+                    .borrow_mut()
+                    .entry((device, shard))
+                    .and_modify(|(_, tried)| *tried = true);
             }
             (Ok(()), _) => {}
             (Err(error), _) => {
                 let reason = (!error.is_overtaken()).then(|| error.to_string());
                 reason.iter().for_each(|reason| tracing::warn!(?chore, reason, "will try again"));
                 let grows = reason.is_some() && !matches!(chore, Chore::Release(..));
-                let pause = earlier.filter(|_| grows).map_or(RETRY_PAUSE_MIN, |earlier| {
-                    RETRY_PAUSE_MAX.min(earlier.pause * 2)
-                });
+                let pause = earlier
+                    .filter(|_| grows)
+                    .map_or(RETRY_PAUSE_MIN, |earlier| RETRY_PAUSE_MAX.min(earlier.pause * 2));
                 failures.insert(chore, Failure { reason, pause, until: now + pause });
             }
         }
@@ -172,7 +180,10 @@ async fn scrub(warden: &Warden, device: Uuid, shard: u32) -> Result<(), HealErro
         let mut next = Some(Bytes::new());
         while let Some(cursor) = next {
             let step = scrub_step(Some(&warden.groups), &shard, cursor).await?;
-            warden.pace.wait(step.verified_bytes, || warden.atlas().map().heal_bytes_per_second).await;
+            warden
+                .pace
+                .wait(step.verified_bytes, || warden.atlas().map().heal_bytes_per_second)
+                .await;
             next = step.next;
         }
         Ok::<_, CallError>(())

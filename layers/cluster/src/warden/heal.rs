@@ -14,7 +14,9 @@ use std::collections::BTreeMap;
 
 use futures_lite::future::{or, zip};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use plait_netproto::node::{Batch, Call, CallError, Epoch, Group, GroupId, Item, Stability, Survey};
+use plait_netproto::node::{
+    Batch, Call, CallError, Epoch, Group, GroupId, Item, Stability, Survey,
+};
 use plait_runtime::Pending;
 use uuid::Uuid;
 
@@ -56,7 +58,10 @@ pub(super) async fn so_long_as<T, E: Into<HealError>>(
 ) -> Result<T, HealError> {
     let map = warden.atlas().map();
     let has_moved = |later: &ClusterMap| {
-        later.nodes.iter().any(|node| map.node(node.id).is_some_and(|old| old.address != node.address))
+        later
+            .nodes
+            .iter()
+            .any(|node| map.node(node.id).is_some_and(|old| old.address != node.address))
     };
     let overtaken = async {
         warden.atlas().sees(|map| map.leader != warden.me || !holds(map) || has_moved(map)).await;
@@ -78,14 +83,19 @@ async fn advance(
     let edit = |map: &mut ClusterMap| {
         let state = state_of(map, group, device).filter(|_| map.leader == warden.me);
         let state = state.and_then(|state| next(map, state));
-        let (replica, state) = map.replica_mut(group, device).zip(state).ok_or(Objection::Overtaken)?;
+        let (replica, state) =
+            map.replica_mut(group, device).zip(state).ok_or(Objection::Overtaken)?;
         replica.state = state;
         Ok(())
     };
     warden.publish(edit).await
 }
 
-pub(super) async fn release(warden: &Warden, group: GroupId, device: Uuid) -> Result<(), HealError> {
+pub(super) async fn release(
+    warden: &Warden,
+    group: GroupId,
+    device: Uuid,
+) -> Result<(), HealError> {
     let next = |_: &ClusterMap, state| {
         matches!(state, ReplicaState::Joining(_)).then_some(ReplicaState::Partial)
     };
@@ -111,7 +121,8 @@ pub(super) async fn heal(warden: &Warden, group: GroupId, device: Uuid) -> Resul
         _ => false,
     };
     let work = async |map: &ClusterMap| {
-        let copy = |one: Replica, epoch| warden.groups.shard(map, one.device, one.shard, group, epoch);
+        let copy =
+            |one: Replica, epoch| warden.groups.shard(map, one.device, one.shard, group, epoch);
         // The map is watched instead of the source's fence, which may well rise meanwhile.
         let (from, to) = (copy(source, Epoch(u64::MAX)), copy(target, ticket));
         let is_paced = Cell::new(true);
@@ -189,11 +200,13 @@ impl Healer<'_> {
             return Ok(page.through);
         }
         let page = Survey { detailed: true, ..page };
-        let (wanted, found) = zip(self.from.survey(page.clone()), self.to.survey(page.clone())).await;
+        let (wanted, found) =
+            zip(self.from.survey(page.clone()), self.to.survey(page.clone())).await;
         let (wanted, found) = (wanted?, found?);
         let end = [page.through, wanted.stopped_at, found.stopped_at].into_iter().flatten().min();
         let mut extra: BTreeMap<_, _> = found.items.into_iter().collect();
-        let unlike = wanted.items.into_iter().filter(|(item, print)| extra.remove(item) != Some(*print));
+        let unlike =
+            wanted.items.into_iter().filter(|(item, print)| extra.remove(item) != Some(*print));
         let mut unlike: Vec<_> = unlike.map(|(item, _)| item).collect();
         unlike.splice(..0, extra.into_keys());
         self.copy(unlike, end.as_ref()).await.map(|()| end)
@@ -231,8 +244,13 @@ pub(super) async fn purge(warden: &Warden, group: GroupId, device: Uuid) -> Resu
         copy.fence().await?;
         loop {
             let page = Survey { after: None, through: None, limit: AT_ONCE, detailed: true };
-            let ops: Vec<_> =
-                copy.survey(page).await?.items.into_iter().map(|(item, _)| item.set_to(None)).collect();
+            let ops: Vec<_> = copy
+                .survey(page)
+                .await?
+                .items
+                .into_iter()
+                .map(|(item, _)| item.set_to(None))
+                .collect();
             if ops.is_empty() {
                 return Ok::<_, HealError>(copy.commit().await.map(drop)?);
             }

@@ -104,7 +104,7 @@ impl Warden {
         let (host, map) = (self.host.clone(), self.atlas().map());
         let endpoints = vec![map.warden_route(&map.hosts[0]).endpoint];
         let gate = Gate { host: host.clone(), key: self.atlas().key.clone(), endpoints };
-        let server = Server::new(&host, Rc::clone(&self));
+        let server = Server::new(&host, Rc::new(Desk(Rc::clone(&self))));
         let guard = gate.guard(
             async move || listener.accept().await,
             move |stream, hello| server.adopt(stream, hello.client),
@@ -192,7 +192,10 @@ fn has_dropped(old: &GroupEntry, new: &GroupEntry) -> bool {
     old.current().any(|replica| new.on(replica.device).is_none_or(|now| !now.is_current()))
 }
 
-impl Service for Warden {
+/// Answers other processes.
+struct Desk(Rc<Warden>);
+
+impl Service for Desk {
     type Request = WardenRequest;
     type Reply = WardenReply;
 
@@ -201,16 +204,19 @@ impl Service for Warden {
     }
 
     async fn handle(&self, _: ClientId, request: WardenRequest) -> WardenReply {
-        let latest = || Box::new(ClusterMap::clone(&self.atlas().map()));
+        let warden = &self.0;
+        let latest = || Box::new(ClusterMap::clone(&warden.atlas().map()));
         match request {
-            WardenRequest::Map { after } => WardenReply::Map((self.atlas().epoch() > after).then(latest)),
+            WardenRequest::Map { after } => {
+                WardenReply::Map((warden.atlas().epoch() > after).then(latest))
+            }
             WardenRequest::Amend(amendment) => {
-                WardenReply::Amended(self.amend(&amendment).await.map(|()| latest()))
+                WardenReply::Amended(warden.amend(&amendment).await.map(|()| latest()))
             }
             WardenRequest::Report => WardenReply::Report(Report {
-                healed_bytes: self.pace.total_bytes(),
-                store_error: self.store_error.borrow().clone(),
-                heal_error: self.chores.last_error(),
+                healed_bytes: warden.pace.total_bytes(),
+                store_error: warden.store_error.borrow().clone(),
+                heal_error: warden.chores.last_error(),
             }),
         }
     }

@@ -80,11 +80,12 @@ impl Watch {
             && matches!(map.devices[..], [DeviceEntry { health: Health::Up, .. }]);
         let asks_all = !is_alone && (warden.leads() || self.hosts.0.contains_key(&map.leader));
         let hosts = map.hosts.iter().filter(|host| host.id != warden.me);
-        let hosts = hosts.filter(|host| asks_all || host.id == map.leader).map(async |host| {
-            (host.id, warden.atlas().report_of(map, host).await.is_some())
-        });
+        let hosts = hosts
+            .filter(|host| asks_all || host.id == map.leader)
+            .map(async |host| (host.id, warden.atlas().report_of(map, host).await.is_some()));
         let devices = map.devices.iter().filter(|_| asks_all);
-        let devices = devices.map(async |device| (device.id, probe(warden, map, device).await.ok()));
+        let devices =
+            devices.map(async |device| (device.id, probe(warden, map, device).await.ok()));
         let asked = warden.host.now();
         let (hosts, devices) = zip(join_all(hosts), join_all(devices)).await;
         self.hosts.note(asked, hosts.into_iter());
@@ -134,15 +135,20 @@ impl Watch {
         let verdict = match self.devices.length(id, now) {
             None if self.usages.contains_key(&id) => Health::Up,
             // With nothing left to serve, waiting is better than failing.
-            Some(silence) if silence >= OUT_AFTER && !self.usages.is_empty() => health.max(Health::Out),
-            Some(silence) if silence >= GONE_AFTER && !self.usages.is_empty() => health.max(Health::Gone),
+            Some(silence) if silence >= OUT_AFTER && !self.usages.is_empty() => {
+                health.max(Health::Out)
+            }
+            Some(silence) if silence >= GONE_AFTER && !self.usages.is_empty() => {
+                health.max(Health::Gone)
+            }
             Some(silence) if silence >= DOWN_AFTER => health.max(Health::Down),
             _ => health,
         };
         let before = (verdict == Health::Out && health != verdict).then(|| map.clone());
         map.devices[at].health = verdict;
         if let Some(before) = before {
-            let rooms: Rooms = self.usages.iter().map(|(&id, shards)| (id, shards[0].room)).collect();
+            let rooms: Rooms =
+                self.usages.iter().map(|(&id, shards)| (id, shards[0].room)).collect();
             if require_room(&before, map, &rooms).is_err() {
                 map.devices[at].health = Health::Gone;
             }
@@ -152,10 +158,12 @@ impl Watch {
     /// Moves partitions off hosts that are down, and from the busiest host to the idlest.
     fn deal_partitions(&self, map: &mut ClusterMap) {
         let is_up = |map: &ClusterMap, id| map.host(id).is_some_and(|host| host.is_up);
-        let load = |map: &ClusterMap, id| map.partitions.iter().filter(|one| one.host == id).count();
+        let load =
+            |map: &ClusterMap, id| map.partitions.iter().filter(|one| one.host == id).count();
         for at in 0..map.partitions.len() {
             let answering = map.hosts.iter().map(|host| host.id);
-            let answering = answering.filter(|&id| is_up(map, id) && !self.hosts.0.contains_key(&id));
+            let answering =
+                answering.filter(|&id| is_up(map, id) && !self.hosts.0.contains_key(&id));
             let Some(idlest) = answering.min_by_key(|&id| load(map, id)) else { return };
             let from = map.partitions[at].host;
             if !is_up(map, from) || load(map, from) > load(map, idlest) + 1 {
@@ -166,7 +174,11 @@ impl Watch {
 }
 
 /// The commit waits for the disk if anything else does, so a disk that hangs is noticed too.
-async fn probe(warden: &Warden, map: &ClusterMap, device: &DeviceEntry) -> Result<Vec<Usage>, CallError> {
+async fn probe(
+    warden: &Warden,
+    map: &ClusterMap,
+    device: &DeviceEntry,
+) -> Result<Vec<Usage>, CallError> {
     let shards = (0..device.shards).map(async |shard| {
         let shard = warden.probes.shard(map, device.id, shard, GroupId(0), Epoch(u64::MAX));
         let (usage, committed) = zip(shard.usage(), shard.commit()).await;
@@ -182,7 +194,9 @@ fn log_changes(before: &ClusterMap, after: &ClusterMap) {
     for host in after.hosts.iter().filter(|host| !before.hosts.contains(host)) {
         tracing::warn!("host {} is {}", host.id.0, if host.is_up { "up" } else { "down" });
     }
-    for DeviceEntry { id, node, health, .. } in after.devices.iter().filter(|one| !before.devices.contains(one)) {
+    for DeviceEntry { id, node, health, .. } in
+        after.devices.iter().filter(|one| !before.devices.contains(one))
+    {
         tracing::warn!(device = %id, node = node.0, ?health, "a device's health has changed");
     }
     for id in after.partition_ids().filter(|&id| before.partition(id) != after.partition(id)) {

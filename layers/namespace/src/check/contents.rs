@@ -17,6 +17,9 @@ pub(super) async fn file(survey: &Survey<'_>, id: InodeId, file: FileState) -> R
     let has_head =
         file.head_blocks == 0 || survey.0.records.group.stat(survey.head_of(id)).await?.is_some();
     require!(has_head, "has lost the object with its first bytes");
+    let home = &survey.0.records.group;
+    let agree = !home.has_copies() || home.agree_on(survey.head_of(id)).await?;
+    require!(agree, "has copies of its first bytes that differ");
     Ok(())
 }
 
@@ -58,7 +61,7 @@ pub(super) async fn stripe(
     record: &[u8],
 ) -> Result<(), Problem> {
     let stripe: Stripe = decode(record)?;
-    let group = survey.0.groups.get(stripe.group)?;
+    let group = survey.0.groups.get(stripe.group);
     let Some(inode) = survey.owner(id).await? else { return Ok(()) };
     let in_use = |file: FileState| {
         index.bytes_within(inode.size) > 0 || file.writer.is_some() || file.trimming
@@ -72,6 +75,12 @@ pub(super) async fn stripe(
     require!(
         may_lack || group.stat(stripe.object(id, index)).await?.is_some(),
         "has lost the object of its stripe {}",
+        index.0
+    );
+    let may_differ = inode.file()?.trimming || inode.file()?.active.contains(index);
+    require!(
+        may_differ || !group.has_copies() || group.agree_on(stripe.object(id, index)).await?,
+        "has copies of its stripe {} that differ",
         index.0
     );
     Ok(())
@@ -94,11 +103,11 @@ pub(super) async fn object(
             stripe.is_some_and(|stripe| (stripe.group, stripe.born) == (group, born))
         }
         (Some((at, inode)), None) => {
-            inode.file().is_ok() && group == survey.group(at)?.id && object == survey.head_of(id)
+            inode.file().is_ok() && group == survey.group(at)?.id() && object == survey.head_of(id)
         }
     };
     require!(
-        in_use || survey.0.groups.get(group)?.stat(object).await?.is_none(),
+        in_use || survey.0.groups.get(group).stat(object).await?.is_none(),
         "belongs to no file"
     );
     Ok(())

@@ -9,10 +9,10 @@ mod survey;
 mod tree;
 
 use bytes::Bytes;
-use futures_util::future::join_all;
+use futures_util::future::{join_all, try_join_all};
 use plait_model::keys::{self, Table};
 use plait_model::{CheckCursor, Checked, FsError, InodeId, Kind, Refusal, StripeIndex};
-use plait_netproto::node::{GroupId, ObjectId};
+use plait_netproto::node::{Group, GroupId, ObjectId};
 
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
@@ -44,6 +44,8 @@ pub(crate) async fn check(
     cursor: Option<CheckCursor>,
 ) -> Result<Checked, Refusal> {
     let survey = Survey(namespace);
+    // Other partitions' records are read directly, which must not be from a stale copy.
+    namespace.groups.atlas().refresh().await;
     let step = async |txn: &mut Txn<'_>| {
         if !txn.namespace.rounds.open().is_empty() {
             return Err(Setback::NextRound);
@@ -76,7 +78,7 @@ async fn root(survey: &Survey<'_>) -> Result<(), Problem> {
 }
 
 async fn records(survey: &Survey<'_>, from: Bytes) -> Result<Checked, FsError> {
-    let page = survey.0.records.group.scan(from, Bytes::new(), STRETCH).await?;
+    let page = survey.0.records.group.scan(from.clone(), Bytes::new(), STRETCH).await?;
     let checks = page.iter().map(async |(key, value)| {
         if *key == keys::MOVER {
             return confirm(async || tree::mover(survey, value).await).await;
@@ -94,11 +96,23 @@ async fn records(survey: &Survey<'_>, from: Bytes) -> Result<Checked, FsError> {
         };
         confirm(check).await.map(|problem| format!("{id} {problem}"))
     });
-    let problems = join_all(checks).await.into_iter().flatten().collect();
+    let mut problems: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
+    problems.extend(confirm(async || copies_agree(survey, &from).await).await);
     // The groups are dealt out among the partitions.
     let first_group = objects_of(survey, survey.0.partition.0.into());
     let next = page.last().map(|(key, _)| CheckCursor::Records(keys::after(key))).or(first_group);
     Ok(Checked { examined: page.len() as u64, problems, next })
+}
+
+async fn copies_agree(survey: &Survey<'_>, from: &Bytes) -> Result<(), Problem> {
+    let group = &survey.0.records.group;
+    if group.has_copies() {
+        let scan = async |copy: &Group| copy.scan(from.clone(), Bytes::new(), STRETCH).await;
+        let pages = group.each(async |copies| try_join_all(copies.iter().map(&scan)).await).await?;
+        let agree = pages.windows(2).all(|pair| pair[0] == pair[1]);
+        require!(agree, "{} has copies of its records that differ", survey.0.partition);
+    }
+    Ok(())
 }
 
 async fn objects(
@@ -106,7 +120,12 @@ async fn objects(
     group: GroupId,
     after: Option<ObjectId>,
 ) -> Result<Checked, FsError> {
-    let page = survey.0.groups.get(group)?.objects(after, STRETCH).await?;
+    // What leads to the objects of a group that is out of reach has been reported already.
+    let page = match survey.0.groups.get(group).objects(after, STRETCH).await.map_err(FsError::from)
+    {
+        Err(FsError::Unavailable) => Vec::new(),
+        page => page?,
+    };
     let checks = page.iter().map(async |object| {
         let problem = confirm(async || contents::object(survey, group, object.id).await).await?;
         Some(format!("object {} in group {} {problem}", object.id, group.0))
@@ -119,5 +138,5 @@ async fn objects(
 }
 
 fn objects_of(survey: &Survey<'_>, group: u32) -> Option<CheckCursor> {
-    survey.0.groups.get(GroupId(group)).ok().map(|group| CheckCursor::Objects(group.id, None))
+    survey.0.groups.map().group(GroupId(group)).map(|_| CheckCursor::Objects(GroupId(group), None))
 }

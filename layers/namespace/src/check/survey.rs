@@ -1,9 +1,10 @@
 //! Reads any partition's records straight from its node.
 
 use bytes::Bytes;
+use plait_cluster::Mirror;
 use plait_model::keys::{self, Table};
 use plait_model::{FsError, Inode, InodeId, PartitionId, Stored, TransactionId, decode};
-use plait_netproto::node::{Group, ObjectId};
+use plait_netproto::node::ObjectId;
 use serde::de::DeserializeOwned;
 
 use crate::acts::Act;
@@ -18,11 +19,10 @@ const HOPS_MAX: usize = 256;
 pub(super) struct Survey<'a>(pub &'a Namespace);
 
 impl Survey<'_> {
-    pub(super) fn group(&self, partition: PartitionId) -> Result<&Group, FsError> {
-        let entry = self.0.groups.map().partitions.get(usize::from(partition.0));
-        self.0
-            .groups
-            .get(entry.ok_or_else(|| FsError::Io(format!("there is no {partition}")))?.group)
+    pub(super) fn group(&self, partition: PartitionId) -> Result<Mirror, FsError> {
+        let entry = self.0.groups.map().partitions.get(usize::from(partition.0)).copied();
+        let entry = entry.ok_or_else(|| FsError::Io(format!("there is no {partition}")))?;
+        Ok(self.0.groups.get(entry.group))
     }
 
     pub(super) async fn read<T: DeserializeOwned>(
@@ -65,7 +65,7 @@ impl Survey<'_> {
     }
 
     pub(super) async fn is_running(&self, errand: TransactionId) -> Result<bool, FsError> {
-        Topic::Errand.is_open(self.group(InodeId(errand.0).birthplace())?, errand.0).await
+        Topic::Errand.is_open(&self.group(InodeId(errand.0).birthplace())?, errand.0).await
     }
 
     /// Whether any partition has such an act still to do.
@@ -75,7 +75,7 @@ impl Survey<'_> {
             let look = async |intention| {
                 found |= matches!(intention, Intention::Errand(Errand { plan: Plan::Finish(acts), .. }) if acts.iter().any(&is_it));
             };
-            Topic::Errand.for_each(self.group(partition)?, look).await?;
+            Topic::Errand.for_each(&self.group(partition)?, look).await?;
         }
         Ok(found)
     }
