@@ -141,7 +141,7 @@ async fn directory(
     );
     let holds = survey.for_each(Table::Holds, id, |_| Ok(())).await?;
     require!(
-        holds == directory.holds.into(),
+        holds == u64::from(directory.holds),
         "counts {} held names but has {holds}",
         directory.holds
     );
