@@ -9,6 +9,7 @@
 
 mod amendment;
 mod atlas;
+mod etcd;
 mod folder;
 mod groups;
 mod imprint;
@@ -25,6 +26,7 @@ mod warden;
 
 pub use amendment::{Addresses, Amendment, Objection, Rooms};
 pub use atlas::{AmendError, Atlas};
+pub use etcd::{EtcdSettings, EtcdStore};
 pub use folder::{Folder, FolderError};
 pub use groups::Groups;
 pub use imprint::{read_imprint, write_imprint};
