@@ -1,5 +1,6 @@
 //! Blocking calls on one member's JSON gateway, over a connection that is kept.
 
+use std::io::ErrorKind;
 use std::time::{Duration, Instant};
 
 use serde::Deserialize;
@@ -111,8 +112,10 @@ impl Gateway {
         if let Some(token) = token {
             request = request.header("Authorization", token);
         }
-        let mut response = request.content_type("application/json").send(body)?;
-        let body = response.body_mut().with_config().limit(REPLY_BYTES_MAX).read_to_vec()?;
+        let response = request.content_type("application/json").send(body);
+        let mut response = response.map_err(|error| self.failure(error))?;
+        let body = response.body_mut().with_config().limit(REPLY_BYTES_MAX).read_to_vec();
+        let body = body.map_err(|error| self.failure(error))?;
         match response.status().as_u16() {
             200 => Ok(body),
             300..400 | 404 | 405 => Err(Failure::NotEtcd),
@@ -120,16 +123,23 @@ impl Gateway {
             _ => Err(Failure::Refused(reason(&body))),
         }
     }
-}
 
-impl From<ureq::Error> for Failure {
-    fn from(error: ureq::Error) -> Self {
-        match error {
-            ureq::Error::Timeout(_) => Self::Silent,
-            ureq::Error::BodyExceedsLimit(_) | ureq::Error::Protocol(_) => Self::NotEtcd,
-            ureq::Error::Io(error) => Self::Connection(error.to_string()),
-            error => Self::Connection(error.to_string()),
-        }
+    fn failure(&self, error: ureq::Error) -> Failure {
+        let error = match error {
+            ureq::Error::Timeout(_) => return Failure::Silent,
+            ureq::Error::BodyExceedsLimit(_) | ureq::Error::Protocol(_) => return Failure::NotEtcd,
+            error => error.into_io(),
+        };
+        // A member judges our certificate after the handshake, so its alert races with the request.
+        let may_be_us = match error.get_ref().and_then(|cause| cause.downcast_ref()) {
+            Some(rustls::Error::AlertReceived(_)) => true,
+            _ => matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset),
+        };
+        Failure::Connection(if may_be_us && self.url.starts_with("https:") {
+            format!("{error}; it may not accept this host's certificate")
+        } else {
+            error.to_string()
+        })
     }
 }
 
