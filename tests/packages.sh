@@ -13,3 +13,15 @@ need_packages() {
     "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qqy --no-install-recommends \
         -o DPkg::Lock::Timeout=300 "${missing[@]}" >&2
 }
+
+# unpack_program PACKAGE PROGRAM FOLDER: takes one program from a Debian package, without installing it.
+unpack_program() (
+    local scratch as_root=()
+    ((EUID == 0)) || as_root=(sudo)
+    echo "Unpacking $2 from $1" >&2
+    "${as_root[@]}" apt-get update -qq >&2
+    scratch=$(mktemp -d)
+    trap 'rm -rf "$scratch"' EXIT
+    (cd "$scratch" && apt-get download -qq "$1" >&2 && dpkg-deb --extract ./*.deb .)
+    install -D "$scratch/usr/bin/$2" "$3/$2"
+)

@@ -6,6 +6,8 @@ mod commands;
 mod conformance;
 mod damage;
 mod durability;
+mod etcd;
+mod etcd_server;
 mod failures;
 mod kernel;
 mod lifecycle;
