@@ -55,7 +55,7 @@ impl Target {
         Self(
             links
                 .into_iter()
-                .map(|link| Group { link, id: SCRATCH_GROUP, epoch: Epoch::default() })
+                .map(|link| Group::new(link, SCRATCH_GROUP, Epoch::default()))
                 .collect(),
         )
     }

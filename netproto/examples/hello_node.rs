@@ -39,7 +39,7 @@ fn start() -> Result<(), Box<dyn Error>> {
 async fn greet(host: &Host, address: SocketAddr, key: &Key) -> Result<(), Box<dyn Error>> {
     let shards = discover(host, address, key, Patience::UpTo(Duration::from_secs(10))).await?;
     let link = shards.into_iter().next().ok_or("the node has no shard")?;
-    let group = Group { link, id: GROUP, epoch: Epoch(1) };
+    let group = Group::new(link, GROUP, Epoch(1));
 
     // A test-and-set: the batch fails if another program has counted in between.
     let old = group.get(RUNS).await?;

@@ -97,7 +97,7 @@ mod tests {
             condition: None,
             data: data.into(),
         };
-        Request { group: GroupId(1), epoch: Epoch(1), call }
+        Request::new(GroupId(1), Epoch(1), call)
     }
 
     fn writes() -> impl Strategy<Value = Vec<Vec<u8>>> {

@@ -23,6 +23,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 use crate::cipher::Encrypted;
 use crate::frame::{VERSION, fill};
 use crate::key::Proof;
+use crate::node::Epoch;
 use crate::{Admitted, Bearer, Expiry, Key, Pass, TokenId};
 
 /// Starts a challenge, and the claim of a client that has the cluster's key.
@@ -148,6 +149,20 @@ struct Claim {
 struct ShownPass {
     token: U64,
     expires: U64,
+    issued: U64,
+}
+
+impl From<Pass> for ShownPass {
+    fn from(Pass { token, expires, issued }: Pass) -> Self {
+        Self { token: token.0.into(), expires: expires.0.into(), issued: issued.0.into() }
+    }
+}
+
+impl From<ShownPass> for Pass {
+    fn from(ShownPass { token, expires, issued }: ShownPass) -> Self {
+        let (token, expires) = (TokenId(token.get()), Expiry(expires.get()));
+        Self { token, expires, issued: Epoch(issued.get()) }
+    }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -209,9 +224,7 @@ async fn claim(
         owner: hello.endpoint.owner.into_bytes(),
         index: hello.endpoint.index.into(),
     };
-    let shown = key
-        .pass()
-        .map(|pass| ShownPass { token: pass.token.0.into(), expires: pass.expires.0.into() });
+    let shown = key.pass().map(ShownPass::from);
     let opening = Opening::new(if shown.is_some() { MAGIC_TOKEN } else { MAGIC });
     let said = [opening.as_bytes(), claim.as_bytes(), shown.as_slice().as_bytes()].concat();
     let (secret, label, challenge) = (key.secret(), channel.label(), challenge.as_bytes());
@@ -272,10 +285,7 @@ impl Doorman<'_> {
             if opening.magic == MAGIC_TOKEN { Some(receive(stream).await?) } else { None };
         let proof: Proof = receive(stream).await?;
         let said = [opening.as_bytes(), claim.as_bytes(), shown.as_slice().as_bytes()].concat();
-        let pass = shown.map(|shown| Pass {
-            token: TokenId(shown.token.get()),
-            expires: Expiry(shown.expires.get()),
-        });
+        let pass = shown.map(Pass::from);
         let own = self.key.secret();
         let secret = pass.map_or_else(|| own.clone(), |pass| own.of_token(pass));
         let (label, challenge) = (channel.label(), challenge.as_bytes());

@@ -167,8 +167,9 @@ impl Secret {
         self.mac(transcript).verify_slice(proof).is_ok()
     }
 
-    pub(crate) fn of_token(&self, Pass { token, expires }: Pass) -> Self {
-        Self(self.prove(&[b"token", &token.0.to_le_bytes(), &expires.0.to_le_bytes()]))
+    pub(crate) fn of_token(&self, Pass { token, expires, issued }: Pass) -> Self {
+        let words = [token.0, expires.0, issued.0].map(u64::to_le_bytes);
+        Self(self.prove(&[b"token", words.as_flattened()]))
     }
 
     fn mac(&self, transcript: &[&[u8]]) -> Hmac<Sha256> {

@@ -6,9 +6,9 @@ use std::time::{Duration, SystemTime};
 use serde::{Deserialize, Serialize};
 
 use crate::key::Secret;
+use crate::node::Epoch;
 use crate::tls::PublicKey;
-use crate::warrant::Warrant;
-use crate::{ClientId, Key};
+use crate::{ClientId, Key, Terms, Warrant};
 
 /// Chosen at random, and no secret.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -48,6 +48,8 @@ fn since_1970(time: SystemTime) -> Duration {
 pub struct Pass {
     pub token: TokenId,
     pub expires: Expiry,
+    /// Of the first map that listed the token. If this one or a later one does not, it is revoked.
+    pub issued: Epoch,
 }
 
 /// All that a client needs to connect without the cluster's key.
@@ -68,6 +70,10 @@ pub struct Bearer {
 }
 
 impl Bearer {
+    pub fn warrant(&self, terms: Terms) -> Warrant {
+        Warrant::seal(terms, &self.key)
+    }
+
     /// Whether the cluster made `warrant`, just as it is, for this client's token.
     pub fn owns(&self, warrant: &Warrant) -> bool {
         warrant.terms.token == self.pass.token && warrant.is_sealed_by(&self.key)

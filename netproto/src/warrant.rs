@@ -9,27 +9,27 @@ use crate::key::Proof;
 use crate::node::{Condition, Epoch, GroupId, ObjectId};
 use crate::{Expiry, Key, TokenId};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Right {
     Read,
     /// Includes reading.
     Write,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Terms {
     pub token: TokenId,
     pub group: GroupId,
     pub object: ObjectId,
     pub right: Right,
-    /// Without this bound a holder could fence everybody else out of the group.
+    /// For changes, which could otherwise pass any fence.
     pub epoch_max: Epoch,
     pub expires: Expiry,
     /// The warrant is void once this no longer holds in the group.
     pub condition: Condition,
 }
 
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Warrant {
     pub terms: Terms,
     seal: Proof,

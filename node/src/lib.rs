@@ -8,6 +8,7 @@
 //! again. A finished plan is journalled and applied in the same breath, so calls take no locks.
 #![forbid(unsafe_code)]
 
+mod access;
 mod batch;
 mod checked;
 mod checkpoint;

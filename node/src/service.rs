@@ -8,13 +8,13 @@ use plait_netproto::node::{
     Answer, Batch, Call, Intention, NodeError, ObjectId, ObjectInfo, Op, Purpose, Reply, Request,
     Room, Stability, Usage,
 };
-use plait_netproto::{ClientId, PAYLOAD_BYTES_MAX, Service};
+use plait_netproto::{Bearer, ClientId, PAYLOAD_BYTES_MAX, Service};
 
 use crate::draft::{Draft, Setback, number_of};
 use crate::keys::{self, PREFIX_BYTES, Table};
 use crate::objects::{self, BLOCK};
 use crate::shard::{Caller, fence_of};
-use crate::{Shard, batch, repair, scrub, survey, transfer};
+use crate::{Shard, access, batch, repair, scrub, survey, transfer};
 
 /// For a stripe of which every block has a stamp of its own.
 const OUTLINE_BYTES_MAX: usize = 64 << 10;
@@ -49,7 +49,11 @@ impl Service for Shard {
         bytes.min(PAYLOAD_BYTES_MAX)
     }
 
-    async fn handle(&self, _: ClientId, Request { group, epoch, call }: Request) -> Reply {
+    async fn handle_bearer(&self, bearer: &Bearer, request: Request) -> Option<Reply> {
+        Some(access::serve(self, bearer, request).await)
+    }
+
+    async fn handle(&self, _: ClientId, Request { group, epoch, call, .. }: Request) -> Reply {
         call.check_limits()?;
         let caller = Caller { group, epoch };
         match call {

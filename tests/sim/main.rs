@@ -2,6 +2,7 @@
 //! virtual time. A seed replays a run.
 #![cfg(test)]
 
+mod access;
 mod calls;
 mod cost;
 mod crashes;

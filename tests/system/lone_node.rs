@@ -72,7 +72,7 @@ impl LoneNode {
     pub(crate) fn with_shards<T>(&self, work: impl AsyncFnOnce(&Host, &[Group]) -> T) -> T {
         let outcome = plait_runtime::run(Placement::Anywhere, async |host, _| {
             let links = discover(&host, self.address, &self.key, Patience::UpTo(PATIENCE)).await;
-            let group = |link| Group { link, id: GroupId(1), epoch: Epoch(1) };
+            let group = |link| Group::new(link, GroupId(1), Epoch(1));
             work(&host, &links.unwrap().into_iter().map(group).collect::<Vec<_>>()).await
         });
         outcome.unwrap()

@@ -87,8 +87,7 @@ async fn pass(
     progress: &ProgressBar,
 ) -> anyhow::Result<()> {
     let device = link.route().endpoint.owner;
-    let (shard, mut next) =
-        (Group { link, id: GroupId(0), epoch: Epoch::default() }, Some(Bytes::new()));
+    let (shard, mut next) = (Group::new(link, GroupId(0), Epoch::default()), Some(Bytes::new()));
     while let Some(cursor) = next {
         let step = shard.scrub(cursor).await?;
         progress.inc(step.verified_bytes);

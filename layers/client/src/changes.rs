@@ -55,6 +55,7 @@ impl Tickets {
 
 /// Returns the attributes of the inode that got a name, if one did.
 pub(crate) async fn change(shared: &Shared, change: Change) -> Result<Option<Attributes>, FsError> {
+    shared.access.may_change()?;
     let is_likely = || {
         shared.profile.caches
             && shared.cache.find(change.subject()).is_some_and(|node| is_ours(shared, &node))

@@ -13,6 +13,7 @@ use plait_model::{
 };
 use plait_runtime::Host;
 
+use crate::access::{self, Access};
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::{Life, Shared};
 use crate::space::BANK;
@@ -65,9 +66,11 @@ impl Client {
         cluster: &Cluster,
         options: &Options,
     ) -> Result<Self, FsError> {
-        let client = Self(Rc::new(Owner(Shared::new(host, cluster, options))));
+        let client =
+            Self(Rc::new(Owner(Shared::new(host, cluster, Access::of(cluster)?, options))));
         let shared = client.shared();
         shared.spawn(async |shared| flusher::run(shared).await);
+        shared.spawn(async |shared| access::watch(shared).await);
         shared.spawn(async |shared| shared.cache.tend(shared).await);
         shared.spawn(async |shared| {
             shared.aged.until(|| shared.life.get() == Life::Abandoned).await;
@@ -92,6 +95,16 @@ impl Client {
         &self.0.0
     }
 
+    /// The top of the tree, or of a token's subtree.
+    pub fn root(&self) -> InodeId {
+        self.shared().access.root
+    }
+
+    /// Fails if this client's token is for reading only.
+    pub fn may_change(&self) -> Result<(), FsError> {
+        Ok(self.shared().access.may_change()?)
+    }
+
     /// Saves all changes, and gives up all leases and locks. Without this the servers wait a while
     /// for the client to come back. Fails as [`sync`](Self::sync) does.
     pub async fn disconnect(self) -> Result<(), FsError> {
@@ -112,9 +125,9 @@ impl Client {
         queries::lookup(self.shared(), &place).await
     }
 
-    /// Looks up a path from the root. It follows no symbolic link, and takes no `..`.
+    /// Looks up a path from the [root](Self::root). It follows no symbolic link, and takes no `..`.
     pub async fn resolve(&self, path: &[u8]) -> Result<Attributes, FsError> {
-        let mut found = self.attributes(InodeId::ROOT).await?;
+        let mut found = self.attributes(self.root()).await?;
         for name in path.split(|&byte| byte == b'/').filter(|&name| !matches!(name, b"" | b".")) {
             found = self.lookup(Place { parent: found.id, name: Name::new(name)? }).await?;
         }

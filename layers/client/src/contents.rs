@@ -4,17 +4,19 @@ use std::rc::Rc;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::future::try_join_all;
+use plait_cluster::Mirror;
 use plait_model::{
     AttributeChanges, Attributes, BLOCK_BYTES, Blocks, Body, Edit, FILE_BYTES_MAX, FsError,
     HEAD_BYTES, Inode, Level, Piece, Work, keys,
 };
+use plait_netproto::Right;
 use plait_netproto::node::{CallError, NodeError};
 
 use crate::backlog::{ENTRY_BYTES, Receipt};
 use crate::node::Node;
 use crate::shared::Shared;
 use crate::stripes::{self, Site};
-use crate::{leases, space};
+use crate::{access, leases, space};
 
 /// The most that one read returns or one write takes.
 const TRANSFER_BYTES_MAX: usize = 64 << 20;
@@ -99,11 +101,9 @@ async fn read_piece(
     let Some(Site { group, object }) = site else {
         return Ok(BytesMut::zeroed(piece.length()).freeze());
     };
-    let data = match shared
-        .groups
-        .get(group)
-        .read(object, piece.object_offset(), piece.length() as u32)
-        .await
+    let (offset, length) = (piece.object_offset(), piece.length() as u32);
+    let read = async |group: Mirror| group.read(object, offset, length).await;
+    let data = match access::on_group(shared, (group, &[(object, Right::Read)]), None, read).await?
     {
         Err(CallError::Node(NodeError::NoSuchObject)) => Bytes::new(),
         data => data?,

@@ -32,6 +32,9 @@ pub(crate) async fn hold<'a>(
     node: &'a Node,
     level: Level,
 ) -> Result<Counted<'a>, FsError> {
+    if level == Level::Exclusive {
+        shared.access.may_change()?;
+    }
     loop {
         node.changed.until(|| level < Level::Shared || !node.lease.get().yielding).await;
         if !covers(shared, node, level) {

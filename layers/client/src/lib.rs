@@ -28,6 +28,7 @@
 //! ```
 #![forbid(unsafe_code)]
 
+mod access;
 mod backlog;
 mod cache;
 mod changes;
@@ -57,8 +58,8 @@ pub use downstream::Downstream;
 pub use file::File;
 pub use plait_cluster::{Cluster, Folder};
 pub use plait_model::{
-    AttributeChanges, Attributes, Cookie, DeviceNumber, DirEntry, FsError, InodeId, Kind, Listing,
-    Lock, LockClass, LockMode, LockOwner, Mode, Name, NewKind, NewNode, Owner, PartitionId, Place,
-    Printable, RenameMode, Seat, SetTime, Timestamp, Usage, XattrMode,
+    AttributeChanges, Attributes, Cookie, Denial, DeviceNumber, DirEntry, FsError, InodeId, Kind,
+    Listing, Lock, LockClass, LockMode, LockOwner, Mode, Name, NewKind, NewNode, Owner,
+    PartitionId, Place, Printable, RenameMode, Seat, SetTime, Timestamp, Usage, XattrMode,
 };
 pub use ranges::Sought;

@@ -247,7 +247,7 @@ impl<'a> Direct<'a> {
 
     async fn apply(&mut self, site: Site, op: Op) -> Result<(), FsError> {
         let apply =
-            async || stripes::apply(self.shared, self.node, self.era, site.group, op.clone()).await;
+            async || stripes::apply(self.shared, self.node, self.era, site, op.clone()).await;
         self.is_ahead = true;
         let outcome = space::with_room(self.shared, apply).await;
         // A full device may have refused what another copy has taken.

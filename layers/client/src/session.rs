@@ -7,7 +7,8 @@ use std::time::{Duration, Instant};
 use futures_lite::future::or;
 use plait_cluster::Cluster;
 use plait_model::{
-    Answer, Era, FsError, LEASE_TIME, PartitionId, Pool, Refusal, Release, Reply, Request, Standing,
+    Answer, Denial, Era, FsError, LEASE_TIME, PartitionId, Pool, Refusal, Release, Reply, Request,
+    Standing,
 };
 use plait_netproto::{Broken, ClientId, Link, Patience};
 use plait_runtime::{Host, Signal, Turns};
@@ -106,7 +107,9 @@ impl Session {
         request: impl Fn() -> Request,
     ) -> Result<Answer, Refusal> {
         let exchange = async |connection: &Rc<Connection>| {
-            self.attach(shared, connection).await?;
+            if let Err(denial) = self.attach(shared, connection).await? {
+                return Ok(Err(denial.into()));
+            }
             if era.is_some() && era != self.era() {
                 return Ok(Err(FsError::Evicted.into()));
             }
@@ -130,11 +133,23 @@ impl Session {
                 return Err(disconnected().into());
             }
             let attempt = async || self.link.attempt(&exchange).await;
-            match shared.groups.atlas().follow(self.partition, &self.link, attempt).await? {
+            let atlas = shared.groups.atlas();
+            let outcome = atlas.follow(self.partition, &self.link, attempt).await;
+            match outcome.unwrap_or_else(|error| Err(error.into())) {
                 Err(Refusal::Again) => {}
+                Err(Refusal::Failed(FsError::Denied(denial))) if denial.is_final() => {
+                    atlas.deny(denial);
+                    self.lapse();
+                    return Err(denial.into());
+                }
                 outcome => return outcome,
             }
         }
+    }
+
+    /// Stops trusting the leases.
+    pub(crate) fn lapse(&self) {
+        self.valid_until.set(None);
     }
 
     fn renew(&self, sent: Instant, doubt: Duration) {
@@ -142,12 +157,16 @@ impl Session {
         self.valid_until.update(|until| until.max(Some(sent + time)));
     }
 
-    async fn attach(&self, shared: &Shared, connection: &Rc<Connection>) -> Result<(), Broken> {
+    async fn attach(
+        &self,
+        shared: &Shared,
+        connection: &Rc<Connection>,
+    ) -> Result<Result<(), Denial>, Broken> {
         let is_attached = || {
             self.attached.borrow().as_ref().is_some_and(|current| Rc::ptr_eq(current, connection))
         };
         if is_attached() {
-            return Ok(());
+            return Ok(Ok(()));
         }
         let _turn = self.attaching.take().await;
         while !is_attached() {
@@ -164,6 +183,7 @@ impl Session {
                     self.attached.replace(Some(Rc::clone(connection)));
                 }
                 Err(Refusal::Again) => {}
+                Err(Refusal::Failed(FsError::Denied(denial))) => return Ok(Err(denial)),
                 Err(refusal) => {
                     tracing::error!(?refusal, "{} will not take this client yet", self.partition);
                     shared.host.sleep(REFUSAL_PAUSE).await;
@@ -178,7 +198,7 @@ impl Session {
                 or(session.released.until(|| session.detaching.get()), keep_up).await;
             });
         }
-        Ok(())
+        Ok(Ok(()))
     }
 
     /// Fetches news, renews the leases, and attaches again after a restart.
@@ -197,9 +217,9 @@ impl Session {
         }
         self.detaching.set(true);
         self.released.notify();
-        self.valid_until.set(None);
+        self.lapse();
         drop(self.call(shared, Request::Detach).await);
-        self.valid_until.set(None);
+        self.lapse();
     }
 
     pub(crate) fn release(&self, release: Release) {

@@ -9,6 +9,7 @@ use plait_model::{FsError, PartitionId, Profile, Timestamp, View};
 use plait_netproto::{ClientId, Patience};
 use plait_runtime::{Host, Signal};
 
+use crate::access::Access;
 use crate::backlog::Backlog;
 use crate::cache::Cache;
 use crate::changes::Tickets;
@@ -21,6 +22,7 @@ use crate::{Downstream, Options};
 pub(crate) struct Shared {
     pub host: Host,
     pub groups: Groups,
+    pub access: Access,
     pub view: View,
     pub profile: Profile,
     pub sessions: Vec<Session>,
@@ -45,11 +47,17 @@ pub(crate) enum Life {
 }
 
 impl Shared {
-    pub(crate) fn new(host: &Host, cluster: &Cluster, options: &Options) -> Rc<Self> {
+    pub(crate) fn new(
+        host: &Host,
+        cluster: &Cluster,
+        access: Access,
+        options: &Options,
+    ) -> Rc<Self> {
         let (id, share) = (ClientId(host.random_u64()), options.cache_bytes / 4);
         Rc::new_cyclic(|this| Self {
             host: host.clone(),
             groups: Groups::new(host, cluster, Patience::Endless),
+            access,
             view: View::MAIN,
             profile: Profile { caches: options.write_behind, seat: options.seat },
             sessions: cluster

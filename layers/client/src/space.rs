@@ -39,6 +39,7 @@ impl Space {
 
 /// Waits for room in the backlog, and asks for space unless `bytes` are covered.
 pub(crate) async fn prepare(shared: &Shared, bytes: usize) -> Result<(), FsError> {
+    shared.access.may_change()?;
     let space = &shared.space;
     let is_short = || {
         space.credit_bytes.get() < bytes as u64

@@ -5,9 +5,12 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
+use plait_cluster::Mirror;
 use plait_model::{Era, FsError, Request, Stripe, StripeIndex};
+use plait_netproto::Right;
 use plait_netproto::node::{Batch, CallError, Condition, GroupId, NodeError, ObjectId, Op};
 
+use crate::access::{self, Need};
 use crate::node::Node;
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::Shared;
@@ -110,26 +113,32 @@ pub(crate) async fn write(
     site: Site,
     pieces: &[(u64, Bytes)],
 ) -> Result<(), FsError> {
-    let (group, generation) = (shared.groups.get(site.group), shared.view.generation);
-    let write = async |condition| group.write(&condition, site.object, generation, pieces).await;
-    fenced(shared, node, era, write).await
+    let write = async |group: Mirror, condition| {
+        group.write(&condition, site.object, shared.view.generation, pieces).await
+    };
+    fenced(shared, node, era, (site.group, &[(site.object, Right::Write)]), write).await
 }
 
+/// `op` changes the object at `site`.
 pub(crate) async fn apply(
     shared: &Shared,
     node: &Node,
     era: Option<Era>,
-    group: GroupId,
+    site: Site,
     op: Op,
 ) -> Result<(), FsError> {
-    let (group, generation) = (shared.groups.get(group), shared.view.generation);
+    let (generation, mut needs) = (shared.view.generation, vec![(site.object, Right::Write)]);
+    if let Op::Clone { source, .. } = op {
+        needs.push((source, Right::Read));
+    }
     let batch = |condition| Batch {
         conditions: vec![condition],
         ops: vec![op.clone()],
         generation,
         ..Batch::default()
     };
-    fenced(shared, node, era, async |condition| group.batch(batch(condition)).await).await
+    let apply = async |group: Mirror, condition| group.batch(batch(condition)).await;
+    fenced(shared, node, era, (site.group, &needs), apply).await
 }
 
 /// A new token is to be had only while `era` lasts.
@@ -137,7 +146,8 @@ async fn fenced<T>(
     shared: &Shared,
     node: &Node,
     era: Option<Era>,
-    change: impl AsyncFn(Condition) -> Result<T, CallError>,
+    target: (GroupId, &[Need]),
+    change: impl AsyncFn(Mirror, Condition) -> Result<T, CallError>,
 ) -> Result<(), FsError> {
     let session = shared.session(node.partition.get())?;
     loop {
@@ -146,7 +156,8 @@ async fn fenced<T>(
             .get()
             .filter(|standing| Some(standing.era) == era)
             .ok_or(FsError::Evicted)?;
-        match change(standing.token.condition(session.partition)).await {
+        let call = async |group| change(group, standing.token.condition(session.partition)).await;
+        match access::on_group(shared, target, era, call).await? {
             Err(CallError::Node(NodeError::ConditionFailed(_))) => {}
             Err(CallError::Node(NodeError::NoSuchObject)) => return Err(FsError::NotFound),
             outcome => return Ok(outcome.map(drop)?),

@@ -7,9 +7,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use futures_lite::future::{or, zip};
-use plait_model::{FsError, PartitionId};
+use plait_model::{Denial, FsError, PartitionId};
 use plait_netproto::node::Epoch;
-use plait_netproto::{Key, Link, LinkError, Message, Patience, Route};
+use plait_netproto::{HandshakeError, Key, Link, LinkError, Message, Patience, Route};
 use plait_runtime::{Host, Signal, Turns};
 
 use crate::warden::{Report, WardenReply, WardenRequest};
@@ -35,6 +35,11 @@ pub struct Atlas {
     /// However many wait for a later map, one asks.
     asking: Turns,
     hurried: Signal,
+    /// Counts the calls of [`refresh_in_turn`](Self::refresh_in_turn) that have asked.
+    refreshes: Cell<u64>,
+    refreshing: Turns,
+    /// Why this process's token has ended.
+    denial: Cell<Option<Denial>>,
     pub(crate) changed: Signal,
 }
 
@@ -53,9 +58,23 @@ pub enum AmendError {
 impl Atlas {
     pub fn new(host: &Host, cluster: &Cluster) -> Rc<Self> {
         let (floor, wardens, asked, asking, hurried, changed) = Default::default();
+        let (refreshes, refreshing, denial) = Default::default();
         let (host, key, map) =
             (host.clone(), cluster.key.clone(), Rc::new(cluster.map.clone()).into());
-        Rc::new(Self { host, key, map, floor, wardens, asked, asking, hurried, changed })
+        Rc::new(Self {
+            host,
+            key,
+            map,
+            floor,
+            wardens,
+            asked,
+            asking,
+            hurried,
+            refreshes,
+            refreshing,
+            denial,
+            changed,
+        })
     }
 
     /// The latest that this process has seen.
@@ -138,6 +157,14 @@ impl Atlas {
                     later.into_iter().for_each(|map| self.adopt(*map));
                     true
                 }
+                Some(Ok(WardenReply::Denied(denial))) => {
+                    self.deny(denial);
+                    true
+                }
+                Some(Err(LinkError::Refused { cause: HandshakeError::Expired, .. })) => {
+                    self.deny(Denial::Expired);
+                    true
+                }
                 _ => {
                     self.warden(&map, host).hang_up();
                     false
@@ -147,6 +174,27 @@ impl Atlas {
         let others: Vec<_> = map.hosts.iter().filter(|host| host.id != map.leader).collect();
         let other = others.get(self.host.random_u64() as usize % others.len().max(1)).copied();
         zip(ask(map.host(map.leader)), ask(other)).await != (false, false)
+    }
+
+    /// Refreshes, with one question for all the callers that were waiting when it was put.
+    pub async fn refresh_in_turn(&self) {
+        let before = self.refreshes.get();
+        let _turn = self.refreshing.take().await;
+        if self.refreshes.get() == before {
+            self.refreshes.set(before + 1);
+            self.refresh().await;
+        }
+    }
+
+    /// Notes that this process's token has ended. Calls on partitions fail from now on.
+    pub fn deny(&self, denial: Denial) {
+        self.denial.set(Some(denial));
+        self.changed.notify();
+    }
+
+    /// Waits for this process's token to end, which the cluster's key never does.
+    pub async fn denied(&self) -> Denial {
+        self.changed.wait_for(|| self.denial.get()).await
     }
 
     /// Has any warden change the map, and takes the result.
@@ -209,6 +257,9 @@ impl Atlas {
         call: impl AsyncFn() -> Result<T, LinkError>,
     ) -> Result<T, FsError> {
         loop {
+            if let Some(denial) = self.denial.get() {
+                return Err(denial.into());
+            }
             let is_lost = |map: &ClusterMap| !map.is_available(map.partition(partition).group);
             if is_lost(&self.map()) && Box::pin(self.is_still(is_lost)).await {
                 return Err(FsError::Unavailable);
@@ -216,8 +267,11 @@ impl Atlas {
             let route = self.map().partition_route(partition);
             link.redirect(route);
             let moved = async {
-                let has_moved =
-                    |map: &ClusterMap| map.partition_route(partition) != route || is_lost(map);
+                let has_moved = |map: &ClusterMap| {
+                    map.partition_route(partition) != route
+                        || is_lost(map)
+                        || self.denial.get().is_some()
+                };
                 self.until(SERVER_SLOW, has_moved).await;
                 // The request may be waiting in a queue, and must not be served after a later one.
                 link.hang_up();

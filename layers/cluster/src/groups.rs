@@ -77,7 +77,7 @@ impl Groups {
         }
         let route = map.shard_route(device, shard);
         let connect = || Rc::new(Link::new(&atlas.host, route, atlas.key.clone(), *patience));
-        Group { link: Rc::clone(links.entry(route).or_insert_with(connect)), id, epoch }
+        Group::new(Rc::clone(links.entry(route).or_insert_with(connect)), id, epoch)
     }
 
     pub(crate) fn new_stamp(&self) -> Stamp {

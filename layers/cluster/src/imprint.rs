@@ -26,7 +26,7 @@ pub async fn write_imprint(
     // A full device has to keep up too.
     let batch = Batch { ops: ops.collect(), purpose: Purpose::Freeing, ..Batch::default() };
     for call in [Call::Fence, Call::Batch(batch)] {
-        let reply = shard(Request { group: GROUP, epoch: map.epoch, call }).await?;
+        let reply = shard(Request::new(GROUP, map.epoch, call)).await?;
         reply.map_err(|error| FsError::Io(error.to_string()))?;
     }
     Ok(())
@@ -37,7 +37,7 @@ pub async fn read_imprint(
     shard: impl AsyncFn(Request) -> Result<Reply, FsError>,
 ) -> Result<Option<ClusterMap>, FsError> {
     let call = Call::Scan { from: Bytes::new(), to: Bytes::new(), limit: PARTS_MAX };
-    let parts = match shard(Request { group: GROUP, epoch: Epoch(u64::MAX), call }).await? {
+    let parts = match shard(Request::new(GROUP, Epoch(u64::MAX), call)).await? {
         Ok(Answer::Scanned(parts)) if parts.is_empty() => return Ok(None),
         Ok(Answer::Scanned(parts)) => parts,
         Ok(_) => return Err(FsError::Invalid),

@@ -9,6 +9,7 @@
 
 mod amendment;
 mod atlas;
+mod entrance;
 mod etcd;
 mod folder;
 mod groups;
@@ -26,6 +27,7 @@ mod warden;
 
 pub use amendment::{Addresses, Amendment, Objection, Rooms};
 pub use atlas::{AmendError, Atlas};
+pub use entrance::Entrance;
 pub use etcd::{EtcdSettings, EtcdStore};
 pub use folder::{Folder, FolderError};
 pub use groups::Groups;

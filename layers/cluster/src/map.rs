@@ -264,6 +264,10 @@ impl ClusterMap {
         self.devices.iter().find(|device| device.id == id)
     }
 
+    pub fn token(&self, id: TokenId) -> Option<&TokenEntry> {
+        self.tokens.iter().find(|token| token.id == id)
+    }
+
     pub fn group(&self, id: GroupId) -> Option<&GroupEntry> {
         self.groups.get(id.0 as usize)
     }
@@ -285,7 +289,11 @@ impl ClusterMap {
     }
 
     pub fn warden_route(&self, host: &HostEntry) -> Route {
-        Route { address: host.warden, endpoint: Endpoint { owner: self.id, index: u32::MAX } }
+        Route { address: host.warden, endpoint: Self::warden_endpoint(self.id) }
+    }
+
+    pub fn warden_endpoint(cluster: Uuid) -> Endpoint {
+        Endpoint { owner: cluster, index: u32::MAX }
     }
 
     pub fn health_of(&self, device: Uuid) -> Health {

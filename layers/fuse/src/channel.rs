@@ -40,7 +40,10 @@ pub async fn serve(
     fcntl(&device, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     let device = Rc::new(device);
     let notifier = Rc::new(Notifier::new(host, ring, &device, launcher));
-    client.set_downstream(Box::new(Kernel(Rc::downgrade(&notifier))));
+    client.set_downstream(Box::new(Kernel {
+        notifier: Rc::downgrade(&notifier),
+        root: client.root(),
+    }));
     let dispatcher = Rc::new(Dispatcher::new(client));
     let (writeback, interrupts) = (Rc::new(Writeback::default()), Rc::new(Interrupts::default()));
     let places = Arc::new(Semaphore::new(WRITES_MAX));

@@ -31,7 +31,7 @@ impl Dispatcher {
         header: &abi::InHeader,
         mut arguments: Arguments,
     ) -> Result<Bytes, Errno> {
-        let (client, files, node) = (&self.client, &self.files, InodeId(header.node));
+        let (client, files, node) = (&self.client, &self.files, self.subject(header));
         let acls = &self.acls;
         let nothing = |()| Bytes::new();
         Ok(match header.opcode {
@@ -124,6 +124,10 @@ impl Dispatcher {
         true
     }
 
+    fn subject(&self, header: &abi::InHeader) -> InodeId {
+        translate::inode_of(&self.client, header.node)
+    }
+
     pub(crate) async fn sync_all(&self) -> Result<(), Errno> {
         Ok(self.client.sync().await?)
     }
@@ -133,7 +137,7 @@ impl Dispatcher {
         header: &abi::InHeader,
         request: abi::SetattrIn,
     ) -> Result<Bytes, Errno> {
-        let (node, changes) = (InodeId(header.node), translate::changes(&request));
+        let (node, changes) = (self.subject(header), translate::changes(&request));
         if changes.size.is_some() && changes.mode.is_none() {
             self.files.drop_privileges(header, node).await?;
         }

@@ -43,6 +43,9 @@ impl Files {
     }
 
     pub(crate) async fn open(&self, id: InodeId, request: abi::OpenIn) -> Result<Bytes, FsError> {
+        if request.flags & libc::O_ACCMODE != libc::O_RDONLY {
+            self.client.may_change()?;
+        }
         Ok(self.open_reply(self.client.open(id).await?, request.flags))
     }
 

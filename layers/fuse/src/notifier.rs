@@ -19,6 +19,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use crate::abi;
 use crate::invalidator::{Order, Report};
 use crate::mount::clone_device;
+use crate::translate::ROOT_NODE;
 
 /// Each takes a thread. Their orders and reports also fit the socket, so no write to it blocks.
 const ORDERS_MAX: usize = 64;
@@ -46,7 +47,11 @@ struct Invalidator {
 }
 
 /// What the client has, which must not keep the device open.
-pub(crate) struct Kernel(pub Weak<Notifier>);
+pub(crate) struct Kernel {
+    pub notifier: Weak<Notifier>,
+    /// What the mount has at its top.
+    pub root: InodeId,
+}
 
 impl Notifier {
     pub(crate) fn new(host: &Host, ring: &Ring, device: &Rc<OwnedFd>, launcher: Launcher) -> Self {
@@ -136,11 +141,13 @@ impl Invalidator {
 
 impl Kernel {
     async fn invalidate(&self, id: InodeId, offset: i64) -> io::Result<()> {
+        let node = if id == self.root { ROOT_NODE } else { id.0 };
         let attempt = async || {
-            let Some(invalidator) = self.0.upgrade().map(|notifier| notifier.invalidator()) else {
+            let Some(invalidator) = self.notifier.upgrade().map(|notifier| notifier.invalidator())
+            else {
                 return Ok(());
             };
-            invalidator?.order(abi::InvalidateInode { node: id.0, offset, length: 0 }).await
+            invalidator?.order(abi::InvalidateInode { node, offset, length: 0 }).await
         };
         match attempt().await {
             // Somebody has killed it.

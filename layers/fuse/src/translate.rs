@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use plait_client::{
-    AttributeChanges, Attributes, Client, DeviceNumber, FsError, InodeId, Kind, Name, NewKind,
-    Place, SetTime, Timestamp, Usage,
+    AttributeChanges, Attributes, Client, Denial, DeviceNumber, FsError, InodeId, Kind, Name,
+    NewKind, Place, SetTime, Timestamp, Usage,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -41,6 +41,10 @@ impl From<FsError> for Errno {
             FsError::AttributeNameTooLong => libc::ERANGE,
             FsError::NotSupported => libc::EOPNOTSUPP,
             FsError::AccessDenied => libc::EACCES,
+            FsError::Denied(Denial::ReadOnly) => libc::EROFS,
+            FsError::Denied(Denial::Outside | Denial::NeedsKey) => libc::EACCES,
+            FsError::Denied(Denial::Revoked) => libc::EKEYREVOKED,
+            FsError::Denied(Denial::Expired) => libc::EKEYEXPIRED,
             FsError::PastEnd => libc::ENXIO,
             FsError::Locked => libc::EAGAIN,
             FsError::Deadlock => libc::EDEADLK,
@@ -52,6 +56,13 @@ impl From<FsError> for Errno {
             }
         })
     }
+}
+
+/// The kernel's number for the top of any mount. All others are inodes' own.
+pub(crate) const ROOT_NODE: u64 = 1;
+
+pub(crate) fn inode_of(client: &Client, node: u64) -> InodeId {
+    if node == ROOT_NODE { client.root() } else { InodeId(node) }
 }
 
 /// The part of a request that has yet to be read.

@@ -70,7 +70,8 @@ pub(crate) async fn rename(
         libc::RENAME_EXCHANGE => RenameMode::Exchange,
         _ => return Err(Errno(libc::EINVAL)),
     };
-    client.rename(names.place(parent)?, names.place(InodeId(rename.new_parent))?, mode).await?;
+    let new_parent = translate::inode_of(client, rename.new_parent);
+    client.rename(names.place(parent)?, names.place(new_parent)?, mode).await?;
     Ok(Bytes::new())
 }
 
@@ -83,8 +84,8 @@ pub(crate) async fn list(
         .list(directory, Cookie(read.offset), read.size / DIRENT_BYTES)
         .await
         .map_err(FsError::of_parent)?;
-    let dots =
-        [(&b"."[..], directory, Kind::Directory, 1), (b"..", page.parent, Kind::Directory, 2)];
+    let parent = if directory == client.root() { directory } else { page.parent };
+    let dots = [(&b"."[..], directory, Kind::Directory, 1), (b"..", parent, Kind::Directory, 2)];
     let entries = page
         .entries
         .iter()

@@ -15,6 +15,7 @@ use zerocopy::FromBytes;
 use crate::abi::{self, opcode};
 use crate::dispatch::BACKGROUND_MAX;
 use crate::translate::Errno;
+use crate::translate::ROOT_NODE;
 
 const POLL_PAUSE: Duration = Duration::from_millis(1);
 
@@ -46,7 +47,7 @@ impl Writeback {
         let class = match header.opcode {
             opcode::WRITE if is_of_pages() => Class::PageWrite,
             opcode::READ | opcode::RELEASE | opcode::RELEASEDIR => Class::Background,
-            opcode::FSYNCDIR if header.node == plait_client::InodeId::ROOT.0 => Class::Barrier,
+            opcode::FSYNCDIR if header.node == ROOT_NODE => Class::Barrier,
             _ => Class::Other,
         };
         self.counter(class).inspect(|counter| counter.update(|count| count + 1));

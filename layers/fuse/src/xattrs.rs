@@ -5,7 +5,7 @@ use plait_client::{AttributeChanges, Client, InodeId, Mode, XattrMode};
 
 use crate::abi;
 use crate::acls::CachedAcls;
-use crate::translate::{Arguments, Errno, bytes_of};
+use crate::translate::{Arguments, Errno, bytes_of, inode_of};
 
 pub(crate) async fn get(
     client: &Client,
@@ -25,7 +25,7 @@ pub(crate) async fn list(
     header: &abi::InHeader,
     room: abi::XattrSize,
 ) -> Result<Bytes, Errno> {
-    let names = client.xattr_names(InodeId(header.node)).await?;
+    let names = client.xattr_names(inode_of(client, header.node)).await?;
     let shown = names.iter().filter(|name| header.uid == 0 || !name.starts_with(b"trusted."));
     fitted(shown.flat_map(|name| name.iter().copied().chain([0])).collect(), room)
 }

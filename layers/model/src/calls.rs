@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use plait_netproto::node::{Epoch, GroupId, ObjectId};
-use plait_netproto::{Message, at_most};
+use plait_netproto::{Message, Right, Warrant, at_most};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -112,6 +112,15 @@ pub enum Request {
     Reclaim,
     /// Checks the next stretch of the partition.
     Check(Option<CheckCursor>),
+    /// For a client that has only a token. It will use the warrant under this map or an earlier one.
+    Warrant {
+        object: ObjectId,
+        right: Right,
+        epoch: Epoch,
+    },
+    /// Answered once the tokens that this map lacks have lost their sessions and warrants. It needs
+    /// no session itself.
+    Enforce(Epoch),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -167,6 +176,7 @@ pub enum Answer {
     Counters(Counters),
     Checked(Checked),
     Peer(Bytes),
+    Warrant(Box<Warrant>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -1,8 +1,10 @@
 //! Why a file-system call failed.
 
-use plait_netproto::LinkError;
 use plait_netproto::node::{CallError, NodeError};
+use plait_netproto::{HandshakeError, LinkError};
 use serde::{Deserialize, Serialize};
+
+use crate::Denial;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum FsError {
@@ -54,6 +56,8 @@ pub enum FsError {
     Interrupted,
     #[error("this client was away for too long, and has lost its locks and unsaved changes")]
     Evicted,
+    #[error(transparent)]
+    Denied(#[from] Denial),
     /// The call may or may not have taken effect.
     #[error("no current copy of it can be reached; see `plait status`")]
     Unavailable,
@@ -74,6 +78,7 @@ impl From<CallError> for FsError {
         match error {
             CallError::Node(NodeError::NoSpace) => Self::NoSpace,
             CallError::Unavailable(_) => Self::Unavailable,
+            CallError::Link(error) => error.into(),
             error => Self::Io(error.to_string()),
         }
     }
@@ -81,6 +86,9 @@ impl From<CallError> for FsError {
 
 impl From<LinkError> for FsError {
     fn from(error: LinkError) -> Self {
-        Self::Io(error.to_string())
+        match error {
+            LinkError::Refused { cause: HandshakeError::Expired, .. } => Denial::Expired.into(),
+            error => Self::Io(error.to_string()),
+        }
     }
 }

@@ -7,7 +7,7 @@
 //! |-------------------------------|------------------------------------------------------|
 //! | `B`                           | the ballot of the partition's server                 |
 //! | `L`, number                   | a part of the last batch's trail                     |
-//! | `F`, partition                | in each group of stripes, that partition's token     |
+//! | `F`, partition                | its token, in its group and each group of stripes    |
 //! | `P`                           | the partition's header                               |
 //! | `T`, partition                | the token of that partition's latest known server    |
 //! | `M`                           | on partition 0, the errand that may move directories |

@@ -9,6 +9,7 @@ mod acl;
 mod attributes;
 mod calls;
 mod change;
+mod denial;
 mod edit;
 mod entry;
 mod error;
@@ -28,6 +29,7 @@ pub use calls::{
     Refusal, Reply, Request, SLOTS, Seat, Standing, Ticket, Usage,
 };
 pub use change::{Change, Deferred, NewKind, NewNode, RenameMode, Sequence, Work};
+pub use denial::Denial;
 pub use edit::{AttributeChanges, Edit, SetTime};
 pub use entry::{Bucket, BucketId, Cookie, DirEntry, Entry, HashKey, Target};
 pub use error::FsError;

@@ -40,27 +40,38 @@ pub(crate) async fn change_once(
     change: &Change,
     hasty: bool,
 ) -> Result<Result<Changed, FsError>, Setback> {
+    if let Some(result) = repeat(txn, caller, hasty).await? {
+        return Ok(result);
+    }
     let (client, ticket) = caller;
-    if ticket.slot >= SLOTS {
-        return Err(FsError::Invalid.into());
-    }
     let key = keys::reply(client, ticket.slot);
-    if let Some(Receipt { sequence, progress }) = txn.read(key.clone()).await? {
-        let is_running = progress.errand.is_some_and(|errand| errands::is_running(txn, errand));
-        match (sequence.cmp(&ticket.sequence), progress.result) {
-            (Ordering::Greater, _) => return Err(FsError::Invalid.into()),
-            (Ordering::Equal, Some(result)) if hasty || !is_running => {
-                txn.namespace.repeats.update(|count| count + u64::from(progress.errand.is_none()));
-                return Ok(result);
-            }
-            (Ordering::Equal, _) if is_running => return Err(Setback::Wait),
-            (Ordering::Equal | Ordering::Less, _) => {}
-        }
-    }
     let progress = apply(txn, Some(caller), change).await?;
     txn.put(key, &Receipt { sequence: ticket.sequence, progress: progress.clone() });
     offer_leases(txn, change, &progress).await?;
     progress.result.filter(|_| hasty || progress.errand.is_none()).ok_or(Setback::Begun)
+}
+
+/// The stored result, if the change has been made before.
+pub(crate) async fn repeat(
+    txn: &mut Txn<'_>,
+    (client, ticket): Caller,
+    hasty: bool,
+) -> Result<Option<Result<Changed, FsError>>, Setback> {
+    if ticket.slot >= SLOTS {
+        return Err(FsError::Invalid.into());
+    }
+    let receipt = txn.read(keys::reply(client, ticket.slot)).await?;
+    let Some(Receipt { sequence, progress }) = receipt else { return Ok(None) };
+    let is_running = progress.errand.is_some_and(|errand| errands::is_running(txn, errand));
+    match (sequence.cmp(&ticket.sequence), progress.result) {
+        (Ordering::Greater, _) => Err(FsError::Invalid.into()),
+        (Ordering::Equal, Some(result)) if hasty || !is_running => {
+            txn.namespace.repeats.update(|count| count + u64::from(progress.errand.is_none()));
+            Ok(Some(result))
+        }
+        (Ordering::Equal, _) if is_running => Err(Setback::Wait),
+        (Ordering::Equal | Ordering::Less, _) => Ok(None),
+    }
 }
 
 /// With no caller, the change has to be this partition's alone.

@@ -23,11 +23,13 @@ pub(crate) async fn raise(
     partition: PartitionId,
     token: FencingToken,
 ) -> Result<(), FsError> {
-    raise_among(groups, with_stripes(&groups.map()).collect(), partition, token).await
+    raise_among(groups, fenced_by(&groups.map(), partition).collect(), partition, token).await
 }
 
-fn with_stripes(map: &ClusterMap) -> impl Iterator<Item = GroupId> {
-    map.numbered_groups().filter(|(_, group)| group.holds == GroupUse::Stripes).map(|(id, _)| id)
+/// The groups of stripes, and for the sake of warrants to read heads the partition's own.
+fn fenced_by(map: &ClusterMap, partition: PartitionId) -> impl Iterator<Item = GroupId> {
+    let with_stripes = map.numbered_groups().filter(|(_, group)| group.holds == GroupUse::Stripes);
+    with_stripes.map(|(id, _)| id).chain([map.partition(partition).group])
 }
 
 async fn raise_among(
@@ -88,7 +90,7 @@ pub(crate) async fn keep_up(namespace: &Namespace, mut seen: Rc<ClusterMap>) {
         let has_changed = |&id: &GroupId| {
             seen.group(id).map(|old| old.epoch) != map.group(id).map(|new| new.epoch)
         };
-        let changed: Vec<_> = with_stripes(&map).filter(has_changed).collect();
+        let changed: Vec<_> = fenced_by(&map, namespace.partition).filter(has_changed).collect();
         let token = namespace.rounds.header().token;
         match raise_among(groups, changed, namespace.partition, token).await {
             Ok(()) => {

@@ -11,10 +11,11 @@ use plait_netproto::ClientId;
 use plait_runtime::Signal;
 
 use crate::effects::{self, Effect};
-use crate::fence;
 use crate::intention::{Intention, Topic};
 use crate::server::Namespace;
+use crate::sessions::Session;
 use crate::txn::{Actor, Setback, Txn};
+use crate::{access, fence};
 
 pub(crate) const TICK: Duration = Duration::from_secs(1);
 
@@ -40,6 +41,7 @@ impl Keeper {
                 tick(namespace).await;
                 due = host.now() + TICK;
             }
+            access::dismiss_ended(namespace);
             let lapsed = namespace.sessions.borrow().lapsed();
             if !lapsed.is_empty()
                 && let Err(refusal) = evict(namespace, lapsed).await
@@ -75,15 +77,17 @@ async fn evict(namespace: &Namespace, clients: Vec<ClientId>) -> Result<(), Refu
             session.evicted = true;
             txn.header().token.0 += 1;
             erase(txn, client);
-            Ok(Some(client))
+            Ok(Some((client, session.tenure.is_over)))
         };
         evicted.extend(namespace.step(Actor::Server, step).await?);
     }
     let token = namespace.rounds.header().token;
     fence::raise(&namespace.groups, namespace.partition, token).await?;
     namespace.token.set(token);
-    for client in evicted {
-        tracing::warn!(client = client.0, "evicted a client that had gone or fallen silent");
+    for (client, was_dismissed) in evicted {
+        if !was_dismissed {
+            tracing::warn!(client = client.0, "evicted a client that had gone or fallen silent");
+        }
         effects::forget(namespace, client);
     }
     Ok(())
@@ -126,6 +130,14 @@ pub(crate) fn standing(namespace: &Namespace, client: ClientId) -> Result<Standi
 }
 
 pub(crate) fn detach(txn: &mut Txn<'_>, client: ClientId) {
+    if let Some(Session { tenure, .. }) = txn.namespace.sessions.borrow_mut().get_mut(client) {
+        tenure.has_left = true;
+        // Its warrants must not outlast the session, or revoking its token would miss them.
+        if tenure.is_warranted {
+            tenure.is_over = true;
+            return txn.namespace.keeper.wake();
+        }
+    }
     erase(txn, client);
     txn.then(Effect::Forget(client));
 }

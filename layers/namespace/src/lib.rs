@@ -6,6 +6,7 @@
 //! knows nothing of disks, and never sees the data of a stripe.
 #![forbid(unsafe_code)]
 
+mod access;
 mod acts;
 mod changes;
 mod check;
@@ -33,9 +34,11 @@ mod rounds;
 mod server;
 mod sessions;
 mod space;
+mod subtree;
 mod takeover;
 mod trail;
 mod txn;
+mod warrants;
 mod writes;
 
 pub use server::{Namespace, Options, PartitionError};

@@ -3,13 +3,14 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use plait_model::{Answer, Counters, Refusal, Reply, Request, Usage};
-use plait_netproto::{ClientId, Service};
+use plait_model::{Answer, Counters, FsError, Refusal, Reply, Request, Usage};
+use plait_netproto::{Bearer, ClientId, Service};
 
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{
-    changes, check, deferred, effects, keeper, locks, migrate, peers, queries, space, writes,
+    access, changes, check, deferred, effects, keeper, locks, migrate, peers, queries, space,
+    writes,
 };
 
 /// How long a poll is kept if there is no news. Each renews its client's leases.
@@ -30,21 +31,12 @@ impl Service for Namespace {
     }
 
     async fn handle(&self, client: ClientId, request: Request) -> Reply {
-        self.sessions.borrow_mut().hear(client);
-        // These can come before an `Attach`, which voids the news of the last connection.
-        let takes_news = !matches!(request, Request::Usage | Request::Counters | Request::Peer(_));
-        let arrived = self.host.now();
-        if takes_news {
-            self.rounds.assurance(self).await;
-        }
-        let outcome = self.answer(client, request).await;
-        let (news, more_news) = if takes_news {
-            self.sessions.borrow_mut().take_news(client)
-        } else {
-            Default::default()
-        };
-        let (epoch, doubt) = (self.groups.atlas().epoch(), arrived - self.rounds.confirmed.get());
-        Reply { news, more_news, epoch, doubt, outcome }
+        self.reply(client, request, async |request| self.answer(client, request).await).await
+    }
+
+    async fn handle_bearer(&self, bearer: &Bearer, request: Request) -> Option<Reply> {
+        let answer = async |request| access::answer(self, bearer, request).await;
+        Some(self.reply(bearer.client, request, answer).await)
     }
 
     fn disconnected(&self, client: ClientId) {
@@ -55,7 +47,37 @@ impl Service for Namespace {
 }
 
 impl Namespace {
-    async fn answer(&self, client: ClientId, request: Request) -> Result<Answer, Refusal> {
+    async fn reply(
+        &self,
+        client: ClientId,
+        request: Request,
+        answer: impl AsyncFnOnce(Request) -> Result<Answer, Refusal>,
+    ) -> Reply {
+        self.sessions.borrow_mut().hear(client);
+        // These can come before an `Attach`, which voids the news of the last connection.
+        let takes_news = !matches!(
+            request,
+            Request::Usage | Request::Counters | Request::Peer(_) | Request::Enforce(_)
+        );
+        let arrived = self.host.now();
+        if takes_news {
+            self.rounds.assurance(self).await;
+        }
+        let outcome = answer(request).await;
+        let (news, more_news) = if takes_news {
+            self.sessions.borrow_mut().take_news(client)
+        } else {
+            Default::default()
+        };
+        let (epoch, doubt) = (self.groups.atlas().epoch(), arrived - self.rounds.confirmed.get());
+        Reply { news, more_news, epoch, doubt, outcome }
+    }
+
+    pub(crate) async fn answer(
+        &self,
+        client: ClientId,
+        request: Request,
+    ) -> Result<Answer, Refusal> {
         if !matches!(request, Request::Poll | Request::Counters | Request::Peer(_)) {
             self.requests.update(|count| count + 1);
         }
@@ -63,6 +85,9 @@ impl Namespace {
             Request::Usage => Answer::Usage(self.usage().await?),
             Request::Counters => Answer::Counters(self.counters()),
             Request::Peer(call) => Answer::Peer(Box::pin(peers::serve(self, &call)).await?),
+            Request::Enforce(epoch) => access::enforce(self, epoch).await.map(|()| Answer::Done)?,
+            // The cluster's key needs none.
+            Request::Warrant { .. } => return Err(FsError::Invalid.into()),
             Request::Attach(claims) => {
                 Answer::Standing(keeper::attach(self, client, claims).await?)
             }

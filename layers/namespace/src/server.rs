@@ -20,6 +20,7 @@ use crate::peers::Peers;
 use crate::records::Records;
 use crate::rounds::Rounds;
 use crate::sessions::Sessions;
+use crate::subtree::Trusted;
 use crate::takeover::take_over;
 use crate::txn::{Actor, Setback, Txn};
 
@@ -58,6 +59,7 @@ pub struct Namespace {
     pub(crate) keeper: Keeper,
     pub(crate) collector: Collector,
     pub(crate) granting: Turns,
+    pub(crate) trusted: Trusted,
     /// The last that every group has.
     pub(crate) token: Cell<FencingToken>,
     pub(crate) requests: Cell<u64>,
@@ -126,6 +128,7 @@ impl Namespace {
             keeper: Keeper::default(),
             collector: Collector::default(),
             granting: Turns::default(),
+            trusted: Trusted::default(),
             token: Cell::new(header.token),
             requests: Cell::new(0),
             repeats: Cell::new(0),

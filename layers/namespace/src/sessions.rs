@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 
 use plait_model::{Era, LEASE_TIME, News, Profile};
-use plait_netproto::ClientId;
+use plait_netproto::{ClientId, Pass};
 use plait_runtime::Signal;
 
 use crate::keeper::TICK;
@@ -32,6 +32,7 @@ pub(crate) struct Session {
     pub promised_bytes: u64,
     /// Its leases stand until its writes have been fenced, but it can do nothing with them.
     pub evicted: bool,
+    pub tenure: Tenure,
     pub has_news: Rc<Signal>,
     silent_ticks: u128,
     /// Whether another client has needed something of its since it was last heard.
@@ -39,10 +40,22 @@ pub(crate) struct Session {
     news: VecDeque<News>,
 }
 
+/// What a session has by a token. None of it need be stored, as a restart voids all warrants.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Tenure {
+    pub pass: Option<Pass>,
+    pub is_warranted: bool,
+    /// It has detached, and gets no more warrants while that is being committed.
+    pub has_left: bool,
+    /// It is to be evicted at once.
+    pub is_over: bool,
+}
+
 impl Session {
     fn new(era: Era, profile: Profile) -> Self {
         let (promised_bytes, evicted, has_news, silent_ticks, wanted, news) = Default::default();
-        Self { era, profile, promised_bytes, evicted, has_news, silent_ticks, wanted, news }
+        let tenure = Tenure::default();
+        Self { era, profile, promised_bytes, evicted, tenure, has_news, silent_ticks, wanted, news }
     }
 
     pub(crate) fn is_quiet(&self) -> bool {
@@ -76,7 +89,8 @@ impl Sessions {
     pub(crate) fn attach(&mut self, client: ClientId, era: Era, profile: Profile) -> bool {
         let earlier = self.sessions.remove(&client);
         let evicted = earlier.as_ref().is_some_and(|earlier| earlier.evicted);
-        self.sessions.insert(client, Session { evicted, ..Session::new(era, profile) });
+        let tenure = earlier.as_ref().map(|earlier| earlier.tenure).unwrap_or_default();
+        self.sessions.insert(client, Session { evicted, tenure, ..Session::new(era, profile) });
         self.unheard.remove(&client) || earlier.is_none()
     }
 
@@ -109,6 +123,12 @@ impl Sessions {
         self.get_mut(client).into_iter().for_each(|session| session.wanted = true);
     }
 
+    /// Marks sessions for eviction, and says whether there were any to mark.
+    pub(crate) fn dismiss(&mut self, is_over: impl Fn(&Session) -> bool) -> bool {
+        let over = self.sessions.values_mut().filter(|session| is_over(session));
+        over.map(|session| session.tenure.is_over = true).count() > 0
+    }
+
     pub(crate) fn tick(&mut self) {
         self.sessions.values_mut().for_each(|session| session.silent_ticks += 1);
     }
@@ -124,6 +144,7 @@ impl Sessions {
             let is_replaced = session.profile.seat.is_some_and(|seat| seats.contains(&seat.0));
             let is_in_the_way = session.wanted || self.unheard.contains(&client);
             session.evicted
+                || session.tenure.is_over
                 || is_gone && is_replaced
                 || session.silent_ticks >= SILENT_TICKS_MAX && (is_gone || is_in_the_way)
         };

@@ -21,7 +21,7 @@ use plait_netproto::node::{GroupId, Op, Purpose};
 use crate::effects::Effect;
 use crate::txn::{Setback, Txn};
 
-fn era_of(txn: &Txn<'_>) -> Option<Era> {
+pub(crate) fn era_of(txn: &Txn<'_>) -> Option<Era> {
     Some(txn.namespace.sessions.borrow().get(txn.actor.client()?)?.era)
 }
 

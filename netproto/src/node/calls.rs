@@ -3,18 +3,27 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::limits::ITEMS_MAX;
+use super::limits::{ITEMS_MAX, WARRANTS_MAX};
 use super::{
     Epoch, Generation, GroupId, IntentionId, Item, ObjectId, Outline, Scrubbed, Span, Stamp,
     Survey, Surveyed, Usage, Verifier,
 };
-use crate::{Message, at_most};
+use crate::{Message, Warrant, at_most};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Request {
     pub group: GroupId,
     pub epoch: Epoch,
     pub call: Call,
+    /// What lets a client that has only a token make the call.
+    #[serde(deserialize_with = "at_most::<WARRANTS_MAX, _, _>")]
+    pub warrants: Vec<Warrant>,
+}
+
+impl Request {
+    pub fn new(group: GroupId, epoch: Epoch, call: Call) -> Self {
+        Self { group, epoch, call, warrants: Vec::new() }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -141,7 +150,7 @@ pub enum Purpose {
 }
 
 /// Holds if `key` has just this value, or for `None` has none.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Condition {
     pub key: Bytes,
     pub value: Option<Bytes>,
@@ -269,6 +278,8 @@ pub enum NodeError {
     Stopped(String),
     #[error("the list of the group's changes has been dropped")]
     Untracked,
+    #[error("a node has refused the token: {0}")]
+    Denied(String),
 }
 
 impl Message for Request {

@@ -9,7 +9,7 @@ use super::{
     NodeError, ObjectId, ObjectInfo, Outline, Reply, Request, Scanned, Scrubbed, Stability, Stamp,
     Survey, Surveyed, Usage, Verifier,
 };
-use crate::{Broken, Link, LinkError};
+use crate::{Broken, Link, LinkError, Warrant};
 
 /// A link to one shard.
 pub type NodeLink = Link<Request, Reply>;
@@ -37,6 +37,8 @@ pub struct Group {
     pub link: Rc<NodeLink>,
     pub id: GroupId,
     pub epoch: Epoch,
+    /// Sent with each call.
+    pub warrants: Vec<Warrant>,
 }
 
 macro_rules! call {
@@ -49,6 +51,10 @@ macro_rules! call {
 }
 
 impl Group {
+    pub fn new(link: Rc<NodeLink>, id: GroupId, epoch: Epoch) -> Self {
+        Self { link, id, epoch, warrants: Vec::new() }
+    }
+
     pub async fn get(&self, key: Bytes) -> Result<Option<Bytes>, CallError> {
         self.get_many(vec![key]).await?.pop().ok_or(CallError::Mismatch)
     }
@@ -165,7 +171,8 @@ impl Group {
 
     async fn call(&self, call: Call) -> Result<Answer, CallError> {
         call.check_limits()?;
-        let request = Request { group: self.id, epoch: self.epoch, call };
+        let request =
+            Request { group: self.id, epoch: self.epoch, call, warrants: self.warrants.clone() };
         let exchange =
             self.link.attempt(async |connection| match connection.call(request.clone()).await? {
                 // The node is about to restart, which to us is one more broken connection.

@@ -11,6 +11,8 @@ pub const NAME_BYTES_MAX: usize = 255;
 pub const ITEMS_MAX: usize = 1024;
 /// All keys, values and data in one batch.
 pub const BATCH_BYTES_MAX: usize = 1 << 20;
+/// In one request: a clone has a source and a target.
+pub const WARRANTS_MAX: usize = 2;
 pub const CURSOR_BYTES_MAX: usize = 1024;
 pub const REPAIR_BYTES_MAX: usize = 256 << 10;
 pub const OBJECT_BYTES_MAX: u64 = 32 << 20;

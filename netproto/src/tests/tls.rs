@@ -8,6 +8,7 @@ use plait_runtime::{Pending, Placement, Socket, SocketListener};
 
 use super::*;
 
+const PASS: Pass = Pass { token: TokenId(1), expires: Expiry::NEVER, issued: node::Epoch(1) };
 const SECRET: &[u8] = b"attack at dawn. ";
 
 /// What the server's side of the network has carried.
@@ -83,7 +84,7 @@ fn key() -> Key {
 }
 
 fn token_of(key: Key) -> Key {
-    key.issue(Pass { token: TokenId(1), expires: Expiry::NEVER }).into()
+    key.issue(PASS).into()
 }
 
 fn secret(bytes: usize) -> Echo {
@@ -119,8 +120,7 @@ fn a_plain_connection_from_another_host_is_refused_with_the_reason() {
 fn a_server_with_another_key_is_refused_before_it_is_shown_a_proof() {
     let stranger = Key::new([2; 32]);
     // The secret is right, so nothing but the pin stands in the way.
-    let pass = Pass { token: TokenId(1), expires: Expiry::NEVER };
-    let pinned_elsewhere = Token { servers: key().servers(), ..stranger.issue(pass) };
+    let pinned_elsewhere = Token { servers: key().servers(), ..stranger.issue(PASS) };
     for (client, reason) in [(key(), "different keys"), (pinned_elsewhere.into(), "token is wrong")]
     {
         check(stranger.clone(), client.always_with_tls(), async |link, _| {

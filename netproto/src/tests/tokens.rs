@@ -3,7 +3,7 @@ use super::*;
 impl Rig {
     fn pass(&self, token: u64) -> Pass {
         let expires = Expiry::after(self.host.wall_clock(), Duration::from_secs(60));
-        Pass { token: TokenId(token), expires }
+        Pass { token: TokenId(token), expires, issued: node::Epoch(1) }
     }
 
     fn link_with(&self, token: Token) -> Link<Echo, Echo> {

@@ -82,7 +82,7 @@ fn no_answer_shows_a_batch_that_a_power_cut_can_undo() {
 #[test]
 fn a_fence_refuses_older_epochs_across_a_restart() {
     let mut rig = Rig::new(1);
-    let fence = Request { group: GroupId(1), epoch: Epoch(2), call: Call::Fence };
+    let fence = Request::new(GroupId(1), Epoch(2), Call::Fence);
     rig.simulation.run(rig.shards[0].handle(ClientId(0), fence)).unwrap();
     rig.crash_and_restart();
     for call in [
@@ -103,11 +103,7 @@ fn a_write_in_flight_lands_before_a_fence_or_not_at_all() {
         let mut rig = Rig::new(seed);
         let new = |rig: &Rig, call| {
             let shard = rig.shards[0].clone();
-            async move {
-                shard
-                    .handle(ClientId(1), Request { group: GroupId(1), epoch: Epoch(2), call })
-                    .await
-            }
+            async move { shard.handle(ClientId(1), Request::new(GroupId(1), Epoch(2), call)).await }
         };
         let old = ask(&rig.shards[0], GroupId(1), write(1, 0, vec![1; 1 << 18], Stability::Stable));
         let fence = async {

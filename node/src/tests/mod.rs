@@ -154,7 +154,7 @@ async fn scrub_pass(shard: &Shard) -> Result<Vec<Finding>, NodeError> {
 }
 
 async fn ask(shard: &Shard, group: GroupId, call: Call) -> Reply {
-    shard.handle(ClientId(0), Request { group, epoch: Epoch(1), call }).await
+    shard.handle(ClientId(0), Request::new(group, Epoch(1), call)).await
 }
 
 fn object(number: u64) -> ObjectId {

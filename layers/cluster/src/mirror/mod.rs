@@ -15,7 +15,7 @@ use std::time::Duration;
 use futures_lite::future::or;
 use futures_util::future::try_join_all;
 use plait_netproto::node::{CallError, Epoch, Group, GroupId, NodeError};
-use plait_netproto::{HandshakeError, LinkError};
+use plait_netproto::{HandshakeError, LinkError, Warrant};
 use uuid::Uuid;
 
 use crate::groups::NODE_SLOW;
@@ -32,6 +32,7 @@ pub struct Mirror {
     groups: Groups,
     id: GroupId,
     is_patient: bool,
+    warrants: Vec<Warrant>,
 }
 
 /// Whether a later map would have spared the caller this error.
@@ -49,12 +50,17 @@ fn device_of(copy: &Group) -> Uuid {
 
 impl Mirror {
     pub(crate) fn new(groups: Groups, id: GroupId) -> Self {
-        Self { groups, id, is_patient: false }
+        Self { groups, id, is_patient: false, warrants: Vec::new() }
     }
 
     /// Waits for a group that has no current copy within reach, where others fail.
     pub fn patient(self) -> Self {
         Self { is_patient: true, ..self }
+    }
+
+    /// Shows these to the nodes with each call.
+    pub fn warranted(self, warrants: Vec<Warrant>) -> Self {
+        Self { warrants, ..self }
     }
 
     pub fn id(&self) -> GroupId {
@@ -119,8 +125,10 @@ impl Mirror {
                 continue;
             };
             let used = group.replicas.iter().filter(|replica| is_used(replica));
-            let copy =
-                |one: &Replica| self.groups.shard(&map, one.device, one.shard, id, group.epoch);
+            let copy = |one: &Replica| Group {
+                warrants: self.warrants.clone(),
+                ..self.groups.shard(&map, one.device, one.shard, id, group.epoch)
+            };
             let copies: Vec<_> = used.map(copy).collect();
             let attempt = async {
                 match work(&map, &copies).await {
@@ -172,6 +180,10 @@ impl Mirror {
     pub async fn demote(&self, copy: &Group, cause: CallError) -> CallError {
         let device = device_of(copy);
         tracing::warn!(group = self.id.0, %device, %cause, "a copy cannot follow the others");
+        if self.groups.atlas().key.pass().is_some() {
+            // A token cannot amend the map. The change fails, and the server reconciles the copies.
+            return cause;
+        }
         match self.groups.atlas().amend(&Amendment::Demote(self.id, device)).await {
             Err(AmendError::Refused(Objection::LastCopy { .. })) => {
                 NodeError::Stopped(format!("the last current copy has failed: {cause}")).into()

@@ -16,9 +16,9 @@ use std::time::Duration;
 
 use futures_lite::future::or;
 use futures_util::future::join_all;
-use plait_model::FsError;
+use plait_model::{Denial, FsError};
 use plait_netproto::node::{Epoch, GroupId, Request};
-use plait_netproto::{ClientId, Gate, Message, Patience, Server, Service};
+use plait_netproto::{Bearer, ClientId, Gate, Message, Patience, Server, Service};
 use plait_runtime::{Host, Listener, Turns};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
@@ -46,6 +46,7 @@ pub(crate) enum WardenReply {
     Map(Option<Box<ClusterMap>>),
     Amended(Result<Box<ClusterMap>, AmendError>),
     Report(Report),
+    Denied(Denial),
 }
 
 impl Message for WardenRequest {}
@@ -201,6 +202,26 @@ impl Service for Desk {
 
     fn reply_bytes(request: &WardenRequest) -> usize {
         if matches!(request, WardenRequest::Report) { 0 } else { 32 << 10 }
+    }
+
+    /// A token's holder gets the map, with no other token in it, and nothing else.
+    async fn handle_bearer(&self, bearer: &Bearer, request: WardenRequest) -> Option<WardenReply> {
+        let (atlas, pass) = (self.0.atlas(), bearer.pass);
+        let WardenRequest::Map { after } = request else {
+            return Some(WardenReply::Denied(Denial::NeedsKey));
+        };
+        if atlas.epoch() < pass.issued {
+            atlas.refresh_in_turn().await;
+        }
+        let map = atlas.map();
+        Some(match map.token(pass.token) {
+            None if map.epoch >= pass.issued => WardenReply::Denied(Denial::Revoked),
+            Some(token) if map.epoch > after => {
+                let tokens = vec![token.clone()];
+                WardenReply::Map(Some(Box::new(ClusterMap { tokens, ..ClusterMap::clone(&map) })))
+            }
+            _ => WardenReply::Map(None),
+        })
     }
 
     async fn handle(&self, _: ClientId, request: WardenRequest) -> WardenReply {

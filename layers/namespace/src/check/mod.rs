@@ -16,7 +16,7 @@ use plait_netproto::node::{Group, GroupId, ObjectId};
 
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use survey::Survey;
+pub(crate) use survey::Survey;
 
 const STRETCH: u32 = 256;
 const LOOKS: usize = 4;

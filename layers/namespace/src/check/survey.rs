@@ -16,10 +16,10 @@ pub(super) const PAGE: u32 = 1024;
 /// More forwarding records than this in a row are a loop.
 const HOPS_MAX: usize = 256;
 
-pub(super) struct Survey<'a>(pub &'a Namespace);
+pub(crate) struct Survey<'a>(pub &'a Namespace);
 
 impl Survey<'_> {
-    pub(super) fn group(&self, partition: PartitionId) -> Result<Mirror, FsError> {
+    pub(crate) fn group(&self, partition: PartitionId) -> Result<Mirror, FsError> {
         let entry = self.0.groups.map().partitions.get(usize::from(partition.0)).copied();
         let entry = entry.ok_or_else(|| FsError::Io(format!("there is no {partition}")))?;
         Ok(self.0.groups.get(entry.group))
@@ -42,7 +42,7 @@ impl Survey<'_> {
     }
 
     /// Finds an inode as a client would. Its extras are left out.
-    pub(super) async fn locate(
+    pub(crate) async fn locate(
         &self,
         id: InodeId,
     ) -> Result<Option<(PartitionId, Inode)>, FsError> {
@@ -60,7 +60,7 @@ impl Survey<'_> {
         Err(FsError::Io(format!("the forwarding records of {id} form a loop")))
     }
 
-    pub(super) fn head_of(&self, id: InodeId) -> ObjectId {
+    pub(crate) fn head_of(&self, id: InodeId) -> ObjectId {
         keys::object(id, None, self.0.records.view)
     }
 

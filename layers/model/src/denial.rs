@@ -1,0 +1,24 @@
+//! Why a client that has only a token is refused.
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum Denial {
+    #[error("it is outside the token's subtree")]
+    Outside,
+    #[error("the token is for reading only")]
+    ReadOnly,
+    #[error("that takes the cluster's key, and not a token")]
+    NeedsKey,
+    #[error("the token has been revoked; ask the cluster's owner for another")]
+    Revoked,
+    #[error("the token has expired; ask the cluster's owner for another")]
+    Expired,
+}
+
+impl Denial {
+    /// Whether every later call will be refused too.
+    pub fn is_final(self) -> bool {
+        matches!(self, Self::Revoked | Self::Expired)
+    }
+}
