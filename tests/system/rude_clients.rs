@@ -94,7 +94,7 @@ fn frame(body: &[u8], body_bytes: usize, payload_bytes: usize) -> Vec<u8> {
 
 /// Reads the 4 MiB of object 1 in group 1.
 fn large_read() -> Vec<u8> {
-    let body = [&[1, 1, 7][..], &object(1).0, &[0, 0x80, 0x80, 0x80, 2]].concat();
+    let body = [&[1, 1, 7][..], &object(1).0, &[0, 0x80, 0x80, 0x80, 2, 0]].concat();
     frame(&body, body.len(), 0)
 }
 
