@@ -4,10 +4,13 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::{Args, Parser, Subcommand};
+use clap::builder::RangedI64ValueParser;
+use clap::{ArgGroup, Args, Parser, Subcommand};
 use plait_cluster::ClusterMap;
 
 use crate::cache_settings::{self, CacheSettings};
+use crate::hosts::JOIN_VARIABLE;
+use crate::network_settings::NetworkFlags;
 use crate::node_settings::NodeSettings;
 use crate::roles::Role;
 use crate::size::Size;
@@ -46,13 +49,15 @@ pub(crate) enum Command {
         /// One of the cluster's mount points on this host
         path: PathBuf,
     },
-    /// Show the cluster's health, processes, devices and space
+    /// Show the cluster's health, processes, devices, space and healing
     #[command(after_help = "Example: plait status --json")]
-    Status {
-        /// Print one JSON object
-        #[arg(long)]
-        json: bool,
-    },
+    Status(Status),
+    /// Change the number of copies, or the rate of healing
+    #[command(after_help = "Example: plait set --copies 2 --wait")]
+    Set(Set),
+    /// Invite, list or remove the cluster's hosts
+    #[command(subcommand)]
+    Host(HostCommand),
     /// Copy local files into the cluster, with no mount
     #[command(after_help = "Example: plait put -r photos /")]
     Put(Copy),
@@ -72,14 +77,14 @@ pub(crate) enum Command {
         #[arg(long)]
         json: bool,
     },
-    /// Verify every block of the running node, repair what can be, and name what is lost
+    /// Verify every block of every device, repair what can be, and name what is lost
     #[command(after_help = "Example: plait scrub")]
     Scrub(Scrub),
     /// Make a disk or an image file into an empty device for `plait node`
     #[command(after_help = "Example: plait format --size 2G disk.img")]
     Format(Format),
-    /// Run a storage node by itself, with no file system above it
-    #[command(after_help = "Example: plait node disk.img")]
+    /// Add, drain, replace or list the cluster's nodes, or run one by itself
+    #[command(after_help = "Example: plait node add --size 20G\nExample: plait node disk.img")]
     Node(Node),
     /// Report on a stopped device: superblocks, journal, open intentions, space and damage
     #[command(after_help = "Example: plait inspect plait-data/disk-0.img")]
@@ -111,18 +116,33 @@ pub(crate) struct Up {
     /// Run without a mount this time, as on a host without FUSE
     #[arg(long, conflicts_with = "mount")]
     pub no_mount: bool,
-    /// The size of a new cluster's image file, such as 512m or 20GiB [default: 8G]
+    /// The size of each new image file, such as 512m or 20GiB [default: 8G]
     #[arg(long)]
     pub size: Option<Size>,
     /// A blank block device or image file to use in place of a new image; may be repeated
     #[arg(long = "device", value_name = "PATH")]
     pub devices: Vec<PathBuf>,
+    /// How many storage nodes a new cluster or host has [default: one, or as many as copies]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=ClusterMap::NODES_MAX as i64))]
+    pub nodes: Option<u8>,
+    /// How many copies a new cluster keeps of everything, from 1 to 3 [default: 1]
+    #[arg(long, value_name = "N", value_parser = copies())]
+    pub copies: Option<u8>,
     /// How many namespace servers a new cluster has, from 1 to 64 [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=ClusterMap::PARTITIONS_MAX as i64))]
     pub partitions: Option<u8>,
     /// Erase the devices of a new cluster even if they hold something
     #[arg(long, requires = "devices")]
     pub force: bool,
+    /// Rebuild a lost folder without all the devices, though these may lack the latest writes
+    #[arg(long, requires = "devices", conflicts_with = "force")]
+    pub accept_loss: bool,
+    /// Start although a device of a one-node cluster is missing, or another cluster's is in its place
+    #[arg(long)]
+    pub degraded: bool,
+    /// Join the cluster whose `plait host invite` printed this; - reads it from standard input
+    #[arg(long, value_name = "TOKEN", env = JOIN_VARIABLE, hide_env_values = true)]
+    pub join: Option<String>,
     /// Return once the cluster is usable, and leave it running
     #[arg(long)]
     pub detach: bool,
@@ -130,9 +150,118 @@ pub(crate) struct Up {
     #[arg(long, hide = true)]
     pub detached: bool,
     #[command(flatten)]
+    pub network: NetworkFlags,
+    #[command(flatten)]
     pub caches: CacheSettings,
     #[command(flatten)]
     pub node: NodeSettings,
+}
+
+#[derive(Args)]
+pub(crate) struct Status {
+    /// Name all the files that have data with no current copy
+    #[arg(long)]
+    pub lost: bool,
+    /// Print one JSON object
+    #[arg(long)]
+    pub json: bool,
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("change").required(true).multiple(true))]
+pub(crate) struct Set {
+    /// How many copies to keep of everything, from 1 to 3
+    #[arg(long, value_name = "N", value_parser = copies(), group = "change")]
+    pub copies: Option<u8>,
+    /// How much healing and moving may copy in a second, from 64K to 1T
+    #[arg(long, value_name = "SIZE", group = "change")]
+    pub heal_rate: Option<Size>,
+    /// Return only once all copies have been made
+    #[arg(long)]
+    pub wait: bool,
+}
+
+#[derive(Subcommand)]
+pub(crate) enum HostCommand {
+    /// Print a secret token with which another host can join for an hour
+    #[command(after_help = "Example: plait host invite | ssh b plait up --join - --listen 10.0.0.2 --detach")]
+    Invite,
+    /// List the hosts
+    #[command(after_help = "Example: plait host list --json")]
+    List {
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
+    },
+    /// Remove a host whose nodes have been drained
+    #[command(after_help = "Example: plait host remove 2")]
+    Remove {
+        /// As `plait host list` shows it
+        id: String,
+    },
+}
+
+#[derive(Subcommand)]
+pub(crate) enum NodeCommand {
+    /// Add a node on this host, and move its share of the data to it
+    #[command(after_help = "Example: plait node add --device /dev/disk/by-id/nvme-example")]
+    Add(AddNode),
+    /// Move all data off a node, and then remove it
+    #[command(after_help = "Example: plait node drain node-1 --wait")]
+    Drain {
+        /// Such as node-1 or 1, or one of its devices
+        node: PathBuf,
+        /// Return only once the node has left
+        #[arg(long)]
+        wait: bool,
+    },
+    /// Put a blank device or a new image in the place of a device, and heal onto it
+    #[command(after_help = "Example: plait node replace plait-data/disk-1.img --wait")]
+    Replace(Replace),
+    /// List the nodes and their devices
+    #[command(after_help = "Example: plait node list --json")]
+    List {
+        /// Print one JSON array
+        #[arg(long)]
+        json: bool,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct AddNode {
+    /// The size of its new image file [default: that of this host's last image, or 8G]
+    #[arg(long, conflicts_with = "devices")]
+    pub size: Option<Size>,
+    /// Blank block devices or image files to use in place of a new image; may be repeated
+    #[arg(long = "device", value_name = "PATH", num_args = 1..)]
+    pub devices: Vec<PathBuf>,
+    /// Erase the devices even if they hold something
+    #[arg(long, requires = "devices")]
+    pub force: bool,
+    /// Return only once its share has moved
+    #[arg(long)]
+    pub wait: bool,
+}
+
+#[derive(Args)]
+pub(crate) struct Replace {
+    /// One of this host's devices, by its path or its ID
+    pub device: PathBuf,
+    /// Where the new device is, if not at the same path
+    #[arg(long, value_name = "PATH")]
+    pub with: Option<PathBuf>,
+    /// The size of a new image [default: the old one's]
+    #[arg(long)]
+    pub size: Option<Size>,
+    /// Erase the new device even if it holds something else
+    #[arg(long)]
+    pub force: bool,
+    /// Give up the file data of which a dead device had the last current copy
+    #[arg(long)]
+    pub accept_loss: bool,
+    /// Return only once it is healed
+    #[arg(long)]
+    pub wait: bool,
 }
 
 #[derive(Args)]
@@ -166,8 +295,11 @@ pub(crate) struct Format {
 }
 
 #[derive(Args)]
+#[command(subcommand_negates_reqs = true)]
 pub(crate) struct Node {
-    /// Devices that `plait format` has made
+    #[command(subcommand)]
+    pub command: Option<NodeCommand>,
+    /// Devices that `plait format` has made, to serve with no file system above them
     #[arg(value_name = "DEVICE", required_unless_present = "flagged")]
     pub devices: Vec<PathBuf>,
     /// The same, spelt as for `up`; may be repeated
@@ -203,7 +335,7 @@ pub(crate) struct Scrub {
 
 #[derive(Args)]
 pub(crate) struct Reach {
-    /// A node elsewhere, whose key is in DIR/key [default: the node that runs in DIR]
+    /// A node elsewhere, whose key is in DIR/key [default: the nodes that run in DIR]
     #[arg(long, value_name = "IP:PORT")]
     pub address: Option<SocketAddr>,
 }
@@ -278,6 +410,10 @@ pub(crate) struct Load {
     pub size: Option<Size>,
     /// The rows to run [default: all]
     pub rows: Vec<String>,
+}
+
+fn copies() -> RangedI64ValueParser<u8> {
+    clap::value_parser!(u8).range(1..=i64::from(ClusterMap::COPIES_MAX))
 }
 
 fn seconds(text: &str) -> Result<Duration, &'static str> {

@@ -9,7 +9,7 @@ use anyhow::{Context, ensure};
 use plait_bench::node::Target;
 use plait_bench::{Plan, Row};
 use plait_cluster::Cluster;
-use plait_runtime::Placement;
+use plait_runtime::{Host, Placement};
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::args::{Bench, Load, Reach};
@@ -52,7 +52,9 @@ fn node(
     let (node, stop) = (Contact::find(home, reach)?, terminal::stop_bell()?);
     let _lock = lock(home)?;
     plait_runtime::run(Placement::Anywhere, async |host, ring| {
-        let target = Target::new(online::until_stopped(&ring, &stop, node.shards(&host)).await?);
+        let shards = online::until_stopped(&ring, &stop, node.shards(&host)).await?;
+        ensure!(!shards.is_empty(), "no device of this host is up; see `plait status`");
+        let target = Target::new(shards);
         target.clean().await?;
         let plan = plan(load, target.free_bytes().await?)?;
         let run = async { Ok(target.run(&host, &plan, keys, report).await?) };
@@ -67,12 +69,14 @@ fn node(
 }
 
 /// Frees the space of a `bench node` that was killed.
-pub(crate) fn clean_leftovers(home: &Home, cluster: &Cluster) -> anyhow::Result<()> {
+pub(crate) async fn clean_leftovers(
+    host: &Host,
+    home: &Home,
+    cluster: &Cluster,
+) -> anyhow::Result<()> {
     let _lock = lock(home)?;
-    let node = Contact { address: cluster.map.nodes[0].address, key: cluster.key.clone() };
-    plait_runtime::run(Placement::Anywhere, async |host, _| {
-        Ok(Target::new(node.shards(&host).await?).clean().await?)
-    })?
+    let nodes = Contact::Cluster(cluster.clone(), home.settings()?.host);
+    Ok(Target::new(nodes.shards(host).await?).clean().await?)
 }
 
 fn lock(home: &Home) -> anyhow::Result<File> {

@@ -1,7 +1,8 @@
-//! What `scrub` and `inspect` have found, in words and in JSON.
+//! What `scrub`, `status` and `inspect` have found, in words and in JSON.
 
 use std::fmt;
 
+use plait_model::{InodeId, Printable};
 use plait_netproto::node::Finding;
 use serde::Serialize;
 
@@ -35,6 +36,28 @@ impl fmt::Display for Damage {
             Self::LostPage { blocks: [first, second] } => {
                 write!(f, "both copies of a page of the index, at blocks {first} and {second}")
             }
+        }
+    }
+}
+
+#[derive(Serialize)]
+pub(crate) struct DamagedFile {
+    inode: u64,
+    /// With unprintable bytes escaped. `None` if the file has been removed, or its name is lost.
+    pub path: Option<String>,
+}
+
+impl DamagedFile {
+    pub(crate) fn new(inode: InodeId, path: Option<&[u8]>) -> Self {
+        Self { inode: inode.0, path: path.map(|path| Printable(path).to_string()) }
+    }
+}
+
+impl fmt::Display for DamagedFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.path {
+            Some(path) => f.write_str(path),
+            None => write!(f, "inode {}, whose name is removed or lost", self.inode),
         }
     }
 }

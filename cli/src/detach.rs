@@ -1,6 +1,7 @@
 //! `--detach`: the same command again in a session of its own, which reports back once.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::ffi::OsString;
+use std::io::{self, BufRead, BufReader, Write};
 use std::process::Stdio;
 
 use anyhow::{Context, bail};
@@ -11,34 +12,45 @@ use crate::terminal::{self, ERROR_PREFIX};
 
 /// Returns the daemon's greeting once it is ready. Errors call it `name`.
 pub(crate) fn start_daemon(name: &str) -> anyhow::Result<String> {
+    start_daemon_with(name, std::env::args_os().skip(1).collect(), "")
+}
+
+/// As [`start_daemon`], with other arguments than our own, and with `input` to read.
+pub(crate) fn start_daemon_with(
+    name: &str,
+    mut arguments: Vec<OsString>,
+    input: &str,
+) -> anyhow::Result<String> {
     let progress = terminal::progress("Starting");
-    let mut arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let options_end = arguments.iter().position(|argument| argument == "--");
     arguments.insert(options_end.unwrap_or(arguments.len()), "--detached".into());
     let mut command = own_command()?;
     command.args(arguments);
     let mut daemon = command
-        .stdin(Stdio::null())
+        .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped())
         .spawn()
         .with_context(|| format!("cannot start {name}"))?;
-    let (output, mut errors) =
-        daemon.stdout.take().zip(daemon.stderr.take()).expect("both are piped");
+    // A daemon that has ended before it has read this says why.
+    let _ = daemon.stdin.take().map(|mut pipe| pipe.write_all(input.as_bytes()));
+    let (output, errors) = daemon.stdout.take().zip(daemon.stderr.take()).expect("both are piped");
     // The daemon lets go of its standard error when it is ready, or by ending.
-    let (mut messages, mut greeting) = (String::new(), String::new());
-    errors.read_to_string(&mut messages)?;
+    let (mut failure, mut greeting) = (None, String::new());
+    for line in BufReader::new(errors).lines() {
+        let line = line?;
+        match line.strip_prefix(ERROR_PREFIX) {
+            Some(error) => failure = Some(error.to_owned()),
+            None => progress.suspend(|| terminal::say(line)),
+        }
+    }
     BufReader::new(output).read_line(&mut greeting)?;
     drop(progress);
     if !greeting.is_empty() {
-        messages.lines().for_each(terminal::say);
         return Ok(greeting);
     }
     let status = daemon.wait()?;
-    match messages.lines().last().and_then(|line| line.strip_prefix(ERROR_PREFIX)) {
-        Some(error) => bail!("{error}"),
-        None => bail!("{name} ended with {status}: {}", messages.trim_end()),
-    }
+    bail!(failure.unwrap_or_else(|| format!("{name} ended with {status}")))
 }
 
 /// The daemon's first step.

@@ -5,13 +5,18 @@ use std::path::Path;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use plait_blockdev::{BLOCK_BYTES, Contents, Device, survey};
+use plait_cluster::{DeviceShape, NodeId};
 use plait_node::{Label, Layout, ShardError};
 use uuid::Uuid;
 
 use crate::args::Format;
 use crate::devices::with_disk;
+use crate::home::Home;
+use crate::settings::DeviceRecord;
 use crate::size::Size;
 use crate::terminal::{self, shown};
+
+pub(crate) const IMAGE_SIZE: Size = Size(8 << 30);
 
 /// A device that may be erased, and the label that it is to get.
 pub(crate) struct Blank {
@@ -27,7 +32,7 @@ pub(crate) fn run(options: &Format) -> anyhow::Result<()> {
             // A mistyped disk must not become a file in memory.
             let absolute = std::path::absolute(path)?;
             ensure!(!absolute.starts_with("/dev"), "there is no device {path:?}; check the path");
-            check_image(absolute.parent().unwrap_or(&absolute), size)?;
+            check_images(absolute.parent().unwrap_or(&absolute), size, 1)?;
             plan(size.0, options.shards)?;
             Blank::new_image(path, size)?
         }
@@ -55,7 +60,7 @@ pub(crate) fn run(options: &Format) -> anyhow::Result<()> {
     )?)
 }
 
-fn plan(bytes: u64, shards: Option<u32>) -> anyhow::Result<Layout> {
+pub(crate) fn plan(bytes: u64, shards: Option<u32>) -> anyhow::Result<Layout> {
     let wanted = shards.map_or(plait_runtime::usable_cores()?.len(), |shards| shards as usize);
     let layout = Layout::plan(bytes / BLOCK_BYTES as u64, wanted)?;
     ensure!(
@@ -75,12 +80,30 @@ fn blank_label(device: &Device, shards: Option<u32>) -> anyhow::Result<Label> {
     })
 }
 
-/// Checks that an image of `size` can be made in `folder`.
-pub(crate) fn check_image(folder: &Path, size: Size) -> anyhow::Result<()> {
-    plan(size.0, None).map_err(|cause| {
-        anyhow!("the image would not do because {cause}; choose another --size")
-    })?;
-    Ok(plait_blockdev::check_image_folder(folder, size.0)?)
+pub(crate) fn check_size(size: Size) -> anyhow::Result<()> {
+    plan(size.0, None)
+        .map(drop)
+        .map_err(|cause| anyhow!("the image would not do because {cause}; choose another --size"))
+}
+
+/// Checks that so many images of `size` can be made in `folder`.
+pub(crate) fn check_images(folder: &Path, size: Size, count: u8) -> anyhow::Result<()> {
+    check_size(size)?;
+    Ok(plait_blockdev::check_image_folder(folder, size.0 * u64::from(count))?)
+}
+
+pub(crate) fn shape(id: Uuid, layout: &Layout) -> DeviceShape {
+    DeviceShape { id, shards: layout.shards, bytes: layout.capacity_bytes() }
+}
+
+pub(crate) fn record(
+    home: &Home,
+    device: &Device,
+    id: Uuid,
+    node: NodeId,
+) -> anyhow::Result<DeviceRecord> {
+    let (path, size) = (home.stored_form(device.path())?, Size(device.geometry().bytes));
+    Ok(DeviceRecord { path, id, node, size, pending: None })
 }
 
 impl Blank {
@@ -124,6 +147,20 @@ impl Blank {
             );
         }
         Ok(Self { device, label })
+    }
+
+    /// For a device that the map has already.
+    pub(crate) fn known_as(self, id: Uuid, shards: u32) -> anyhow::Result<Self> {
+        let label = Label { device: id, ..blank_label(&self.device, Some(shards))? };
+        Ok(Self { label, ..self })
+    }
+
+    pub(crate) fn shape(&self) -> DeviceShape {
+        shape(self.label.device, &self.label.layout)
+    }
+
+    pub(crate) fn record(&self, home: &Home, node: NodeId) -> anyhow::Result<DeviceRecord> {
+        record(home, &self.device, self.label.device, node)
     }
 
     pub(crate) fn reserve_space(&self) -> anyhow::Result<()> {

@@ -5,33 +5,19 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, bail};
 use nix::unistd::Pid;
-use plait_cluster::Folder;
+use plait_cluster::{Cluster, Folder};
 use serde::{Deserialize, Serialize};
 
-use crate::cache_settings::CacheSettings;
 use crate::lock;
-use crate::node_settings::NodeSettings;
 use crate::roles::Job;
+use crate::settings::Settings;
 
-pub(crate) const SETTINGS_FILE: &str = "settings.toml";
 /// Like Linux's own limit on the symbolic links in one path.
 const LINKS_MAX: usize = 40;
 
 #[derive(Clone)]
 pub(crate) struct Home {
     pub folder: Folder,
-}
-
-/// What `up` was told. Relative paths start from the cluster's folder, so that it can be moved.
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(crate) struct Settings {
-    pub mount: PathBuf,
-    pub devices: Vec<PathBuf>,
-    #[serde(default)]
-    pub caches: CacheSettings,
-    #[serde(default)]
-    pub node: NodeSettings,
 }
 
 /// What the supervisor says of itself. It is true only while its lock is held.
@@ -84,16 +70,14 @@ impl Home {
         self.log_folder().join(format!("{name}.log"))
     }
 
-    pub(crate) fn settings(&self) -> anyhow::Result<Settings> {
-        Ok(self.folder.read(SETTINGS_FILE)?)
+    /// The folder's map, and its key as the settings have it used.
+    pub(crate) fn cluster(&self) -> anyhow::Result<Cluster> {
+        let Cluster { map, key } = self.folder.load()?;
+        Ok(Cluster { map, key: self.settings()?.network.apply_to(key) })
     }
 
     pub(crate) fn mount_point(&self, settings: &Settings) -> anyhow::Result<PathBuf> {
         resolve(&self.path().join(&settings.mount))
-    }
-
-    pub(crate) fn device_paths(&self, settings: &Settings) -> Vec<PathBuf> {
-        settings.devices.iter().map(|device| self.path().join(device)).collect()
     }
 
     /// How the settings spell a path that the user gave.

@@ -2,6 +2,7 @@
 //! the tools for using them.
 #![forbid(unsafe_code)]
 
+mod admin;
 mod args;
 mod bench;
 mod cache_settings;
@@ -13,16 +14,21 @@ mod down;
 mod format;
 mod fsck;
 mod home;
+mod hosts;
 mod inspect;
 mod lock;
 mod ls;
 mod migrate;
 mod mounts;
+mod network_settings;
 mod node;
 mod node_settings;
+mod nodes;
 mod online;
+mod redundancy;
 mod roles;
 mod scrub;
+mod settings;
 mod size;
 mod status;
 mod supervisor;
@@ -65,7 +71,9 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
             | Command::Down
             | Command::Mount(_)
             | Command::Umount { .. }
-            | Command::Status { .. }
+            | Command::Status(_)
+            | Command::Set(_)
+            | Command::Host(_)
             | Command::Put(_)
             | Command::Get(_)
             | Command::Ls(_)
@@ -79,14 +87,19 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Down => down::run(&home),
         Command::Mount(options) => mounts::mount(&home, &options),
         Command::Umount { path } => mounts::umount(&home, &path),
-        Command::Status { json } => status::run(&home, json),
+        Command::Status(options) => status::run(&home, &options),
+        Command::Set(options) => admin::set(&home, &options),
+        Command::Host(command) => hosts::run(&home, &command),
         Command::Put(copy) => copy::put(&home, &copy),
         Command::Get(copy) => copy::get(&home, &copy),
         Command::Ls(options) => ls::run(&home, &options),
         Command::Migrate(options) => migrate::run(&home, &options),
         Command::Fsck { json } => fsck::run(&home, json),
         Command::Format(options) => format::run(&options),
-        Command::Node(options) => node::run(&home, &options),
+        Command::Node(options) => match &options.command {
+            Some(command) => nodes::run(&home, command),
+            None => node::run(&home, &options),
+        },
         Command::Inspect(options) => inspect::run(&options),
         Command::Scrub(options) => scrub::run(&home, &options),
         Command::Bench(target) => bench::run(&home, target),

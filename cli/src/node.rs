@@ -8,27 +8,29 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
+use plait_cluster::{Cluster, Health, HostId};
 use plait_netproto::node::{NodeLink, discover};
 use plait_netproto::{Key, Patience};
 use plait_runtime::Host;
 
 use crate::args::{self, Reach};
 use crate::home::Home;
-use crate::up::create::make_working_folders;
+use crate::up::make_working_folders;
 use crate::{devices, online, roles, terminal};
 
 /// A killed node's socket lasts until the kernel has torn its rings down.
 const RELEASE_WAIT: Duration = Duration::from_secs(3);
+pub(crate) const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(60));
 
 pub(crate) fn run(home: &Home, arguments: &args::Node) -> anyhow::Result<()> {
     plait_runtime::check_io_uring()?;
     ensure!(
         !home.folder.holds_cluster()?,
-        "{:?} holds a cluster, whose node `plait up` runs; choose another folder with --cluster",
+        "{:?} holds a cluster, whose nodes `plait up` runs; choose another folder with --cluster, or see `plait node --help` to add, drain, replace or list them",
         home.path()
     );
     let (options, paths) =
-        (arguments.settings.options()?, [&arguments.devices[..], &arguments.flagged].concat());
+        (arguments.settings.options(1)?, [&arguments.devices[..], &arguments.flagged].concat());
     devices::check_list(&paths)?;
     let devices =
         devices::open(&paths, "check the path, or if it is a new device run `plait format` on it")?;
@@ -103,17 +105,21 @@ fn post_address(home: &Home, address: SocketAddr) -> anyhow::Result<File> {
     Ok(file)
 }
 
-/// A running node: a cluster's, or one by itself.
-pub(crate) struct Contact {
-    pub address: SocketAddr,
-    pub key: Key,
+/// Running nodes: those of a cluster on this host, or one by itself.
+pub(crate) enum Contact {
+    Lone(SocketAddr, Key),
+    Cluster(Cluster, HostId),
 }
 
 impl Contact {
     pub(crate) fn find(home: &Home, reach: &Reach) -> anyhow::Result<Self> {
+        let has_cluster = home.folder.holds_cluster()?;
         let address = match reach.address {
+            Some(address) if has_cluster => return Ok(Self::Lone(address, home.cluster()?.key)),
             Some(address) => address,
-            None if home.folder.holds_cluster()? => online::cluster(home)?.map.nodes[0].address,
+            None if has_cluster => {
+                return Ok(Self::Cluster(online::cluster(home)?, home.settings()?.host));
+            }
             None => posted_address(home).with_context(|| {
                 format!(
                     "no cluster or node runs in {:?}; start one with `plait up` or `plait node`, or name another folder with --cluster",
@@ -126,16 +132,27 @@ impl Contact {
             key_path.try_exists().unwrap_or(true),
             "there is no {key_path:?}; copy the node's key file there"
         );
-        Ok(Self { address, key: Key::load(&key_path)? })
+        Ok(Self::Lone(address, Key::load(&key_path)?))
     }
 
+    /// Of the devices that are up.
     pub(crate) async fn shards(&self, host: &Host) -> anyhow::Result<Vec<Rc<NodeLink>>> {
-        const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(60));
-        // Patience is for a node that restarts, and not for one that is not there.
-        host.connect(self.address)
-            .await
-            .with_context(|| format!("cannot reach a node at {}", self.address))?;
-        Ok(discover(host, self.address, &self.key, PATIENCE).await?)
+        match self {
+            &Self::Lone(address, ref key) => {
+                // Patience is for a node that restarts, and not for one that is not there.
+                let reached = host.connect(address).await;
+                reached.with_context(|| format!("cannot reach a node at {address}"))?;
+                Ok(discover(host, address, key, PATIENCE).await?)
+            }
+            Self::Cluster(Cluster { map, key }, me) => {
+                let own = map.devices.iter().filter(|one| map.node_of(one.id).host == *me);
+                let routes = own
+                    .filter(|device| device.health == Health::Up)
+                    .flat_map(|one| (0..one.shards).map(|shard| map.shard_route(one.id, shard)));
+                let link = |route| Rc::new(NodeLink::new(host, route, key.clone(), PATIENCE));
+                Ok(routes.map(link).collect())
+            }
+        }
     }
 }
 

@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 use crate::size::Size;
 
 const CACHE: Size = Size(256 << 20);
+/// What the default caches of a host's nodes come to at most.
+const HOST_CACHE: Size = Size(1 << 30);
 const SCRUB_RATE: Size = Size(16 << 20);
 const SCRUB_HOURS: u32 = 7 * 24;
 const POLL_MICROS: u32 = 50;
@@ -23,7 +25,7 @@ const POLL_MICROS_MAX: u32 = 10_000;
 #[command(next_help_heading = "Node settings")]
 #[serde(deny_unknown_fields)]
 pub(crate) struct NodeSettings {
-    /// Memory for index pages [default: 256M]
+    /// Each node's memory for index pages [default: 256M, and 1G for all of a host's]
     #[arg(long, value_name = "SIZE", value_parser = |text: &str| check_cache(text.parse()?))]
     cache: Option<Size>,
     /// How much of each device the background scrub reads in a second; 0 turns it off [default: 16M]
@@ -76,9 +78,11 @@ impl NodeSettings {
         }
     }
 
-    pub(crate) fn options(&self) -> anyhow::Result<Options> {
+    /// For one of so many nodes on this host.
+    pub(crate) fn options(&self, nodes: usize) -> anyhow::Result<Options> {
+        let cache = self.cache.unwrap_or(Size(CACHE.0.min(HOST_CACHE.0 / nodes.max(1) as u64)));
         // The flags have been checked, but not a file of settings.
-        let Size(cache_bytes) = check_cache(self.cache.unwrap_or(CACHE)).map_err(Error::msg)?;
+        let Size(cache_bytes) = check_cache(cache).map_err(Error::msg)?;
         let Size(scrub_rate) =
             check_scrub_rate(self.scrub_rate.unwrap_or(SCRUB_RATE)).map_err(Error::msg)?;
         let poll_micros = self.poll_micros.unwrap_or(POLL_MICROS);
@@ -89,6 +93,7 @@ impl NodeSettings {
         let pause = Duration::from_hours(self.scrub_hours.unwrap_or(SCRUB_HOURS).into());
         Ok(Options {
             cache_bytes: cache_bytes.try_into()?,
+            first_core: 0,
             scrub: NonZeroU64::new(scrub_rate)
                 .map(|bytes_per_second| ScrubSchedule { bytes_per_second, pause }),
             discard: match self.discard.unwrap_or(When::Auto) {

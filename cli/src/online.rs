@@ -6,12 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail};
 use futures_lite::future::or;
-use futures_util::future::try_join_all;
 use plait_client::{Attributes, Client, Cluster, FsError};
-use plait_cluster::Groups;
 use plait_model::{Answer, PartitionId, Refusal, Reply, Request, Usage};
-use plait_netproto::node::GroupId;
-use plait_netproto::{Link, Patience};
+use plait_netproto::{Link, LinkError, Patience};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
 use crate::home::Home;
@@ -19,7 +16,7 @@ use crate::{lock, terminal};
 
 /// The cluster, which has to be up.
 pub(crate) fn cluster(home: &Home) -> anyhow::Result<Cluster> {
-    let cluster = home.folder.load()?;
+    let cluster = home.cluster()?;
     if lock::holder(home)?.is_none() {
         bail!("the cluster in {:?} is not up; start it with `plait up`", home.path());
     }
@@ -83,19 +80,9 @@ pub(crate) async fn say_goodbye(host: &Host, client: Client) {
     host.within(Duration::from_secs(2), client.disconnect()).await;
 }
 
-/// Asks every namespace server for the usage, which it can tell only if every device answers it.
-/// Returns the first one's answer.
-pub(crate) fn probe(cluster: &Cluster, patience: Patience) -> anyhow::Result<Usage> {
-    plait_runtime::run(Placement::Anywhere, async |host, _| {
-        let probes = cluster.map.partition_ids().map(async |id| {
-            let usage = probe_partition(&host, cluster, id, patience).await;
-            usage.with_context(|| format!("partition {}", id.0))
-        });
-        try_join_all(probes).await?.into_iter().next().context("the cluster has no partition")
-    })?
-}
-
-async fn probe_partition(
+/// Asks a namespace server for the usage, which it can tell only if every device that is up
+/// answers it.
+pub(crate) async fn probe(
     host: &Host,
     cluster: &Cluster,
     id: PartitionId,
@@ -110,17 +97,8 @@ async fn probe_partition(
     }
 }
 
-/// How many blocks the last scrubs could not repair.
-pub(crate) fn lost_blocks(cluster: &Cluster, patience: Patience) -> anyhow::Result<u64> {
-    plait_runtime::run(Placement::Anywhere, async |host, _| {
-        let (groups, map) = (Groups::new(&host, cluster, patience), &cluster.map);
-        let shards = map
-            .devices
-            .iter()
-            .flat_map(|device| (0..device.shards).map(|shard| (device.id, shard)));
-        let usages = shards.map(async |(device, shard)| {
-            groups.shard(map, device, shard, GroupId(0), map.epoch).usage().await
-        });
-        Ok(try_join_all(usages).await?.iter().map(|usage| usage.lost_blocks).sum())
-    })?
+/// Whether a [`probe`] has failed in a way that waiting does not mend.
+pub(crate) fn is_final(error: &anyhow::Error) -> bool {
+    !matches!(error.downcast_ref(), Some(LinkError::Timeout { .. }))
+        && !matches!(error.downcast_ref(), Some(FsError::Unavailable))
 }

@@ -12,17 +12,17 @@ use nix::sys::signal::Signal;
 use nix::unistd::{getegid, geteuid, getppid};
 
 use plait_client::{Cluster, Owner};
+use plait_cluster::NodeId;
 use plait_model::PartitionId;
 use plait_namespace::{Namespace, Options};
-use plait_node::Node;
 use plait_runtime::{Bell, Placement, SocketListener};
 use serde::{Deserialize, Serialize};
 
 use crate::home::Home;
-use crate::{devices, mounts, terminal};
+use crate::{mounts, nodes, terminal};
 
 /// In the order in which they start.
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum, Serialize, Deserialize)]
 pub(crate) enum Role {
     Node,
     Namespace,
@@ -39,11 +39,17 @@ impl Role {
     }
 }
 
-/// One of the processes of a role. A namespace server's index is its partition.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+/// One of the processes of a role. A server's index is its node or its partition.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Job {
     pub role: Role,
     pub index: u8,
+}
+
+impl Job {
+    pub(crate) fn node(id: NodeId) -> Self {
+        Self { role: Role::Node, index: id.0 }
+    }
 }
 
 /// The process's name, and its log's.
@@ -58,9 +64,9 @@ pub(crate) fn run(home: &Home, job: Job, supervisor: i32) -> anyhow::Result<()> 
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     ensure!(getppid().as_raw() == supervisor, "the supervisor has gone");
     become_server()?;
-    let cluster = home.folder.load()?;
+    let cluster = home.cluster()?;
     match job.role {
-        Role::Node => node(home, cluster, &terminal::stop_bell()?),
+        Role::Node => nodes::serve(home, &cluster, NodeId(job.index), &inherited_listener()?),
         Role::Namespace => {
             namespace(home, &cluster, PartitionId(job.index), &terminal::stop_bell()?)
         }
@@ -79,13 +85,6 @@ fn inherited_listener() -> std::io::Result<TcpListener> {
     std::io::stdin().as_fd().try_clone_to_owned().map(TcpListener::from)
 }
 
-fn node(home: &Home, cluster: Cluster, stop: &Bell) -> anyhow::Result<()> {
-    let settings = home.settings()?;
-    let devices = devices::open_for(&cluster, &home.device_paths(&settings))?;
-    let (listener, options) = (inherited_listener()?, settings.node.options()?);
-    Ok(Node { devices, listener, key: cluster.key, options }.serve(stop, || ())?)
-}
-
 fn namespace(
     home: &Home,
     cluster: &Cluster,
@@ -97,8 +96,14 @@ fn namespace(
         "the cluster's map has no partition {}; restore map.toml from a copy",
         partition.0
     );
+    let (settings, server) = (home.settings()?, cluster.map.partition(partition).host);
+    ensure!(
+        server == settings.host,
+        "the map gives {partition} to host {}; it comes back here when the map says so",
+        server.0
+    );
     let root_owner = Owner { user: geteuid().as_raw(), group: getegid().as_raw() };
-    let cache_bytes = home.settings()?.caches.namespace_bytes()?;
+    let cache_bytes = settings.caches.namespace_bytes()?;
     let options = Options { partition, cache_bytes, root_owner };
     plait_runtime::run(Placement::Anywhere, async |host, ring| {
         let listener = Rc::new(SocketListener::adopt(&ring, inherited_listener()?)?);

@@ -36,6 +36,8 @@ pub struct Node {
 pub struct Options {
     /// For index pages, divided among the shards.
     pub cache_bytes: usize,
+    /// How many usable cores to pass over, so that the nodes of one host spread out.
+    pub first_core: usize,
     pub scrub: Option<ScrubSchedule>,
     pub discard: Discard,
     pub tuning: Tuning,
@@ -134,6 +136,8 @@ impl Node {
             }));
         }
         let mut cores = plait_runtime::usable_cores()?;
+        let skipped = self.options.first_core % cores.len();
+        cores.rotate_left(skipped);
         cores.truncate(assignments.len());
         let options =
             Options { cache_bytes: self.options.cache_bytes / assignments.len(), ..self.options };

@@ -1,16 +1,15 @@
 //! Finds the files that lost data belonged to.
 
 use std::collections::BTreeSet;
-use std::fmt;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use plait_client::{Client, Cluster, Cookie, FsError, InodeId, Kind, Printable};
+use plait_client::{Client, Cluster, Cookie, FsError, InodeId, Kind};
 use plait_model::keys;
 use plait_netproto::node::{Finding, GroupId};
 use plait_runtime::Host;
-use serde::Serialize;
 
+use crate::damage::DamagedFile;
 use crate::online;
 
 const FILES_MAX: usize = 1_000_000;
@@ -24,28 +23,6 @@ pub(super) struct Suspects {
     owners: BTreeSet<(GroupId, InodeId)>,
     /// A lost page does not say what it held, so then every file has to be tried.
     page_lost: bool,
-}
-
-#[derive(Serialize)]
-pub(super) struct DamagedFile {
-    inode: u64,
-    /// With unprintable bytes escaped. `None` if the file has been removed, or its name is lost.
-    path: Option<String>,
-}
-
-impl DamagedFile {
-    fn new(inode: InodeId, path: Option<&[u8]>) -> Self {
-        Self { inode: inode.0, path: path.map(|path| Printable(path).to_string()) }
-    }
-}
-
-impl fmt::Display for DamagedFile {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.path {
-            Some(path) => f.write_str(path),
-            None => write!(f, "inode {}, whose name is removed or lost", self.inode),
-        }
-    }
 }
 
 impl Suspects {

@@ -11,7 +11,9 @@ use anyhow::Context;
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+use super::duties::Duty;
 use crate::home::Home;
+use crate::hosts::JOIN_VARIABLE;
 use crate::roles::Job;
 use crate::terminal::ERROR_PREFIX;
 
@@ -22,34 +24,60 @@ const SETTLING_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Child {
     pub job: Job,
-    /// Kept open here, so that the port stays ours and clients queue during a restart.
-    listener: Option<TcpListener>,
+    /// `None` once it is no longer wanted.
+    pub duty: Option<Duty>,
     process: Option<std::process::Child>,
     started: Instant,
     pause: Duration,
     /// When to start it, if it is not running and should be.
     pub due: Option<Instant>,
+    /// When to kill it, if it has been asked to end.
+    pub dismissed: Option<Instant>,
+    /// A failure is logged once, however often it repeats.
+    pub last_failure: Option<String>,
 }
 
 impl Child {
-    pub(super) fn new(job: Job, listener: Option<TcpListener>) -> Self {
+    pub(super) fn new(job: Job, duty: Duty) -> Self {
         Self {
             job,
-            listener,
+            duty: Some(duty),
             process: None,
             started: Instant::now(),
             pause: RESTART_PAUSE_MIN,
             due: Some(Instant::now()),
+            dismissed: None,
+            last_failure: None,
         }
+    }
+
+    /// Has the process end, and start again if there is a new duty.
+    pub(super) fn reassign(&mut self, duty: Option<Duty>, patience: Duration) {
+        if self.process.is_some() && self.dismissed.is_none() {
+            self.signal_stop();
+            self.dismissed = Some(Instant::now() + patience);
+        }
+        (self.due, self.pause) = (duty.as_ref().map(|_| Instant::now()), RESTART_PAUSE_MIN);
+        self.duty = duty;
+    }
+
+    /// When it next needs attention, unless its process ends before that.
+    pub(super) fn wake(&self) -> Option<Instant> {
+        if self.process.is_some() { self.dismissed } else { self.due }
+    }
+
+    pub(super) fn kill(&mut self, patience: Duration) {
+        self.dismissed = Some(Instant::now() + patience);
+        let _ = self.process.as_mut().map(std::process::Child::kill);
     }
 
     pub(super) fn pid(&self) -> Option<u32> {
         self.process.as_ref().map(std::process::Child::id)
     }
 
-    pub(super) fn start(&mut self, home: &Home) -> anyhow::Result<()> {
+    pub(super) fn start(&mut self, home: &Home, listener: Option<&TcpListener>) -> anyhow::Result<()> {
         (self.started, self.due) = (Instant::now(), None);
-        let input = self.listener.as_ref().map(TcpListener::try_clone).transpose()?;
+        let input = listener.map(TcpListener::try_clone).transpose()?;
         let mut command = own_command()?;
         command.arg("--cluster").arg(home.path()).args([
             "role",
@@ -82,6 +110,9 @@ impl Child {
 
     pub(super) fn schedule_restart(&mut self) {
         let settled = self.started.elapsed() > SETTLING_TIME;
+        if settled {
+            self.last_failure = None;
+        }
         self.pause =
             if settled { RESTART_PAUSE_MIN } else { RESTART_PAUSE_MAX.min(self.pause * 2) };
         self.due = Some(Instant::now() + self.pause);
@@ -129,6 +160,6 @@ pub(crate) fn own_command() -> std::io::Result<Command> {
     let path = std::env::current_exe()?;
     // By its path while that holds, so that process listings show its name.
     let mut command = Command::new(if path.exists() { path } else { "/proc/self/exe".into() });
-    command.arg0("plait");
+    command.arg0("plait").env_remove(JOIN_VARIABLE);
     Ok(command)
 }

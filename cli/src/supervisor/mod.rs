@@ -1,40 +1,50 @@
-//! Runs a cluster's processes on this host: starts them in order, restarts those that die, and
-//! stops them in reverse.
+//! Runs a cluster's processes on this host: starts those that the map gives to it, restarts those
+//! that die, and stops them in reverse.
 
 mod child;
+mod duties;
+mod ports;
+mod readiness;
 mod warden;
 
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail};
 use nix::sys::signal::{Signal, kill};
-use plait_client::Cluster;
-use plait_netproto::Patience;
-use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1};
+use nix::unistd::Pid;
+use plait_cluster::{Cluster, ClusterMap, NodeId};
+use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
 
 use child::Child;
 pub(crate) use child::own_command;
+use duties::Duty;
+pub(crate) use ports::{Port, Ports};
+pub(crate) use readiness::Readiness;
+use warden::WardenThread;
 
 use crate::home::{Home, Phase, RunState};
 use crate::mounts::{self, registry::SUPERVISED};
+use crate::nodes::faults::{self, Faults};
 use crate::roles::{Job, Role};
-use crate::{bench, online};
 
 const EXIT_PATIENCE: Duration = Duration::from_secs(15);
+/// A namespace server has nothing to save, and its successor is waiting.
+const HANDOVER_PATIENCE: Duration = Duration::from_secs(1);
 const MOUNT_POLL: Duration = Duration::from_millis(2);
+const DEVICE_POLL: Duration = Duration::from_secs(1);
 
-/// A cluster that is ready to be started.
+/// A host that is ready to be started. Its folder has the settings and this map.
 pub(crate) struct Launch {
     pub cluster: Cluster,
-    pub warden_listener: TcpListener,
-    pub node_listener: TcpListener,
-    /// One for each partition, in order.
-    pub namespace_listeners: Vec<TcpListener>,
+    pub ports: Ports,
     pub mount: Option<PathBuf>,
+    /// The devices that cannot be used.
+    pub faults: Faults,
+    /// Its devices have no copy of the map yet.
+    pub is_new: bool,
 }
 
 enum Event {
@@ -42,75 +52,109 @@ enum Event {
     ChildEnded,
     /// See [`release_mount`].
     MountReleased,
+    /// See [`reread_settings`].
+    SettingsChanged,
+    Map(Box<ClusterMap>),
+    WardenFailed(anyhow::Error),
     /// Work that may wait for the cluster, and so has a thread of its own, is done.
-    Finished(Phase, anyhow::Result<()>),
+    Finished(Phase),
 }
 
-pub(crate) struct Supervisor<'a> {
-    home: &'a Home,
-    mount: Option<PathBuf>,
-    children: Vec<Child>,
-    phase: Phase,
+/// Keeps the signals that come before there is a supervisor.
+pub(crate) struct Inbox {
     events: Receiver<Event>,
     sender: Sender<Event>,
 }
 
-impl<'a> Supervisor<'a> {
-    /// From here on a signal to stop is kept for [`run`](Self::run).
-    pub(crate) fn new(home: &'a Home) -> anyhow::Result<Self> {
+pub(crate) struct Supervisor<'a> {
+    home: &'a Home,
+    inbox: Inbox,
+    map: ClusterMap,
+    ports: Ports,
+    warden: Option<WardenThread>,
+    mount: Option<PathBuf>,
+    children: Vec<Child>,
+    phase: Phase,
+}
+
+impl Inbox {
+    pub(crate) fn new() -> anyhow::Result<Self> {
         let (sender, events) = mpsc::channel();
-        let (mut signals, relay) =
-            (Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD, SIGUSR1])?, sender.clone());
+        let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD, SIGUSR1, SIGUSR2])?;
+        let relay = sender.clone();
         std::thread::spawn(move || {
             signals.forever().try_for_each(|signal| {
-                relay.send(match signal {
+                let event = match signal {
                     SIGCHLD => Event::ChildEnded,
                     SIGUSR1 => Event::MountReleased,
+                    SIGUSR2 => Event::SettingsChanged,
                     _ => Event::StopRequested,
-                })
+                };
+                relay.send(event).ok()
             })
         });
-        Ok(Self { home, mount: None, children: Vec::new(), phase: Phase::Starting, events, sender })
+        Ok(Self { events, sender })
     }
+}
 
+impl<'a> Supervisor<'a> {
     /// Calls `ready` once the cluster is usable, and returns once it has been stopped.
     pub(crate) fn run(
-        mut self,
-        launch: Launch,
-        ready: impl FnOnce() -> anyhow::Result<()>,
+        home: &'a Home,
+        inbox: Inbox,
+        Launch { cluster, ports, mount, faults, is_new }: Launch,
+        ready: impl FnOnce(Readiness) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let served = self.start(launch).and_then(|()| ready()).and_then(|()| self.watch());
-        let stopped = self.stop();
-        self.enter(Phase::Stopped(stopped.as_ref().err().map(|error| format!("{error:#}"))));
+        let (map, children, phase) = (cluster.map.clone(), Vec::new(), Phase::Starting);
+        let mut this = Self { home, inbox, map, ports, warden: None, mount: None, children, phase };
+        let served = this
+            .start_servers(cluster, faults, is_new)
+            .and_then(|readiness| this.start_mount(mount, readiness).map(|()| readiness))
+            .and_then(ready)
+            .and_then(|()| this.watch());
+        let stopped = this.stop();
+        this.enter(Phase::Stopped(stopped.as_ref().err().map(|error| format!("{error:#}"))));
         served.and(stopped)
     }
 
-    fn start(&mut self, launch: Launch) -> anyhow::Result<()> {
-        let Launch { cluster, warden_listener, node_listener, namespace_listeners, mount } = launch;
-        warden::start(self.home, cluster.clone(), warden_listener);
-        self.children.push(Child::new(Job { role: Role::Node, index: 0 }, Some(node_listener)));
-        for (listener, index) in namespace_listeners.into_iter().zip(0..) {
-            self.children.push(Child::new(Job { role: Role::Namespace, index }, Some(listener)));
-        }
-        let home = self.home.clone();
-        self.await_work(move || {
-            online::probe(&cluster, Patience::Endless)?;
-            if let Err(error) = bench::clean_leftovers(&home, &cluster) {
-                tracing::warn!("cannot remove what a killed benchmark left: {error:#}");
+    /// The nodes come first, since a change to the map is copied to their devices. The namespace
+    /// servers wait for the warden's first map.
+    fn start_servers(
+        &mut self,
+        cluster: Cluster,
+        faults: Faults,
+        is_new: bool,
+    ) -> anyhow::Result<Readiness> {
+        let (home, settings) = (self.home.clone(), self.home.settings()?);
+        self.map.nodes.iter().for_each(|node| faults::forget(&home, node.id));
+        self.assign(duties::nodes(&home, &self.map, &settings));
+        let (absent, events) = (faults.keys().copied().collect(), self.inbox.sender.clone());
+        self.warden =
+            Some(WardenThread::start(&home, (cluster, settings), &self.ports, absent, events)?);
+        loop {
+            match self.next_event()? {
+                Some(Event::Map(map)) => break self.follow(*map),
+                Some(Event::StopRequested) => bail!("interrupted"),
+                _ => {}
             }
-            Ok(())
-        })?;
+        }
+        self.await_work(move || readiness::wait(&home, faults, is_new))
+    }
+
+    fn start_mount(&mut self, mount: Option<PathBuf>, readiness: Readiness) -> anyhow::Result<()> {
         if let Some(path) = mount {
             self.mount = Some(path.clone());
-            self.children.push(Child::new(SUPERVISED, None));
-            self.await_work(move || {
-                while plait_fuse::mounts_at(&path)?.is_empty() {
-                    std::thread::sleep(MOUNT_POLL);
-                }
-                path.metadata()
-                    .map(drop)
-                    .with_context(|| format!("the mount at {path:?} does not answer"))
-            })?;
+            self.children.push(Child::new(SUPERVISED, Duty::Mount));
+            if readiness == Readiness::Usable {
+                self.await_work(move || {
+                    while plait_fuse::mounts_at(&path)?.is_empty() {
+                        std::thread::sleep(MOUNT_POLL);
+                    }
+                    path.metadata()
+                        .map(drop)
+                        .with_context(|| format!("the mount at {path:?} does not answer"))
+                })?;
+            }
         }
         self.enter(Phase::Running);
         Ok(())
@@ -120,6 +164,7 @@ impl<'a> Supervisor<'a> {
         loop {
             match self.next_event()? {
                 Some(Event::StopRequested) => return Ok(()),
+                Some(Event::Map(map)) => self.follow(*map),
                 Some(Event::MountReleased) => {
                     if let Err(error) = self.stop_mount() {
                         tracing::warn!("{error:#}");
@@ -130,6 +175,40 @@ impl<'a> Supervisor<'a> {
         }
     }
 
+    fn follow(&mut self, map: ClusterMap) {
+        let earlier = std::mem::replace(&mut self.map, map);
+        let settings = match duties::forget_departed(self.home, &earlier, &self.map) {
+            Ok(settings) => settings,
+            Err(error) => return tracing::error!("cannot follow the map: {error:#}"),
+        };
+        if let Err(error) = self.ports.follow(&self.map, settings.host) {
+            tracing::error!("{error:#}");
+        }
+        self.warden.iter().for_each(|warden| warden.advertise(self.ports.addresses()));
+        let mut wanted = duties::nodes(self.home, &self.map, &settings);
+        wanted.extend(duties::namespaces(&self.map, &settings));
+        self.assign(wanted);
+    }
+
+    /// Makes these the servers.
+    fn assign(&mut self, mut wanted: Vec<(Job, Duty)>) {
+        let mut has_changed = false;
+        for child in self.children.iter_mut().filter(|child| child.job != SUPERVISED) {
+            let at = wanted.iter().position(|(job, _)| *job == child.job);
+            let duty = at.map(|at| wanted.remove(at).1);
+            if duty != child.duty {
+                let is_node = child.job.role == Role::Node;
+                child.reassign(duty, if is_node { EXIT_PATIENCE } else { HANDOVER_PATIENCE });
+                has_changed = true;
+            }
+        }
+        if has_changed || !wanted.is_empty() {
+            self.children.extend(wanted.into_iter().map(|(job, duty)| Child::new(job, duty)));
+            self.children.sort_by_key(|child| child.job);
+            self.publish();
+        }
+    }
+
     fn stop(&mut self) -> anyhow::Result<()> {
         self.enter(Phase::Stopping);
         // The mounts need the servers until they have saved their changes.
@@ -137,6 +216,8 @@ impl<'a> Supervisor<'a> {
         let saved = self.await_work(move || mounts::stop::all(&home));
         let cleared = self.stop_mount();
         self.stop_role(Role::Namespace, EXIT_PATIENCE);
+        // Or it would take the nodes for failed.
+        self.warden.take().into_iter().for_each(WardenThread::stop);
         self.stop_role(Role::Node, EXIT_PATIENCE);
         saved.and(cleared)
     }
@@ -158,15 +239,22 @@ impl<'a> Supervisor<'a> {
     }
 
     /// Keeps the processes running while `work` runs.
-    fn await_work(
+    fn await_work<T: Send + 'static>(
         &mut self,
-        work: impl FnOnce() -> anyhow::Result<()> + Send + 'static,
-    ) -> anyhow::Result<()> {
-        let (sender, phase) = (self.sender.clone(), self.phase.clone());
-        std::thread::spawn(move || sender.send(Event::Finished(phase, work())));
+        work: impl FnOnce() -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let (sender, phase) = (self.inbox.sender.clone(), self.phase.clone());
+        let thread = std::thread::spawn(move || {
+            let outcome = work();
+            let _ = sender.send(Event::Finished(phase));
+            outcome
+        });
         loop {
             match self.next_event()? {
-                Some(Event::Finished(phase, outcome)) if phase == self.phase => return outcome,
+                Some(Event::Finished(phase)) if phase == self.phase => {
+                    return thread.join().expect("a panic ends the process");
+                }
+                Some(Event::Map(map)) => self.follow(*map),
                 Some(Event::StopRequested) if self.phase == Phase::Starting => bail!("interrupted"),
                 _ => {}
             }
@@ -177,12 +265,18 @@ impl<'a> Supervisor<'a> {
         for index in 0..self.children.len() {
             self.tend(index)?;
         }
-        Ok(match self.children.iter().filter_map(|child| child.due).min() {
-            Some(wake) => {
-                self.events.recv_timeout(wake.saturating_duration_since(Instant::now())).ok()
-            }
-            None => self.events.recv().ok(),
-        })
+        self.children.retain(|child| child.duty.is_some() || child.pid().is_some());
+        let events = &self.inbox.events;
+        let event = match self.children.iter().filter_map(Child::wake).min() {
+            Some(wake) => events.recv_timeout(wake.saturating_duration_since(Instant::now())).ok(),
+            None => events.recv().ok(),
+        };
+        match event {
+            Some(Event::WardenFailed(error)) if self.phase != Phase::Stopping => return Err(error),
+            Some(Event::SettingsChanged) => self.follow(self.map.clone()),
+            event => return Ok(event),
+        }
+        Ok(None)
     }
 
     fn tend(&mut self, index: usize) -> anyhow::Result<()> {
@@ -200,22 +294,40 @@ impl<'a> Supervisor<'a> {
                 self.publish();
                 return Ok(());
             }
-            Some(anyhow!(child.cause_of_death(home, status)))
-        } else if child.due.is_some_and(|due| due <= Instant::now()) {
-            child.start(home).err()
-        } else {
+            child.dismissed.take().is_none().then(|| anyhow!(child.cause_of_death(home, status)))
+        } else if child.wake().is_none_or(|wake| wake > Instant::now()) {
             return Ok(());
+        } else if child.pid().is_some() {
+            child.kill(EXIT_PATIENCE);
+            return Ok(());
+        } else if !child.duty.as_ref().is_some_and(Duty::is_possible) {
+            child.due = Some(Instant::now() + DEVICE_POLL);
+            return Ok(());
+        } else {
+            child.start(home, self.ports.listener(child.job)).err()
         };
         self.publish();
-        match failure {
-            Some(failure) if self.phase == Phase::Starting => return Err(failure),
-            Some(failure) => {
-                tracing::warn!("restarting {}: {failure:#}", self.children[index].job);
-                self.children[index].schedule_restart();
-            }
-            None => {}
+        let Some(failure) = failure else { return Ok(()) };
+        let is_starting = self.phase == Phase::Starting;
+        if is_starting && !self.can_start_without(self.children[index].job) {
+            return Err(failure);
+        }
+        let (child, failure) = (&mut self.children[index], format!("{failure:#}"));
+        child.schedule_restart();
+        if !is_starting && child.last_failure.replace(failure.clone()).as_ref() != Some(&failure) {
+            tracing::warn!("restarting {}: {failure}", child.job);
         }
         Ok(())
+    }
+
+    fn can_start_without(&self, job: Job) -> bool {
+        match job.role {
+            // Whether the cluster can do without its devices is judged with the other nodes'.
+            Role::Node => !faults::of_node(self.home, NodeId(job.index)).is_empty(),
+            // Another host may have taken the partition over.
+            Role::Namespace => self.map.hosts.len() > 1,
+            Role::Mount => false,
+        }
     }
 
     fn enter(&mut self, phase: Phase) {
@@ -224,7 +336,8 @@ impl<'a> Supervisor<'a> {
     }
 
     fn publish(&self) {
-        let jobs = self.children.iter().map(|child| (child.job, child.pid())).collect();
+        let listed = self.children.iter().filter(|child| child.duty.is_some() || child.pid().is_some());
+        let jobs = listed.map(|child| (child.job, child.pid())).collect();
         let state = RunState {
             supervisor: std::process::id(),
             phase: self.phase.clone(),
@@ -246,9 +359,7 @@ pub(crate) fn release_mount(home: &Home, path: &Path) -> anyhow::Result<()> {
         anyhow::Ok(home.supervisor()?.filter(|(_, state)| keeps(state)).map(|(pid, _)| pid))
     };
     let Some(supervisor) = keeper()? else { return Ok(()) };
-    kill(supervisor, Signal::SIGUSR1).map_err(|errno| {
-        anyhow!("cannot signal the supervisor ({errno}); run this as the cluster's owner")
-    })?;
+    signal(supervisor, Signal::SIGUSR1)?;
     let deadline = Instant::now() + mounts::stop::PATIENCE + EXIT_PATIENCE;
     while keeper()? == Some(supervisor) {
         if Instant::now() > deadline {
@@ -257,6 +368,17 @@ pub(crate) fn release_mount(home: &Home, path: &Path) -> anyhow::Result<()> {
         std::thread::sleep(MOUNT_POLL);
     }
     Ok(())
+}
+
+/// Has the supervisor restart the nodes whose devices have changed in the settings.
+pub(crate) fn reread_settings(home: &Home) -> anyhow::Result<()> {
+    home.supervisor()?.map_or(Ok(()), |(supervisor, _)| signal(supervisor, Signal::SIGUSR2))
+}
+
+fn signal(supervisor: Pid, signal: Signal) -> anyhow::Result<()> {
+    kill(supervisor, signal).map_err(|errno| {
+        anyhow!("cannot signal the supervisor ({errno}); run this as the cluster's owner")
+    })
 }
 
 fn is_mounted(path: &Path) -> bool {

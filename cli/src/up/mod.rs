@@ -1,33 +1,57 @@
 //! `plait up`. All that can be checked is checked before anything is changed.
 
-pub(crate) mod create;
-mod ports;
+mod create;
+mod draft;
+mod join;
+mod rebuild;
+mod reopen;
+mod roll_call;
+mod supplies;
 
+use std::ffi::OsString;
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{anyhow, ensure};
+use plait_cluster::{ClusterMap, HostId};
+
+pub(crate) use draft::make_working_folders;
 
 use crate::args::Up;
-use crate::cache_settings::CacheSettings;
-use crate::home::{Home, SETTINGS_FILE, Settings};
+use crate::home::Home;
+use crate::hosts::Invitation;
 use crate::lock::{self, SupervisorLock};
-use crate::node_settings::NodeSettings;
-use crate::size::Size;
-use crate::supervisor::{Launch, Supervisor};
+use crate::network_settings::NetworkSettings;
+use crate::settings::Settings;
+use crate::supervisor::{Inbox, Launch, Readiness, Supervisor};
 use crate::terminal::{say, shown};
 use crate::{detach, devices, mounts};
 
+/// What `up` has been asked for.
+struct Request<'a> {
+    home: &'a Home,
+    options: &'a Up,
+    /// Those that were remembered, with the options' on top, but for the devices.
+    settings: Settings,
+    /// Those of `--device`.
+    devices: Vec<PathBuf>,
+    mount: Option<PathBuf>,
+}
+
+type Prepared = (SupervisorLock, Launch);
+
 pub(crate) fn run(home: &Home, options: &Up) -> anyhow::Result<()> {
+    let token = options.join.as_deref().map(Invitation::text_from).transpose()?;
     if options.detached {
         detach::leave_terminal()?;
         tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false).init();
-        return supervise(home, options, |greeting| {
+        return supervise(home, options, token, |greeting| {
             detach::report_ready(home, "supervisor", &greeting)
         });
     }
     if options.detach {
-        let greeting = detach::start_daemon("the supervisor")?;
+        let (arguments, input) = (daemon_arguments(token.is_some()), token.unwrap_or_default());
+        let greeting = detach::start_daemon_with("the supervisor", arguments, &input)?;
         return Ok(std::io::stdout().write_all(greeting.as_bytes())?);
     }
     tracing_subscriber::fmt()
@@ -35,30 +59,54 @@ pub(crate) fn run(home: &Home, options: &Up) -> anyhow::Result<()> {
         .with_target(false)
         .log_internal_errors(false)
         .init();
-    supervise(home, options, |greeting| {
+    supervise(home, options, token, |greeting| {
         writeln!(std::io::stdout(), "{greeting}")?;
         say("Press Ctrl-C to stop it.");
         Ok(())
     })
 }
 
+/// Every user can read a process's arguments, so the daemon gets a token through a pipe.
+fn daemon_arguments(has_token: bool) -> Vec<OsString> {
+    let (mut given, mut arguments) = (std::env::args_os().skip(1), Vec::new());
+    while let Some(argument) = given.next() {
+        if argument == "--join" {
+            given.next();
+        } else if argument != "--" && !argument.as_encoded_bytes().starts_with(b"--join=") {
+            arguments.push(argument);
+        }
+    }
+    arguments.extend(has_token.then(|| "--join=-".into()));
+    arguments
+}
+
 fn supervise(
     home: &Home,
     options: &Up,
+    token: Option<String>,
     ready: impl FnOnce(String) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    let supervisor = Supervisor::new(home)?;
-    let (_lock, launch) = prepare(home, options)?;
+    let invitation = token.as_deref().map(Invitation::parse).transpose()?;
+    let inbox = Inbox::new()?;
+    let (_lock, launch) = prepare(home, options, invitation)?;
     // Or this process would keep busy the file system that it was started in.
     std::env::set_current_dir("/")?;
-    let greeting = match &launch.mount {
-        Some(path) => format!("Plait is mounted at {}", shown(path)),
-        None => format!("Plait is up in {}, with no mount", shown(home.path())),
-    };
-    supervisor.run(launch, || ready(greeting))
+    let (folder, mount) = (shown(home.path()), launch.mount.clone());
+    Supervisor::run(home, inbox, launch, |readiness| {
+        ready(match (mount.as_deref().map(shown), readiness) {
+            (Some(path), Readiness::Usable) => format!("Plait is mounted at {path}"),
+            (None, Readiness::Usable) => format!("Plait is up in {folder}, with no mount"),
+            (Some(path), Readiness::Waiting) => {
+                format!("Plait is up, and mounts at {path} once the other hosts answer")
+            }
+            (None, Readiness::Waiting) => {
+                format!("Plait is up in {folder}, and usable once the other hosts answer")
+            }
+        })
+    })
 }
 
-fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)> {
+fn prepare(home: &Home, options: &Up, invitation: Option<Invitation>) -> anyhow::Result<Prepared> {
     plait_runtime::check_io_uring()?;
     if lock::holder(home)?.is_some() {
         return Err(already_up(home));
@@ -66,84 +114,79 @@ fn prepare(home: &Home, options: &Up) -> anyhow::Result<(SupervisorLock, Launch)
     if !options.no_mount {
         plait_fuse::check_fuse()?;
     }
-    let stored = home.folder.holds_cluster()?.then(|| home.settings()).transpose()?;
-    if let Some(partitions) = options.partitions.filter(|_| stored.is_some()) {
-        check_partitions(home, partitions)?;
-    }
-    let mut settings = stored.clone().unwrap_or_else(|| Settings {
-        mount: "mnt".into(),
-        devices: vec![create::IMAGE_FILE.into()],
-        caches: CacheSettings::default(),
-        node: NodeSettings::default(),
-    });
-    settings.caches = options.caches.over(&settings.caches);
-    settings.caches.check()?;
-    settings.node = options.node.over(&settings.node);
-    settings.node.options()?;
-    if let Some(path) = &options.mount {
-        settings.mount = home.stored_form(path)?;
-    }
-    if !options.devices.is_empty() {
-        settings.devices =
-            options.devices.iter().map(|path| home.stored_form(path)).collect::<Result<_, _>>()?;
-    }
-    devices::check_list(&home.device_paths(&settings))?;
-    let mount = (!options.no_mount).then(|| home.mount_point(&settings)).transpose()?;
+    let stored = match home.folder.holds_cluster()? {
+        true => Some((home.folder.load()?.map, home.settings()?)),
+        false => None,
+    };
+    let base = match (&stored, &invitation) {
+        (Some((map, settings)), _) => {
+            ensure!(
+                invitation.as_ref().is_none_or(|invitation| invitation.cluster == map.id),
+                "{:?} holds another cluster than the token is for; choose another folder with --cluster",
+                home.path()
+            );
+            check_shape(options, map, settings.host)?;
+            settings.clone()
+        }
+        (None, invitation) => {
+            let network = invitation.as_ref().map_or_else(NetworkSettings::default, |it| it.network());
+            Settings { network, ..Settings::default() }
+        }
+    };
+    let request = Request::new(home, options, base)?;
     if stored.is_some() {
         mounts::stop::orphans(home)?;
     }
-    if let Some(path) = &mount {
+    if let Some(path) = &request.mount {
         mounts::point::check(home, path, "choose another with --mount")?;
     }
-    match stored {
-        Some(stored) => reopen(home, options, &stored, &settings, mount),
-        None => create::create(home, options, &settings, mount),
+    match (stored, invitation) {
+        (Some((_, stored)), _) => reopen::run(request, &stored),
+        (None, Some(invitation)) => join::run(request, &invitation),
+        (None, None) => match rebuild::survivors(&request)? {
+            Some(survivors) => rebuild::run(request, survivors),
+            None => create::run(request),
+        },
     }
 }
 
-fn check_partitions(home: &Home, wanted: u8) -> anyhow::Result<()> {
-    let actual = home.folder.load()?.map.partitions.len();
+impl<'a> Request<'a> {
+    fn new(home: &'a Home, options: &'a Up, mut settings: Settings) -> anyhow::Result<Self> {
+        settings.caches = options.caches.over(&settings.caches);
+        settings.caches.check()?;
+        settings.node = options.node.over(&settings.node);
+        settings.node.options(1)?;
+        settings.network = options.network.over(home, &settings.network)?;
+        if let Some(path) = &options.mount {
+            settings.mount = home.stored_form(path)?;
+        }
+        let devices = devices::given(home, &options.devices)?;
+        let mount = (!options.no_mount).then(|| home.mount_point(&settings)).transpose()?;
+        Ok(Self { home, options, settings, devices, mount })
+    }
+}
+
+/// Refuses options that would shape a new cluster, if this one has another shape.
+fn check_shape(options: &Up, map: &ClusterMap, host: HostId) -> anyhow::Result<()> {
+    let nodes = map.nodes.iter().filter(|node| node.host == host).count();
     ensure!(
-        actual == usize::from(wanted),
-        "the cluster in {:?} was made with --partitions {actual}, which cannot be changed; leave --partitions out, or make a new cluster with --cluster",
-        home.path()
+        options.nodes.is_none_or(|wanted| usize::from(wanted) == nodes),
+        "this host has --nodes {nodes}; leave --nodes out, and use `plait node add` or `plait node drain`"
+    );
+    check_cluster_shape(options, map)
+}
+
+fn check_cluster_shape(options: &Up, map: &ClusterMap) -> anyhow::Result<()> {
+    let (partitions, copies) = (map.partitions.len(), map.copies);
+    ensure!(
+        options.partitions.is_none_or(|wanted| usize::from(wanted) == partitions),
+        "the cluster was made with --partitions {partitions}, which cannot be changed; leave --partitions out, or make a new cluster with --cluster"
+    );
+    ensure!(
+        options.copies.is_none_or(|wanted| wanted == copies),
+        "the cluster has --copies {copies}; leave --copies out, and use `plait set --copies`"
     );
     Ok(())
-}
-
-fn reopen(
-    home: &Home,
-    options: &Up,
-    stored: &Settings,
-    settings: &Settings,
-    mount: Option<PathBuf>,
-) -> anyhow::Result<(SupervisorLock, Launch)> {
-    let mut cluster = home.folder.load()?;
-    create::make_working_folders(home, &mut Vec::new())?;
-    let lock = lock::acquire(home)?.ok_or_else(|| already_up(home))?;
-    create::mark_finished(home)?;
-    let devices = devices::open_for(&cluster, &home.device_paths(settings))?;
-    let bytes = devices[0].0.geometry().bytes;
-    if options.devices.is_empty() && options.size.is_some_and(|size| size.0 != bytes) {
-        say(format_args!("The cluster exists already and keeps its size of {}.", Size(bytes)));
-    }
-    mounts::point::clear_if_dead(&home.mount_point(stored)?)?;
-    if let Some(path) = &mount {
-        std::fs::create_dir_all(path)
-            .with_context(|| format!("cannot make the mount point {path:?}"))?;
-    }
-    if settings != stored {
-        home.folder.write(SETTINGS_FILE, settings)?;
-    }
-    let before = cluster.map.clone();
-    let node_listener = ports::reclaim(&mut cluster.map.nodes[0].address)?;
-    let warden_listener = ports::reclaim(&mut cluster.map.hosts[0].warden)?;
-    let partitions = cluster.map.hosts[0].partitions.iter_mut();
-    let namespace_listeners = partitions.map(ports::reclaim).collect::<Result<_, _>>()?;
-    if cluster.map != before {
-        home.folder.save_map(&cluster.map)?;
-    }
-    Ok((lock, Launch { cluster, warden_listener, node_listener, namespace_listeners, mount }))
 }
 
 fn already_up(home: &Home) -> anyhow::Error {

@@ -1,0 +1,112 @@
+//! The ports that a host listens on. The supervisor keeps them open, so that they stay ours and
+//! clients queue while a server restarts.
+
+use std::collections::BTreeMap;
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::time::{Duration, Instant};
+
+use anyhow::anyhow;
+use plait_cluster::{Addresses, ClusterMap, HostEntry, HostId, NodeId};
+
+use crate::roles::{Job, Role};
+
+/// A killed server's socket lasts until the kernel has torn its ring down.
+const RELEASE_WAIT: Duration = Duration::from_secs(1);
+
+pub(crate) struct Port {
+    pub listener: TcpListener,
+    pub address: SocketAddr,
+}
+
+pub(crate) struct Ports {
+    pub warden: Port,
+    /// One for each partition, wherever that is served now.
+    partitions: Vec<Port>,
+    nodes: BTreeMap<NodeId, Port>,
+}
+
+impl Port {
+    pub(crate) fn any_free(ip: IpAddr) -> anyhow::Result<Self> {
+        let listener = TcpListener::bind((ip, 0)).map_err(|cause| {
+            let remedy = match ip.is_loopback() {
+                true => "bring the loopback interface up",
+                false => "give --listen an address that this host has",
+            };
+            anyhow!("cannot listen on {ip} ({cause}); {remedy}")
+        })?;
+        Ok(Self { address: listener.local_addr()?, listener })
+    }
+
+    /// Takes another if something else still has that port at `deadline`.
+    fn reclaim(ip: IpAddr, earlier: SocketAddr, deadline: Instant) -> anyhow::Result<Self> {
+        loop {
+            match TcpListener::bind((ip, earlier.port())) {
+                Ok(listener) => return Ok(Self { address: listener.local_addr()?, listener }),
+                Err(error) if error.kind() == ErrorKind::AddrInUse && Instant::now() < deadline => {
+                    std::thread::sleep(Duration::from_millis(10));
+                }
+                Err(_) => return Self::any_free(ip),
+            }
+        }
+    }
+}
+
+impl Ports {
+    /// With none for nodes yet.
+    pub(crate) fn any_free(ip: IpAddr, partitions: usize) -> anyhow::Result<Self> {
+        let partitions = (0..partitions).map(|_| Port::any_free(ip)).collect::<Result<_, _>>()?;
+        Ok(Self { warden: Port::any_free(ip)?, partitions, nodes: BTreeMap::new() })
+    }
+
+    /// Those that the map has for `host`, as far as they are free.
+    pub(crate) fn reclaim(ip: IpAddr, map: &ClusterMap, host: &HostEntry) -> anyhow::Result<Self> {
+        let deadline = Instant::now() + RELEASE_WAIT;
+        let reclaim = |&address: &SocketAddr| Port::reclaim(ip, address, deadline);
+        let partitions = host.partitions.iter().map(reclaim).collect::<Result<_, _>>()?;
+        let mut ports = Self { warden: reclaim(&host.warden)?, partitions, nodes: BTreeMap::new() };
+        ports.follow(map, host.id).map(|()| ports)
+    }
+
+    pub(crate) fn ip(&self) -> IpAddr {
+        self.warden.address.ip()
+    }
+
+    pub(crate) fn add_node(&mut self, node: NodeId, port: Port) {
+        self.nodes.insert(node, port);
+    }
+
+    /// Listens for just the nodes that the map gives to `host`.
+    pub(super) fn follow(&mut self, map: &ClusterMap, host: HostId) -> anyhow::Result<()> {
+        self.nodes.retain(|&id, _| map.node(id).is_some_and(|node| node.host == host));
+        let deadline = Instant::now() + RELEASE_WAIT;
+        for node in map.nodes.iter().filter(|node| node.host == host) {
+            if !self.nodes.contains_key(&node.id) {
+                self.add_node(node.id, Port::reclaim(self.ip(), node.address, deadline)?);
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn listener(&self, job: Job) -> Option<&TcpListener> {
+        let port = match job.role {
+            Role::Node => self.nodes.get(&NodeId(job.index)),
+            Role::Namespace => self.partitions.get(usize::from(job.index)),
+            Role::Mount => None,
+        };
+        port.map(|port| &port.listener)
+    }
+
+    pub(crate) fn addresses(&self) -> Addresses {
+        Addresses {
+            warden: self.warden.address,
+            partitions: self.partitions.iter().map(|port| port.address).collect(),
+            nodes: self.nodes.iter().map(|(&id, port)| (id, port.address)).collect(),
+        }
+    }
+
+    pub(crate) fn host_entry(&self, id: HostId) -> HostEntry {
+        let Addresses { warden, partitions, .. } = self.addresses();
+        HostEntry { id, is_up: true, warden, partitions }
+    }
+}
