@@ -140,12 +140,14 @@ pub(crate) fn failure(what: &str, error: &AmendError) -> anyhow::Error {
 
 /// `plait set`.
 pub(crate) fn set(home: &Home, options: &Set) -> anyhow::Result<()> {
-    let rate = options.heal_rate.map(|Size(bytes_per_second)| Amendment::SetHealRate { bytes_per_second });
+    let rate =
+        options.heal_rate.map(|Size(bytes_per_second)| Amendment::SetHealRate { bytes_per_second });
     let changes = [
         ("cannot set the copies", options.copies.map(Amendment::SetCopies)),
         ("cannot set the rate", rate),
     ];
-    let changes: Vec<_> = changes.iter().filter_map(|(what, it)| Some((what, it.as_ref()?))).collect();
+    let changes: Vec<_> =
+        changes.iter().filter_map(|(what, it)| Some((what, it.as_ref()?))).collect();
     run(home, async |admin| {
         changes.iter().try_for_each(|(what, amendment)| admin.rehearse(what, amendment))?;
         for (what, amendment) in &changes {

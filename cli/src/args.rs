@@ -184,7 +184,9 @@ pub(crate) struct Set {
 #[derive(Subcommand)]
 pub(crate) enum HostCommand {
     /// Print a secret token with which another host can join for an hour
-    #[command(after_help = "Example: plait host invite | ssh b plait up --join - --listen 10.0.0.2 --detach")]
+    #[command(
+        after_help = "Example: plait host invite | ssh b plait up --join - --listen 10.0.0.2 --detach"
+    )]
     Invite,
     /// List the hosts
     #[command(after_help = "Example: plait host list --json")]

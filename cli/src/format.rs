@@ -92,6 +92,12 @@ pub(crate) fn check_images(folder: &Path, size: Size, count: u8) -> anyhow::Resu
     Ok(plait_blockdev::check_image_folder(folder, size.0 * u64::from(count))?)
 }
 
+/// Whether a device holds some other program's format, and not just damage.
+pub(crate) fn is_recognised(device: &Device) -> anyhow::Result<bool> {
+    let contents = with_disk(device, async |disk| survey(&*disk, device.written_runs()).await)?;
+    Ok(matches!(contents, Ok(Contents::Known(_))))
+}
+
 pub(crate) fn shape(id: Uuid, layout: &Layout) -> DeviceShape {
     DeviceShape { id, shards: layout.shards, bytes: layout.capacity_bytes() }
 }

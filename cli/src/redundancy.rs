@@ -22,7 +22,8 @@ impl Redundancy {
             let is_kept = group.holds != GroupUse::Nothing;
             for replica in group.replicas.iter().filter(|replica| !replica.is_current()) {
                 sum.copies_left += 1;
-                sum.copies_workable += usize::from(is_up(replica.device) && (serving > 0 || !is_kept));
+                sum.copies_workable +=
+                    usize::from(is_up(replica.device) && (serving > 0 || !is_kept));
             }
             sum.degraded_groups += usize::from(is_kept && serving < map.copies.into());
             sum.stranded_groups += usize::from(is_kept && serving == 0);

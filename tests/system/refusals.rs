@@ -132,6 +132,32 @@ fn another_number_of_partitions() {
 }
 
 #[test]
+fn more_copies_than_nodes_and_more_nodes_than_devices() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("truncate -s 64M blank");
+    refuses(&sandbox, "plait up --nodes 2 --copies 3", "3 copies need 3 nodes", "--nodes");
+    refuses(&sandbox, "plait up --copies 2 --device blank", "a device each", "--device");
+}
+
+#[test]
+fn another_number_of_nodes_or_copies() {
+    let sandbox = Sandbox::new();
+    sandbox.sh("plait up --detach --no-mount --size 64m; plait down");
+    refuses(&sandbox, "plait up --nodes 2", "--nodes 1", "plait node add");
+    refuses(&sandbox, "plait up --copies 2", "--copies 1", "plait set --copies");
+}
+
+#[test]
+fn a_join_with_no_whole_token_or_no_address() {
+    let sandbox = Sandbox::new();
+    for (token, cause) in [("nonsense", "no token"), ("plait-join-1.AAAAAAAAAAAA", "damaged")] {
+        let command = format!("plait up --join {token} --listen 127.0.0.1");
+        refuses(&sandbox, &command, cause, "plait host invite");
+    }
+    refuses(&sandbox, "plait up --etcd http://127.0.0.1:1", "an address", "--listen");
+}
+
+#[test]
 fn a_further_mount_where_there_can_be_none() {
     let sandbox = Sandbox::mounted("64M");
     sandbox.sh("mkdir taken; touch taken/file; plait --cluster other up --detach --size 64m");

@@ -14,7 +14,8 @@ use tempfile::TempDir;
 pub(crate) const PLAIT: &str = env!("CARGO_BIN_EXE_plait");
 const SCRIPT_SECONDS_MAX: &str = "300";
 
-/// For scripts. `fails PATTERN COMMAND...` needs the command to fail and say so.
+/// For scripts. `fails PATTERN COMMAND...` needs the command to fail and say so. `same_as DIR`
+/// compares a local folder with `/DIR` as a client with nothing cached reads it.
 const PRELUDE: &str = r#"
     is() { [[ $1 == "$2" ]] || { echo "line ${BASH_LINENO[0]}: got '$1', not '$2'" >&2; exit 1; }; }
     fails() {
@@ -23,6 +24,17 @@ const PRELUDE: &str = r#"
         [[ $said == *$1* ]] || { echo "${*:2} said: $said" >&2; exit 1; }
     }
     pid_of() { plait status --json | jq -e --arg name "$1" '.processes[] | select(.name == $name).pid'; }
+    status() { plait status --json | jq -r "$1"; }
+    soon() {
+        local deadline=$((SECONDS + 60))
+        until eval "$1"; do ((SECONDS < deadline)) || { echo "gave up on: $1" >&2; exit 1; }; sleep 0.05; done
+    }
+    healed() { soon '[[ $(status .healthy) == true ]]'; }
+    some_files() {
+        mkdir -p $1/d
+        for n in 1 2 3 4 5 6; do head -c $((n * n * 100))K /dev/urandom >$1/large$n; echo $n >$1/d/small$n; done
+    }
+    same_as() { rm -rf fetched; plait get -r /$1 fetched; diff -r $1 fetched; }
     has_ended() { ! grep -qs '^State:.[^Z]' /proc/$1/status; }
     mounted() { findmnt --list --noheadings --output TARGET | sed -n "s|^$PWD/||p" | sort -u | xargs; }
     trap 'echo "failed: $BASH_COMMAND" >&2' ERR

@@ -112,8 +112,9 @@ impl Invitation {
 
     /// For a folder in which the [files are saved](Self::save_etcd_files).
     pub(crate) fn network(&self) -> NetworkSettings {
-        let [ca, cert, key, password_file] =
-            std::array::from_fn(|at| self.files[at].as_ref().map(|_| PathBuf::from(ETCD_FILES[at])));
+        let [ca, cert, key, password_file] = std::array::from_fn(|at| {
+            self.files[at].as_ref().map(|_| PathBuf::from(ETCD_FILES[at]))
+        });
         let (endpoints, user) = (self.endpoints.clone(), self.user.clone());
         let etcd = Some(EtcdSettings { endpoints, ca, cert, key, user, password_file });
         NetworkSettings { no_tls: self.no_tls, etcd, ..NetworkSettings::default() }
@@ -123,7 +124,8 @@ impl Invitation {
         for (name, contents) in ETCD_FILES.iter().zip(&self.files) {
             let (Some(contents), path) = (contents, home.path().join(name)) else { continue };
             let save = || {
-                let mut file = File::options().write(true).create_new(true).mode(0o600).open(&path)?;
+                let mut file =
+                    File::options().write(true).create_new(true).mode(0o600).open(&path)?;
                 file.write_all(contents).and_then(|()| file.sync_all())
             };
             save().with_context(|| format!("cannot write {path:?}"))?;
@@ -156,7 +158,9 @@ mod tests {
         for at in 0..text.len() {
             let other = if &text[at..=at] == "A" { "B" } else { "A" };
             let altered = [&text[..at], other, &text[at + 1..]].concat();
-            assert!(Invitation::parse(&altered).is_err() && Invitation::parse(&text[..at]).is_err());
+            assert!(
+                Invitation::parse(&altered).is_err() && Invitation::parse(&text[..at]).is_err()
+            );
         }
     }
 

@@ -52,15 +52,23 @@ fn remove(home: &Home, name: &str) -> anyhow::Result<()> {
         let map = admin.map();
         let id = name.strip_prefix("host-").unwrap_or(name).parse().ok().map(HostId);
         let id = id.filter(|&id| map.host(id).is_some());
-        let id = id.with_context(|| format!("the cluster has no host {name:?}; see `plait host list`"))?;
+        let id =
+            id.with_context(|| format!("the cluster has no host {name:?}; see `plait host list`"))?;
         if let Some(node) = map.nodes.iter().find(|node| node.host == id) {
-            bail!("host {} still has node-{1}; run `plait node drain {1} --wait` first", id.0, node.id.0);
+            bail!(
+                "host {} still has node-{1}; run `plait node drain {1} --wait` first",
+                id.0,
+                node.id.0
+            );
         }
         if id == home.settings()?.host {
             bail!("host {} is this one; run this on a host that stays", id.0);
         }
         admin.amend(&format!("cannot remove host {}", id.0), &Amendment::RemoveHost(id)).await?;
-        say(format_args!("Host {} is removed, and stops if it is up. Its folder can be deleted.", id.0));
+        say(format_args!(
+            "Host {} is removed, and stops if it is up. Its folder can be deleted.",
+            id.0
+        ));
         Ok(())
     })
 }
@@ -73,7 +81,11 @@ pub(crate) fn views(map: &ClusterMap, me: HostId) -> Vec<HostView> {
         leader: id == map.leader,
         local: id == me,
         nodes: map.nodes.iter().filter(|node| node.host == id).map(|node| node.id).collect(),
-        partitions: map.partition_ids().filter(|&it| map.partition(it).host == id).map(|it| it.0).collect(),
+        partitions: map
+            .partition_ids()
+            .filter(|&it| map.partition(it).host == id)
+            .map(|it| it.0)
+            .collect(),
     };
     map.hosts.iter().map(view).collect()
 }

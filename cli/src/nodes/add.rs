@@ -34,7 +34,8 @@ pub(super) async fn run(admin: &Admin<'_>, options: &AddNode) -> anyhow::Result<
         home.edit_settings(|settings| {
             for record in &records {
                 settings.devices.retain(|old| old.path != record.path || !is_leftover(old, &map));
-                settings.record(DeviceRecord { pending: Some(Pending::Addition), ..record.clone() });
+                settings
+                    .record(DeviceRecord { pending: Some(Pending::Addition), ..record.clone() });
             }
         })?;
         blanks.iter().try_for_each(|blank| blank.format(Some(map.id)).map(drop))?;
@@ -86,7 +87,9 @@ fn gather(
         let earlier = label.and_then(|label| Some((settings.device(label.device)?, label)));
         match earlier.filter(|(record, _)| is_leftover(record, map)) {
             // The same ID, in case the earlier request still gets through.
-            Some((record, label)) => Blank::check(path, true)?.known_as(record.id, label.layout.shards),
+            Some((record, label)) => {
+                Blank::check(path, true)?.known_as(record.id, label.layout.shards)
+            }
             None => {
                 ensure!(
                     options.force || label.is_none_or(|label| label.cluster != Some(map.id)),

@@ -12,7 +12,8 @@ use crate::terminal::shown;
 
 pub(super) async fn run(admin: &Admin<'_>, name: &Path, wait: bool) -> anyhow::Result<()> {
     let (home, settings, map) = (admin.home, admin.home.settings()?, admin.map());
-    let number = name.to_str().and_then(|name| name.strip_prefix("node-").unwrap_or(name).parse().ok());
+    let number =
+        name.to_str().and_then(|name| name.strip_prefix("node-").unwrap_or(name).parse().ok());
     let id = number
         .map(NodeId)
         .filter(|&id| map.node(id).is_some())

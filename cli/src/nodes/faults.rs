@@ -45,14 +45,18 @@ pub(crate) fn of_node(home: &Home, node: NodeId) -> Faults {
 
 pub(crate) fn of_host(home: &Home, map: &ClusterMap, host: HostId) -> Faults {
     let own = map.nodes.iter().filter(|node| node.host == host);
-    own.flat_map(|node| of_node(home, node.id)).filter(|(id, _)| map.device(*id).is_some()).collect()
+    own.flat_map(|node| of_node(home, node.id))
+        .filter(|(id, _)| map.device(*id).is_some())
+        .collect()
 }
 
 /// For a device that has not been tried, or whose path is gone.
 pub(crate) fn explain(path: &Path, record: &DeviceRecord) -> String {
     match record.pending {
         Some(Pending::Replacement) => {
-            format!("the replacement of {path:?} is not finished; run `plait node replace` on it again")
+            format!(
+                "the replacement of {path:?} is not finished; run `plait node replace` on it again"
+            )
         }
         _ => format!("{path:?} is gone; put it back, or run `plait node replace` on that path"),
     }

@@ -40,7 +40,10 @@ pub(crate) fn run(home: &Home, command: &NodeCommand) -> anyhow::Result<()> {
 fn lock(home: &Home) -> anyhow::Result<File> {
     let path = home.run_folder().join("devices.lock");
     let lock = File::create(&path).with_context(|| format!("cannot write {path:?}"))?;
-    ensure!(lock.try_lock().is_ok(), "another command is changing this host's devices; wait for it");
+    ensure!(
+        lock.try_lock().is_ok(),
+        "another command is changing this host's devices; wait for it"
+    );
     Ok(lock)
 }
 
@@ -52,7 +55,8 @@ fn find<'a>(
     map: &ClusterMap,
     name: &Path,
 ) -> Option<&'a DeviceRecord> {
-    let (id, real) = (name.to_str().and_then(|it| it.parse::<Uuid>().ok()), home::canonical(name).ok());
+    let (id, real) =
+        (name.to_str().and_then(|it| it.parse::<Uuid>().ok()), home::canonical(name).ok());
     let records = || settings.local(map).filter_map(|device| settings.device(device.id));
     let leads_there = |record: &&DeviceRecord| {
         real.is_some() && home::canonical(&home.device_path(record)).ok() == real

@@ -15,9 +15,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
 use plait_blockdev::{Device, DeviceError};
-use plait_cluster::{AmendError, Amendment, ClusterMap, DeviceShape, Health, NodeId, Objection, Rooms};
+use plait_cluster::{
+    AmendError, Amendment, ClusterMap, DeviceShape, Health, NodeId, Objection, Rooms,
+};
 use uuid::Uuid;
 
+use super::faults;
 use crate::admin::{self, Admin};
 use crate::args::Replace;
 use crate::format::{self, Blank};
@@ -51,12 +54,16 @@ pub(super) async fn run(admin: &Admin<'_>, options: &Replace) -> anyhow::Result<
     })?;
     let path = options.with.as_deref().map_or(Ok(old.path.clone()), |it| home.stored_form(it))?;
     let full_path = home.path().join(&path);
-    if let Some(other) = super::find(home, &settings, &map, &full_path).filter(|it| it.id != old.id) {
+    if let Some(other) = super::find(home, &settings, &map, &full_path).filter(|it| it.id != old.id)
+    {
         bail!("{full_path:?} is a device of {}; choose another", Job::node(other.node));
     }
     let (node, is_resumed) = (map.node_of(old.id).id, old.pending == Some(Pending::Replacement));
     let server = process_of(home, node).filter(|_| !is_resumed);
-    let target = devices::apart(|| Target::examine(full_path, old, &map, options, server))?;
+    // A node that has found fault with a device may have anything open at its path for a moment.
+    let is_served = path == old.path && !faults::of_node(home, node).contains_key(&old.id);
+    let held = server.filter(|_| is_served).and_then(devices::held_by).unwrap_or_default();
+    let target = devices::apart(|| Target::examine(full_path, old, &map, options, &held))?;
 
     // The ID of an earlier try, in case its request still gets through.
     let is_earlier = |record: &&DeviceRecord| {
@@ -65,7 +72,8 @@ pub(super) async fn run(admin: &Admin<'_>, options: &Replace) -> anyhow::Result<
     let earlier = if is_resumed { Some(old) } else { settings.devices.iter().find(is_earlier) };
     let id = earlier.map_or_else(Uuid::new_v4, |record| record.id);
     let record = DeviceRecord { path: path.clone(), id, node, size: target.size, pending: None };
-    let shape = format::shape(id, &format::plan(target.size.0, map.device(id).map(|it| it.shards))?);
+    let shape =
+        format::shape(id, &format::plan(target.size.0, map.device(id).map(|it| it.shards))?);
     // A first Ctrl-C does not cut short what follows.
     let interrupt = terminal::stop_bell()?;
     if !is_resumed {
@@ -136,20 +144,23 @@ fn await_release(home: &Home, node: NodeId, server: Option<u32>) -> anyhow::Resu
 }
 
 impl Target {
-    /// Changes nothing. `server` is the process that may have the old device open.
+    /// Changes nothing. `held` are the files that the old device's node has open.
     fn examine(
         path: PathBuf,
         old: &DeviceRecord,
         map: &ClusterMap,
         options: &Replace,
-        server: Option<u32>,
+        held: &[Metadata],
     ) -> anyhow::Result<Self> {
-        let held = server.and_then(devices::held_by).unwrap_or_default();
         let file = match path.metadata() {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 // A mistyped disk must not become a file in memory.
-                let is_disk = [&path, &home::canonical(&path)?].iter().any(|it| it.starts_with("/dev"));
-                ensure!(!is_disk, "there is no device {path:?}; put one in, or name another with --with");
+                let is_disk =
+                    [&path, &home::canonical(&path)?].iter().any(|it| it.starts_with("/dev"));
+                ensure!(
+                    !is_disk,
+                    "there is no device {path:?}; put one in, or name another with --with"
+                );
                 let deleted = held.iter().find(|file| file.is_file() && file.nlink() == 0);
                 return Self::new_image(path, options.size.unwrap_or(old.size), deleted);
             }
@@ -163,7 +174,7 @@ impl Target {
         let actual = Size(length.with_context(|| format!("cannot read {path:?}"))?);
         let is_own_image = options.with.is_none() && is_image_name(&old.path);
         let is_stump = file.is_file() && format::check_size(actual).is_err();
-        if !devices::is_among(&file, &held) && !(is_stump && (is_own_image || actual.0 == 0)) {
+        if !devices::is_among(&file, held) && !(is_stump && (is_own_image || actual.0 == 0)) {
             let label = devices::read_label(&Device::open(&path)?)?;
             let is_expendable = match label {
                 Ok(label) if label.device == old.id => true,
@@ -171,7 +182,7 @@ impl Target {
                     devices::refuse_member(&path, map)?;
                     label.cluster == Some(map.id) && old.pending.is_some()
                 }
-                Err(_) => is_own_image,
+                Err(_) => is_own_image && !format::is_recognised(&Device::open(&path)?)?,
             };
             Blank::check(&path, options.force || is_expendable)?;
         }
@@ -186,7 +197,8 @@ impl Target {
     /// `freed` is the image whose space the new one gets.
     fn new_image(path: PathBuf, size: Size, freed: Option<&Metadata>) -> anyhow::Result<Self> {
         format::check_size(size)?;
-        let (real, freed_bytes) = (home::canonical(&path)?, freed.map_or(0, |it| it.blocks() * 512));
+        let (real, freed_bytes) =
+            (home::canonical(&path)?, freed.map_or(0, |it| it.blocks() * 512));
         let folder = real.parent().unwrap_or(Path::new("/"));
         plait_blockdev::check_image_folder(folder, size.0.saturating_sub(freed_bytes))?;
         Ok(Self { path, size, is_new_image: true })

@@ -36,12 +36,11 @@ pub(crate) fn serve(
     let (records, mut faults) = (settings.served_by(map, id), Faults::new());
     loop {
         let mut devices = Vec::new();
-        for record in &records {
-            if !faults.contains_key(&record.id) {
-                match open(home, record) {
-                    Ok(device) => devices.push(device),
-                    Err(cause) => drop(faults.insert(record.id, format!("{cause:#}"))),
-                }
+        let untried: Vec<_> = records.iter().filter(|it| !faults.contains_key(&it.id)).collect();
+        for record in untried {
+            match open(home, record) {
+                Ok(device) => devices.push(device),
+                Err(cause) => drop(faults.insert(record.id, format!("{cause:#}"))),
             }
         }
         faults::publish(home, id, &faults);
@@ -57,7 +56,9 @@ pub(crate) fn serve(
         let node = Node { devices, listener: listener.try_clone()?, key: key.clone(), options };
         let Err(error) = node.serve(&stop, || ()) else { return Ok(()) };
         let failed = match &error {
-            ServeError::Shard { path, .. } => records.iter().find(|it| home.device_path(it) == *path),
+            ServeError::Shard { path, .. } => {
+                records.iter().find(|it| home.device_path(it) == *path)
+            }
             _ => None,
         };
         let Some(record) = failed else { return Err(error.into()) };

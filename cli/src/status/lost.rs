@@ -45,7 +45,12 @@ struct Search<'a> {
     entries: Vec<(InodeId, Entry)>,
 }
 
-pub(super) async fn find(host: &Host, cluster: &Cluster, groups: &Groups, effort: Effort) -> Losses {
+pub(super) async fn find(
+    host: &Host,
+    cluster: &Cluster,
+    groups: &Groups,
+    effort: Effort,
+) -> Losses {
     let (map, files_max) = (&cluster.map, effort.files_max);
     let mut search = Search { groups, map, files_max, files: BTreeSet::new(), entries: Vec::new() };
     let late = || Err(anyhow::anyhow!("the search ran out of time"));
@@ -109,7 +114,8 @@ impl Search<'_> {
             return Vec::new();
         }
         // A directory that is out of reach would hold up all the names after it.
-        let patience = || deadline.saturating_duration_since(Instant::now()).min(Duration::from_secs(10));
+        let patience =
+            || deadline.saturating_duration_since(Instant::now()).min(Duration::from_secs(10));
         let client = host.within(patience(), Client::connect(host, cluster)).await;
         let client = client.and_then(Result::ok);
         let paths = async |inode| match &client {

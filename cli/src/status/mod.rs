@@ -138,7 +138,9 @@ impl Status {
             writeln!(out, "space    {} free of {}", Size(free), Size(capacity))?;
         }
         writeln!(out, "copies   {}", self.copies)?;
-        if let Healing { copies_left: left @ 1.., healed_bytes, bytes_per_second_max, .. } = self.healing {
+        if let Healing { copies_left: left @ 1.., healed_bytes, bytes_per_second_max, .. } =
+            self.healing
+        {
             let (healed, rate) = (Size(healed_bytes.unwrap_or(0)), Size(bytes_per_second_max));
             writeln!(out, "healing  {left} copies left, {healed} copied, at most {rate} a second")?;
         }

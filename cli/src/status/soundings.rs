@@ -41,9 +41,11 @@ impl Soundings {
             records.is_some_and(|group| map.group_health(group) == Health::Up)
         };
         let partitions = map.partition_ids().filter(is_readable);
-        let partitions = partitions.map(async |id| (id, online::probe(host, cluster, id, PATIENCE).await));
+        let partitions =
+            partitions.map(async |id| (id, online::probe(host, cluster, id, PATIENCE).await));
         let hosts = map.hosts.iter().filter(|other| other.is_up || other.id == me);
-        let reports = hosts.map(async |other| (other.id, groups.atlas().report_of(&map, other).await));
+        let reports =
+            hosts.map(async |other| (other.id, groups.atlas().report_of(&map, other).await));
         let losses = async {
             match map.has_losses() || Redundancy::of(&map).stranded_groups > 0 {
                 true => lost::find(host, cluster, &groups, effort).await,
@@ -51,7 +53,8 @@ impl Soundings {
             }
         };
         let servers = futures_lite::future::zip(join_all(partitions), join_all(reports));
-        let ((partitions, reports), usages, losses) = join3(servers, views::usages(&groups), losses).await;
+        let ((partitions, reports), usages, losses) =
+            join3(servers, views::usages(&groups), losses).await;
         Self { map, usages, losses, partitions, reports }
     }
 
@@ -64,10 +67,17 @@ impl Soundings {
     }
 
     pub(super) fn store_error(&self) -> Option<(HostId, &String)> {
-        self.reports.iter().find_map(|(id, report)| Some((*id, report.as_ref()?.store_error.as_ref()?)))
+        self.reports
+            .iter()
+            .find_map(|(id, report)| Some((*id, report.as_ref()?.store_error.as_ref()?)))
     }
 
-    pub(super) fn problems(&self, home: &Home, settings: &Settings, state: &RunState) -> Vec<String> {
+    pub(super) fn problems(
+        &self,
+        home: &Home,
+        settings: &Settings,
+        state: &RunState,
+    ) -> Vec<String> {
         let (map, mut problems) = (&self.map, Vec::new());
         problems.extend(self.store_error().map(|(host, error)| {
             format!(
@@ -82,9 +92,14 @@ impl Soundings {
                 host.warden.ip()
             )
         }));
-        problems.extend(self.reports.iter().filter(|(_, report)| report.is_none()).map(|(id, _)| {
-            format!("the supervisor of host {} does not answer; see its log, and the network", id.0)
-        }));
+        problems.extend(self.reports.iter().filter(|(_, report)| report.is_none()).map(
+            |(id, _)| {
+                format!(
+                    "the supervisor of host {} does not answer; see its log, and the network",
+                    id.0
+                )
+            },
+        ));
         let faults = faults::of_host(home, map, settings.host);
         for device in &map.devices {
             let local = faults.get(&device.id).cloned();
@@ -114,11 +129,18 @@ impl Soundings {
         self.usages.get(&device.id)?.as_ref().ok()?;
         let held = devices::held_by(state.jobs.iter().find(|(job, _)| *job == node)?.1?)?;
         (!held.is_empty() && !devices::is_among(&file, &held)).then(|| {
-            format!("{path:?} is no longer the file that {node} serves; run `plait node replace` on it")
+            format!(
+                "{path:?} is no longer the file that {node} serves; run `plait node replace` on it"
+            )
         })
     }
 
-    fn device_problem(&self, home: &Home, settings: &Settings, device: &DeviceEntry) -> Option<String> {
+    fn device_problem(
+        &self,
+        home: &Home,
+        settings: &Settings,
+        device: &DeviceEntry,
+    ) -> Option<String> {
         let (node, host) = (Job::node(device.node), self.map.node_of(device.id).host);
         let name = match settings.device(device.id) {
             Some(record) => format!("{:?}", home.device_path(record)),
@@ -130,7 +152,9 @@ impl Soundings {
             None => Some(format!(
                 "{name} of {node} is down; see that node's log, and if the device is lost run `plait node replace` on it"
             )),
-            Some(Err(error)) => Some(format!("{name} of {node} does not answer ({error}); see that node's log")),
+            Some(Err(error)) => {
+                Some(format!("{name} of {node} does not answer ({error}); see that node's log"))
+            }
             Some(Ok(shards)) => {
                 let blocks: u64 = shards.iter().map(|usage| usage.lost_blocks).sum();
                 (blocks > 0).then(|| format!(
@@ -155,7 +179,9 @@ impl Soundings {
         if left.copies_workable > 0 {
             let error = self.leader_report().and_then(|report| report.heal_error.as_ref());
             problems.push(match error {
-                Some(error) => format!("healing is held up ({error}); check the devices and their space"),
+                Some(error) => {
+                    format!("healing is held up ({error}); check the devices and their space")
+                }
                 None => format!(
                     "{} copies are being healed or moved; wait, or raise `plait set --heal-rate`",
                     left.copies_workable
@@ -168,7 +194,10 @@ impl Soundings {
             ));
         }
         problems.extend(map.nodes.iter().filter(|node| node.is_draining).map(|node| {
-            format!("{} is being drained; it leaves once the others have its copies", Job::node(node.id))
+            format!(
+                "{} is being drained; it leaves once the others have its copies",
+                Job::node(node.id)
+            )
         }));
     }
 }

@@ -75,7 +75,11 @@ impl Child {
         self.process.as_ref().map(std::process::Child::id)
     }
 
-    pub(super) fn start(&mut self, home: &Home, listener: Option<&TcpListener>) -> anyhow::Result<()> {
+    pub(super) fn start(
+        &mut self,
+        home: &Home,
+        listener: Option<&TcpListener>,
+    ) -> anyhow::Result<()> {
         (self.started, self.due) = (Instant::now(), None);
         let input = listener.map(TcpListener::try_clone).transpose()?;
         let mut command = own_command()?;

@@ -336,7 +336,8 @@ impl<'a> Supervisor<'a> {
     }
 
     fn publish(&self) {
-        let listed = self.children.iter().filter(|child| child.duty.is_some() || child.pid().is_some());
+        let listed =
+            self.children.iter().filter(|child| child.duty.is_some() || child.pid().is_some());
         let jobs = listed.map(|child| (child.job, child.pid())).collect();
         let state = RunState {
             supervisor: std::process::id(),

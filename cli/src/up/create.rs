@@ -41,7 +41,8 @@ fn build(
     let key = settings.network.apply_to(Key::create(&home.folder.key_path())?);
     let (hands, mut nodes) = (supplies.deal(home)?, Vec::new());
     for (id, blanks) in (0..=u8::MAX).map(NodeId).zip(&hands) {
-        let (port, devices) = (Port::any_free(ports.ip())?, blanks.iter().map(Blank::shape).collect());
+        let (port, devices) =
+            (Port::any_free(ports.ip())?, blanks.iter().map(Blank::shape).collect());
         nodes.push(NodeShape { id, host: settings.host, address: port.address, devices });
         ports.add_node(id, port);
         for blank in blanks {

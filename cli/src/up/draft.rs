@@ -26,7 +26,8 @@ pub(super) fn require_unused(request: &Request<'_>) -> anyhow::Result<()> {
     let mut names: Vec<PathBuf> = entries.map(|entry| entry.file_name().into()).collect();
     names.sort();
     // One that is given has yet to prove blank.
-    let is_given = |name| !request.options.force && request.devices.contains(&home.path().join(name));
+    let is_given =
+        |name| !request.options.force && request.devices.contains(&home.path().join(name));
     let is_remnant = |name: &&PathBuf| {
         let is_ours = [KEY_FILE, SETTINGS_FILE].iter().any(|file| name.as_os_str() == *file);
         (is_ours || is_image_name(name) && !is_given((*name).clone())) && !disposable.contains(name)
@@ -43,7 +44,9 @@ pub(super) fn require_unused(request: &Request<'_>) -> anyhow::Result<()> {
 fn disposable(home: &Home) -> Vec<PathBuf> {
     let list = std::fs::read_to_string(home.path().join(UNFINISHED_FILE)).unwrap_or_default();
     let is_ours = |name: &&str| {
-        is_image_name(Path::new(name)) || [KEY_FILE, SETTINGS_FILE].contains(name) || ETCD_FILES.contains(name)
+        is_image_name(Path::new(name))
+            || [KEY_FILE, SETTINGS_FILE].contains(name)
+            || ETCD_FILES.contains(name)
     };
     list.lines().filter(is_ours).map(PathBuf::from).collect()
 }
@@ -124,4 +127,3 @@ fn make_folder(path: &Path, mode: u32, made: &mut Vec<PathBuf>) -> anyhow::Resul
     }
     Ok(())
 }
-

@@ -61,7 +61,8 @@ fn meet(request: &Request<'_>, invitation: &Invitation) -> anyhow::Result<(Clust
     let key = network.apply_to(invitation.key());
     plait_runtime::run(Placement::Anywhere, async |host, _| {
         let store = network.store(&host, &scratch, invitation.cluster)?;
-        let store = store.context("the token names no etcd; get another from `plait host invite`")?;
+        let store =
+            store.context("the token names no etcd; get another from `plait host invite`")?;
         let map = store.load().await.context("cannot read the map of the token's cluster")?;
         let cluster = Cluster { map, key };
         let greetings = cluster.map.hosts.iter().map(|other| greet(&host, &cluster, other));
@@ -78,7 +79,9 @@ fn meet(request: &Request<'_>, invitation: &Invitation) -> anyhow::Result<(Clust
             Some(HandshakeError::WrongKey | HandshakeError::Tls(_)) => bail!(
                 "the token is wrong: its key is not the cluster's; get another from `plait host invite`"
             ),
-            Some(cause) => bail!("the cluster refuses this host: {cause}; get another token from `plait host invite`"),
+            Some(cause) => bail!(
+                "the cluster refuses this host: {cause}; get another token from `plait host invite`"
+            ),
             None => bail!(
                 "none of the cluster's hosts answers; start one, and check that this host can reach {}",
                 cluster.map.hosts[0].warden.ip()
@@ -133,7 +136,11 @@ fn come_back(
     })
 }
 
-fn enter(request: &Request<'_>, invitation: &Invitation, cluster: Cluster) -> anyhow::Result<Prepared> {
+fn enter(
+    request: &Request<'_>,
+    invitation: &Invitation,
+    cluster: Cluster,
+) -> anyhow::Result<Prepared> {
     let (home, mut settings) = (request.home, request.settings.clone());
     draft::require_unused(request)?;
     for path in &request.devices {
@@ -186,7 +193,8 @@ async fn add_nodes(
     hands: &[Vec<Blank>],
 ) -> anyhow::Result<()> {
     for blanks in hands {
-        let (port, shapes) = (Port::any_free(ports.ip())?, blanks.iter().map(Blank::shape).collect());
+        let (port, shapes) =
+            (Port::any_free(ports.ip())?, blanks.iter().map(Blank::shape).collect());
         let id = nodes::enrol(atlas, (settings.host, port.address), shapes).await?;
         ports.add_node(id, port);
         for blank in blanks {

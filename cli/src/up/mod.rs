@@ -129,7 +129,8 @@ fn prepare(home: &Home, options: &Up, invitation: Option<Invitation>) -> anyhow:
             settings.clone()
         }
         (None, invitation) => {
-            let network = invitation.as_ref().map_or_else(NetworkSettings::default, |it| it.network());
+            let network =
+                invitation.as_ref().map_or_else(NetworkSettings::default, |it| it.network());
             Settings { network, ..Settings::default() }
         }
     };

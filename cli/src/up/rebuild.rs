@@ -63,7 +63,8 @@ pub(super) fn run(request: Request<'_>, mut survivors: Survivors) -> anyhow::Res
     // A later map, under which these went stale, would be on a device that was up.
     let lacking = imprint.devices.iter().find(|it| it.health == Health::Up && !is_read(it.id));
     if let Some(device) = lacking.filter(|_| !options.accept_loss) {
-        let state = if unreadable.contains_key(&device.id) { "cannot be read" } else { "is not given" };
+        let state =
+            if unreadable.contains_key(&device.id) { "cannot be read" } else { "is not given" };
         let rejoin = match imprint.hosts.len() {
             1 => "",
             _ => "use --join if other hosts are still up, ",
@@ -102,7 +103,9 @@ pub(super) fn record(
 ) -> anyhow::Result<Faults> {
     for (device, label) in survivors.devices.drain(..) {
         match map.device(label.device) {
-            Some(entry) => settings.record(format::record(request.home, &device, entry.id, entry.node)?),
+            Some(entry) => {
+                settings.record(format::record(request.home, &device, entry.id, entry.node)?)
+            }
             None => say(format_args!("{:?} has left the cluster, and is not used.", device.path())),
         }
     }

@@ -21,7 +21,8 @@ pub(super) fn take(request: &mut Request<'_>, map: &ClusterMap) -> anyhow::Resul
     let (home, settings) = (request.home, request.settings.clone());
     let expected = settings.local(map).filter_map(|device| settings.device(device.id));
     let expected: Vec<_> = expected.filter(|it| it.pending != Some(Pending::Replacement)).collect();
-    let mut call = RollCall { map, settings: &settings, found: Vec::new(), causes: BTreeMap::new() };
+    let mut call =
+        RollCall { map, settings: &settings, found: Vec::new(), causes: BTreeMap::new() };
     let is_degraded = request.options.degraded;
     for path in &request.devices {
         let is_known = settings.devices.iter().any(|record| home.device_path(record) == *path);
@@ -56,7 +57,8 @@ pub(super) fn take(request: &mut Request<'_>, map: &ClusterMap) -> anyhow::Resul
     for record in settings.local(map).filter_map(|device| settings.device(device.id)) {
         if found.iter().all(|(_, label)| label.device != record.id) {
             let path = home.device_path(record);
-            let cause = causes.get(&path).cloned().unwrap_or_else(|| faults::explain(&path, record));
+            let cause =
+                causes.get(&path).cloned().unwrap_or_else(|| faults::explain(&path, record));
             faults.insert(record.id, format!("the device {} is missing: {cause}", record.id));
         }
     }
@@ -90,7 +92,9 @@ impl RollCall<'_> {
             return Ok(());
         }
         let cause = match devices::open_one(path, REMEDY) {
-            Ok((device, label)) if self.settings.local(self.map).any(|it| it.id == label.device) => {
+            Ok((device, label))
+                if self.settings.local(self.map).any(|it| it.id == label.device) =>
+            {
                 match devices::refuse_twin(&self.found, &device, &label) {
                     Ok(()) => {
                         self.found.push((device, label));
