@@ -88,8 +88,10 @@ fn fsck_fails_when_the_tree_is_damaged() {
             &cluster,
             plait_netproto::Patience::UpTo(std::time::Duration::from_secs(60)),
         );
+        let (map, group) = (&cluster.map, plait_netproto::node::GroupId(0));
+        let copy = map.groups[0].replicas[0];
         groups
-            .get(plait_netproto::node::GroupId(0))
+            .shard(map, copy.device, copy.shard, group, map.epoch)
             .write(ObjectId([7; 32]), 0, "stray".into(), Generation(1), Stability::Stable)
             .await
             .unwrap();
