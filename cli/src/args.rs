@@ -103,6 +103,9 @@ pub(crate) enum Command {
     /// The process that syncs a mount which is to stop
     #[command(hide = true)]
     SyncMount { path: PathBuf },
+    /// The process that reads a stopped device's copy of the map
+    #[command(hide = true)]
+    Imprint { device: PathBuf },
     /// The process that has the kernel drop a mount's cached pages
     #[command(hide = true)]
     Invalidate,

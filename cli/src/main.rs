@@ -15,6 +15,7 @@ mod format;
 mod fsck;
 mod home;
 mod hosts;
+mod imprint;
 mod inspect;
 mod lock;
 mod ls;
@@ -104,6 +105,7 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Scrub(options) => scrub::run(&home, &options),
         Command::Bench(target) => bench::run(&home, target),
         Command::SyncMount { path } => Ok(mounts::sync::run(&path)?),
+        Command::Imprint { device } => imprint::print(&device),
         Command::Invalidate => Ok(plait_fuse::run_invalidator()?),
         Command::Role { role, index, supervisor } => {
             roles::run(&home, Job { role, index }, supervisor)

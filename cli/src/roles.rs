@@ -66,7 +66,7 @@ pub(crate) fn run(home: &Home, job: Job, supervisor: i32) -> anyhow::Result<()> 
     become_server()?;
     let cluster = home.cluster()?;
     match job.role {
-        Role::Node => nodes::serve(home, &cluster, NodeId(job.index), &inherited_listener()?),
+        Role::Node => nodes::serve(home, &cluster, NodeId(job.index), inherited_listener()?),
         Role::Namespace => {
             namespace(home, &cluster, PartitionId(job.index), &terminal::stop_bell()?)
         }

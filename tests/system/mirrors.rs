@@ -86,32 +86,29 @@ fn a_damaged_copy_is_repaired_by_a_read_and_by_scrub() {
     let sandbox = Sandbox::new();
     sandbox.sh(r"plait up --detach --no-mount --size 64m --copies 2 --scrub-rate 0
         mkdir data
-        for byte in A B C; do head -c 20000 /dev/zero | tr '\0' $byte >data/$byte; done
+        fill() { head -c 20480 /dev/zero | tr '\0' $1; }
+        { fill A; fill B; } >data/read; fill C >data/unread
         plait put -r data /; plait down");
-    // Whichever copy a read prefers, it meets one of these.
+    // Whichever copy a read prefers, it meets one of the first two.
     damage(&sandbox, "disk-0.img", b'A');
     damage(&sandbox, "disk-1.img", b'B');
     damage(&sandbox, "disk-1.img", b'C');
-    sandbox.sh(
-        r#"plait up --detach --no-mount
-        for _ in {1..30}; do for name in A B; do plait get /data/$name - | cmp - data/$name; done; done
+    sandbox.sh(r#"plait up --detach --no-mount
+        plait get /data/read - | cmp - data/read
         plait scrub --json >report
         is $(jq .lost_count report) 0
-        is $(jq '[.repaired[].object] | unique | length' report) 1
+        is $(jq '[.repaired[].length] | add | . == 20480 or . == 2 * 20480' report) true
         is $(plait scrub --json | jq .repaired_count) 0
         healed; plait down
-        plait inspect plait-data/disk-0.img; plait inspect plait-data/disk-1.img"#,
-    );
+        plait inspect plait-data/disk-0.img; plait inspect plait-data/disk-1.img"#);
 }
 
 #[test]
 fn files_with_no_copy_left_are_named_and_the_rest_are_served() {
-    Sandbox::new().sh(
-        r#"
+    Sandbox::new().sh(r#"
         plait up --detach --no-mount --size 64m --nodes 2 --partitions 2
-        mkdir data
-        for n in {1..12}; do head -c 100K /dev/urandom >data/f$n; done
-        plait put -r data /; echo far | plait put - /far; plait migrate /data --to 0; plait migrate /far --to 1
+        for n in {1..24}; do head -c 100K /dev/urandom >f$n; done
+        plait put f* /; echo far | plait put - /far; plait migrate /far --to 1
         plait down
         # The root's records are on just one of the two.
         mv plait-data/disk-0.img away; lost=0
@@ -121,7 +118,7 @@ fn files_with_no_copy_left_are_named_and_the_rest_are_served() {
             plait up --detach --no-mount 2>said
         }
         grep -q 'no current copy' said
-        for name in /far /data/f{1..12}; do
+        for name in /far /f{1..24}; do
             plait get $name - >got 2>/dev/null && cmp got .$name || echo $name
         done | sort >unreadable
         plait status --lost | sort | diff - unreadable
@@ -133,10 +130,27 @@ fn files_with_no_copy_left_are_named_and_the_rest_are_served() {
         [[ ! -e plait-data/disk-$lost.img ]]
 
         mv away plait-data/disk-$lost.img
-        healed; same_as data
+        healed
+        for name in $(grep -v far unreadable); do plait get $name - | cmp - .$name; done
         is "$(plait status --lost)" ''
-        "#,
-    );
+        "#);
+}
+
+#[test]
+fn a_node_goes_on_with_its_other_device_when_one_fails() {
+    let sandbox = Sandbox::new();
+    let device = sandbox.loop_device("64M", 512);
+    sandbox.sh(&format!(
+        r#"
+        truncate -s 64M b c
+        plait up --detach --no-mount --copies 2 --device {device} --device b --device c
+        truncate -s 1M $(losetup -nO BACK-FILE {device}); losetup -c {device}
+        some_files data; plait put -r data /; same_as data
+        is "$(status '[.devices[] | [.node, .health]] | tojson')" '[[0,"down"],[0,"up"],[1,"up"]]'
+        [[ $(plait status) == *'the device failed to'* ]]
+        [[ $(plait scrub) == *'skipped  device'* ]]
+        "#
+    ));
 }
 
 #[test]

@@ -1,9 +1,9 @@
 //! Names the files that have data with no current copy within reach.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet, btree_map};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, anyhow, ensure};
 use bytes::Bytes;
 use plait_client::{Client, Cluster, InodeId};
 use plait_cluster::{ClusterMap, Groups, Health};
@@ -17,6 +17,7 @@ use crate::damage::DamagedFile;
 
 const PAGE: u32 = 512;
 const NAMES_PER_FILE_MAX: u32 = 16;
+const PATH_BYTES_MAX: usize = 64 << 10;
 const GOODBYE_TIME: Duration = Duration::from_millis(500);
 
 /// How far to look.
@@ -53,7 +54,7 @@ pub(super) async fn find(
 ) -> Losses {
     let (map, files_max) = (&cluster.map, effort.files_max);
     let mut search = Search { groups, map, files_max, files: BTreeSet::new(), entries: Vec::new() };
-    let late = || Err(anyhow::anyhow!("the search ran out of time"));
+    let late = || Err(anyhow!("the search ran out of time"));
     let searched = host.within(effort.time, search.run()).await.unwrap_or_else(late);
     let mut files = search.name(host, cluster, Instant::now() + effort.time).await;
     files.sort_by(|a, b| a.path.cmp(&b.path));
@@ -127,14 +128,26 @@ impl Search<'_> {
             _ => Vec::new(),
         };
         let mut files = Vec::new();
-        for &inode in &self.files {
+        let places: BTreeMap<_, _> = self.entries.iter().map(|it| (it.1.inode, it)).collect();
+        for &inode in self.files.iter().filter(|inode| !places.contains_key(inode)) {
             let paths = paths(inode).await;
             files.extend(paths.is_empty().then(|| DamagedFile::new(inode, None)));
             files.extend(paths.iter().map(|path| DamagedFile::new(inode, Some(path))));
         }
+        let mut directories = BTreeMap::new();
         for (parent, entry) in &self.entries {
-            let above = paths(*parent).await.pop();
-            let path = above.map(|above| [&above[..], b"/", entry.name.as_bytes()].concat());
+            // A client cannot name a directory that is out of reach itself, but its entry can.
+            let (mut top, mut below) = (*parent, [&b"/"[..], entry.name.as_bytes()].concat());
+            while let Some((parent, entry)) =
+                places.get(&top).filter(|_| below.len() < PATH_BYTES_MAX)
+            {
+                (top, below) = (*parent, [&b"/"[..], entry.name.as_bytes(), &below].concat());
+            }
+            let above = match directories.entry(top) {
+                btree_map::Entry::Occupied(known) => known.into_mut(),
+                btree_map::Entry::Vacant(slot) => slot.insert(paths(top).await.pop()),
+            };
+            let path = above.as_ref().map(|above| [&above[..], &below].concat());
             files.push(DamagedFile::new(entry.inode, path.as_deref()));
         }
         if let Some(client) = client {

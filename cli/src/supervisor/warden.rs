@@ -10,7 +10,13 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use futures_lite::future::{or, pending};
-use plait_cluster::{Addresses, Amendment, Cluster, ClusterMap, FolderStore, Store, Warden};
+use futures_util::future::join_all;
+use plait_cluster::{
+    Addresses, Amendment, Cluster, ClusterMap, FolderStore, Groups, Health, Store, Warden,
+    write_imprint,
+};
+use plait_netproto::Patience;
+use plait_netproto::node::GroupId;
 use plait_runtime::{Bell, Host, Placement, Ring, SocketListener};
 use uuid::Uuid;
 
@@ -24,6 +30,7 @@ const TICK: Duration = Duration::from_millis(500);
 const FIRST_LOAD_TIME: Duration = Duration::from_secs(3);
 /// While the store is away, other hosts may have a later map than this one.
 const GOSSIP_INTERVAL: Duration = Duration::from_secs(2);
+const IMPRINT_PATIENCE: Patience = Patience::UpTo(Duration::from_secs(2));
 
 pub(super) struct WardenThread {
     addresses: Arc<Mutex<Addresses>>,
@@ -56,7 +63,8 @@ impl WardenThread {
         let thread = std::thread::spawn(move || {
             let outcome = plait_runtime::run(Placement::Anywhere, async |host, ring| {
                 let stopped = async { Ok(bell.listen(&ring)?.rung().await?) };
-                or(stopped, keeper.run(&host, &ring, listener, absent)).await
+                or(stopped, keeper.run(&host, &ring, listener, absent)).await?;
+                keeper.imprint(&host).await
             });
             if let Err(error) = outcome.unwrap_or_else(|error| Err(error.into())) {
                 let _ = keeper.events.send(Event::WardenFailed(error));
@@ -136,6 +144,21 @@ impl Keeper {
             let _ = self.events.send(Event::Map(Box::new(ClusterMap::clone(&map))));
             atlas.sees(|later| later.epoch != map.epoch).await;
         }
+    }
+
+    /// The leader copies the map to the devices only now and then. With the last one there too, a
+    /// folder can be rebuilt from any device that was in sync.
+    async fn imprint(&self, host: &Host) -> anyhow::Result<()> {
+        let cluster = self.home.cluster()?;
+        let (groups, map) = (Groups::new(host, &cluster, IMPRINT_PATIENCE), &cluster.map);
+        let changed = self.settings.local(map).filter(|_| map.epoch != self.cluster.map.epoch);
+        let writes = changed.filter(|device| device.health == Health::Up).map(async |device| {
+            let link = groups.shard(map, device.id, 0, GroupId(0), map.epoch).link;
+            // An earlier map there is safe, and only makes a rebuilding ask for more devices.
+            drop(write_imprint(map, async |request| Ok(link.call(request).await?)).await);
+        });
+        join_all(writes).await;
+        Ok(())
     }
 
     fn addresses(&self) -> Addresses {

@@ -30,7 +30,7 @@ pub(super) fn run(request: Request<'_>, invitation: &Invitation) -> anyhow::Resu
     if let Some(found) = survivors.as_ref().filter(|found| found.cluster != invitation.cluster) {
         bail!(
             "{:?} belongs to another cluster; choose a blank device, or pass --force to erase it",
-            found.devices[0].0.path()
+            found.devices[0].path
         );
     }
     let (cluster, answering) = meet(&request, invitation)?;
@@ -46,7 +46,7 @@ pub(super) fn run(request: Request<'_>, invitation: &Invitation) -> anyhow::Resu
         );
     }
     match survivors {
-        Some(survivors) => come_back(&request, invitation, cluster, survivors, &answering),
+        Some(survivors) => come_back(&request, invitation, cluster, &survivors, &answering),
         None => enter(&request, invitation, cluster),
     }
 }
@@ -105,12 +105,12 @@ fn come_back(
     request: &Request<'_>,
     invitation: &Invitation,
     cluster: Cluster,
-    mut survivors: Survivors,
+    survivors: &Survivors,
     answering: &[HostId],
 ) -> anyhow::Result<Prepared> {
     let (home, map, mut settings) = (request.home, &cluster.map, request.settings.clone());
-    let known = survivors.devices.iter().filter(|(_, label)| map.device(label.device).is_some());
-    let owners: Vec<_> = known.map(|(_, label)| map.node_of(label.device).host).collect();
+    let known = survivors.devices.iter().filter(|it| map.device(it.id).is_some());
+    let owners: Vec<_> = known.map(|it| map.node_of(it.id).host).collect();
     let host = owners.first().and_then(|&id| map.host(id)).context(
         "the cluster no longer uses these devices; pass --force to erase them and join as a new host",
     )?;
@@ -125,7 +125,7 @@ fn come_back(
     );
     settings.host = host.id;
     check_shape(request.options, map, host.id)?;
-    let faults = rebuild::record(request, &mut settings, map, &mut survivors)?;
+    let faults = rebuild::record(request, &mut settings, map, survivors)?;
     let ports = Ports::reclaim(settings.network.ip(), map, host)?;
     draft::make(request, ETCD_FILES.map(PathBuf::from).into(), || {
         save_secrets(home, invitation)?;

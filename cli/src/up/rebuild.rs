@@ -1,65 +1,76 @@
 //! Making a lost folder again from the copy of the map that each device keeps.
 
+use std::path::PathBuf;
+
 use anyhow::{Context, bail, ensure};
 use plait_blockdev::Device;
-use plait_cluster::{Cluster, ClusterMap, Health, HostId, read_imprint};
-use plait_netproto::{ClientId, Key, Service};
-use plait_node::{Label, Volume};
-use plait_runtime::Placement;
+use plait_cluster::{Cluster, ClusterMap, Health, HostId};
+use plait_netproto::Key;
+use plait_node::Label;
 use uuid::Uuid;
 
 use super::create::store_first_map;
 use super::{Prepared, Request, check_shape, draft};
 use crate::nodes::faults::{self, Faults};
-use crate::settings::Settings;
+use crate::settings::{DeviceRecord, Settings};
+use crate::size::Size;
 use crate::supervisor::{Launch, Port, Ports};
 use crate::terminal::{self, say};
-use crate::{devices, format};
-
-/// For replaying one shard's journal.
-const CACHE_BYTES: usize = 16 << 20;
+use crate::{devices, imprint};
 
 /// Devices of one cluster.
 pub(super) struct Survivors {
     pub cluster: Uuid,
-    pub devices: Vec<(Device, Label)>,
+    pub devices: Vec<Survivor>,
+}
+
+pub(super) struct Survivor {
+    pub path: PathBuf,
+    pub id: Uuid,
+    size: Size,
 }
 
 /// `None` if the devices are to be erased, or none of them belongs to a cluster.
 pub(super) fn survivors(request: &Request<'_>) -> anyhow::Result<Option<Survivors>> {
-    let (mut found, mut stranger) = (None::<Survivors>, None);
+    let (mut found, mut stranger) = (Vec::<(Device, Label)>::new(), None);
     for path in request.devices.iter().filter(|_| !request.options.force) {
         let device = Device::open(path)?;
-        let label = devices::read_label(&device)?.ok();
-        let Some((cluster, label)) = label.and_then(|label| Some((label.cluster?, label))) else {
+        let Some(label) = devices::read_label(&device)?.ok().filter(|it| it.cluster.is_some())
+        else {
             stranger = Some(path);
             continue;
         };
-        let found = found.get_or_insert(Survivors { cluster, devices: Vec::new() });
-        if let Some((first, _)) = found.devices.first().filter(|_| found.cluster != cluster) {
+        if let Some((first, _)) = found.first().filter(|(_, it)| it.cluster != label.cluster) {
             bail!(
                 "{path:?} belongs to another cluster than {:?}; name the devices of just one",
                 first.path()
             );
         }
-        devices::refuse_twin(&found.devices, &device, &label)?;
-        found.devices.push((device, label));
+        devices::refuse_twin(&found, &device, &label)?;
+        found.push((device, label));
     }
-    if let Some((found, stranger)) = found.as_ref().zip(stranger) {
+    let Some((first, Label { cluster: Some(cluster), .. })) = found.first() else {
+        return Ok(None);
+    };
+    if let Some(stranger) = stranger {
         bail!(
             "{:?} holds the data of another Plait cluster, and {stranger:?} does not; name only that cluster's devices to use them again, or pass --force to erase them",
-            found.devices[0].0.path()
+            first.path()
         );
     }
-    Ok(found)
+    let devices = found.iter().map(|(device, label)| Survivor {
+        path: device.path().into(),
+        id: label.device,
+        size: Size(device.geometry().bytes),
+    });
+    Ok(Some(Survivors { cluster: *cluster, devices: devices.collect() }))
 }
 
-pub(super) fn run(request: Request<'_>, mut survivors: Survivors) -> anyhow::Result<Prepared> {
+pub(super) fn run(request: Request<'_>, survivors: Survivors) -> anyhow::Result<Prepared> {
     let (home, options) = (request.home, request.options);
     let (imprint, unreadable) = latest_imprint(&survivors)?;
-    let is_read = |id| {
-        !unreadable.contains_key(&id) && survivors.devices.iter().any(|(_, it)| it.device == id)
-    };
+    let is_read =
+        |id| !unreadable.contains_key(&id) && survivors.devices.iter().any(|it| it.id == id);
     // A later map, under which these went stale, would be on a device that was up.
     let lacking = imprint.devices.iter().find(|it| it.health == Health::Up && !is_read(it.id));
     if let Some(device) = lacking.filter(|_| !options.accept_loss) {
@@ -79,7 +90,7 @@ pub(super) fn run(request: Request<'_>, mut survivors: Survivors) -> anyhow::Res
     let mut ports = Ports::any_free(settings.network.ip(), imprint.partitions.len())?;
     let map = rehouse(imprint, settings.host, &mut ports)?;
     check_shape(options, &map, settings.host)?;
-    let mut faults = record(&request, &mut settings, &map, &mut survivors)?;
+    let mut faults = record(&request, &mut settings, &map, &survivors)?;
     faults.extend(unreadable.into_iter().filter(|(id, _)| map.device(*id).is_some()));
     faults::require_root(&map, &faults)?;
     draft::make(&request, Vec::new(), || {
@@ -94,20 +105,20 @@ pub(super) fn run(request: Request<'_>, mut survivors: Survivors) -> anyhow::Res
     })
 }
 
-/// Puts the survivors into the settings, lets go of them, and returns this host's other devices.
+/// Puts the survivors into the settings, and returns this host's other devices.
 pub(super) fn record(
     request: &Request<'_>,
     settings: &mut Settings,
     map: &ClusterMap,
-    survivors: &mut Survivors,
+    survivors: &Survivors,
 ) -> anyhow::Result<Faults> {
-    for (device, label) in survivors.devices.drain(..) {
-        match map.device(label.device) {
-            Some(entry) => {
-                settings.record(format::record(request.home, &device, entry.id, entry.node)?)
-            }
-            None => say(format_args!("{:?} has left the cluster, and is not used.", device.path())),
-        }
+    for &Survivor { ref path, id, size } in &survivors.devices {
+        let Some(node) = map.device(id).map(|entry| entry.node) else {
+            say(format_args!("{path:?} has left the cluster, and is not used."));
+            continue;
+        };
+        let path = request.home.stored_form(path)?;
+        settings.record(DeviceRecord { path, id, node, size, pending: None });
     }
     let missing = settings.local(map).filter(|device| settings.device(device.id).is_none());
     let faults = missing.map(|device| {
@@ -126,13 +137,12 @@ pub(super) fn record(
 fn latest_imprint(survivors: &Survivors) -> anyhow::Result<(ClusterMap, Faults)> {
     let _progress = terminal::progress("Reading the devices");
     let (mut imprints, mut unreadable) = (Vec::new(), Faults::new());
-    for (device, label) in &survivors.devices {
-        match imprint_of(device, label) {
+    for Survivor { path, id, .. } in &survivors.devices {
+        match imprint::read(path) {
             Ok(imprint) => imprints.extend(imprint.filter(|map| map.id == survivors.cluster)),
             Err(cause) => {
-                let path = device.path();
                 let cause = format!("cannot read {path:?} ({cause:#}); keep an image of it");
-                unreadable.insert(label.device, cause);
+                unreadable.insert(*id, cause);
             }
         }
     }
@@ -142,19 +152,6 @@ fn latest_imprint(survivors: &Survivors) -> anyhow::Result<(ClusterMap, Faults)>
         })
     })?;
     Ok((latest, unreadable))
-}
-
-fn imprint_of(device: &Device, label: &Label) -> anyhow::Result<Option<ClusterMap>> {
-    plait_runtime::run(Placement::Anywhere, async |host, ring| {
-        let volume = Volume::new(*label);
-        let first = volume.recover(&host, device.attach(&ring)?, 0, CACHE_BYTES).await?;
-        // A shard may start only once the blocks of all are known.
-        for shard in 1..label.layout.shards {
-            volume.recover(&host, device.attach(&ring)?, shard, CACHE_BYTES).await?;
-        }
-        let shard = first.start().await?;
-        Ok(read_imprint(async |request| Ok(shard.handle(ClientId(0), request).await)).await?)
-    })?
 }
 
 /// The map for one host that has all the nodes, at new addresses.
