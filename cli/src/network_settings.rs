@@ -14,6 +14,9 @@ use uuid::Uuid;
 
 use crate::home::Home;
 
+pub(crate) const ETCD_REMEDY: &str =
+    "check that etcd runs, and that this host can use it with these --etcd options";
+
 #[derive(Args)]
 #[command(next_help_heading = "Several hosts")]
 pub(crate) struct NetworkFlags {

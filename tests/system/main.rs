@@ -9,6 +9,7 @@ mod durability;
 mod etcd;
 mod etcd_server;
 mod failures;
+mod joining;
 mod kernel;
 mod lifecycle;
 mod lone_node;

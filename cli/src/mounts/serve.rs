@@ -17,6 +17,7 @@ use crate::supervisor::own_command;
 use crate::{online, terminal};
 
 pub(super) const DISCONNECT_PATIENCE: Duration = Duration::from_secs(60);
+const GOODBYE_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A mount that is ready to be made.
 pub(super) struct Mount {
@@ -104,7 +105,15 @@ impl Mount {
 }
 
 async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()> {
-    let outcome = match host.within(DISCONNECT_PATIENCE, client.disconnect()).await {
+    let leave = async {
+        let saved = client.sync().await;
+        // The last host to stop has nobody to take leave of, and has lost nothing by that.
+        match host.within(GOODBYE_PATIENCE, client.clone().disconnect()).await {
+            Some(left) => saved.and(left),
+            None => saved.and(client.sync().await),
+        }
+    };
+    let outcome = match host.within(DISCONNECT_PATIENCE, leave).await {
         Some(outcome) => outcome.map_err(anyhow::Error::from),
         None => Err(anyhow!("the servers did not answer in time")),
     };

@@ -86,6 +86,9 @@ impl Soundings {
             )
         }));
         problems.extend(map.hosts.iter().filter(|host| !host.is_up).map(|host| {
+            if host.id == settings.host {
+                return "the map has this host as down; check that the others are up, and can reach it".into();
+            }
             format!(
                 "host {} at {} is down; run `plait up` on it, or drain its nodes and remove it",
                 host.id.0,

@@ -26,6 +26,8 @@ use crate::home::Home;
 use crate::settings::Settings;
 
 const TICK: Duration = Duration::from_millis(500);
+/// Healing changes the map hundreds of times, and most of those can be passed over.
+const ANNOUNCEMENT_PAUSE: Duration = Duration::from_millis(100);
 /// After this long the host starts with the map that it has.
 const FIRST_LOAD_TIME: Duration = Duration::from_secs(3);
 /// While the store is away, other hosts may have a later map than this one.
@@ -125,16 +127,18 @@ impl Keeper {
             or(Rc::clone(&warden).serve(Rc::new(listener)), or(gossip, advertise)).await;
             anyhow::bail!("the warden has stopped; see the logs, and run `plait up` again")
         };
-        or(self.announce(host, &warden), serve).await
+        or(self.announce(host, ring, &warden), serve).await
     }
 
-    async fn announce(&self, host: &Host, warden: &Warden) -> anyhow::Result<()> {
+    async fn announce(&self, host: &Host, ring: &Ring, warden: &Warden) -> anyhow::Result<()> {
         let (atlas, mut saved) = (warden.atlas(), self.cluster.map.epoch);
         loop {
             let map = atlas.map();
             self.check_membership(&map)?;
             if self.settings.network.etcd.is_some() && map.epoch != saved {
-                if let Err(error) = self.home.folder.save_map(&map) {
+                let (folder, copy) = (self.home.folder.clone(), ClusterMap::clone(&map));
+                let save = move || folder.save_map(&copy).map_err(std::io::Error::other);
+                if let Err(error) = ring.offload(save).await {
                     tracing::warn!(%error, "cannot keep the map, so this host cannot follow it");
                     host.sleep(10 * TICK).await;
                     continue;
@@ -142,6 +146,7 @@ impl Keeper {
                 saved = map.epoch;
             }
             let _ = self.events.send(Event::Map(Box::new(ClusterMap::clone(&map))));
+            host.sleep(ANNOUNCEMENT_PAUSE).await;
             atlas.sees(|later| later.epoch != map.epoch).await;
         }
     }

@@ -1,6 +1,6 @@
 //! Making a new cluster.
 
-use anyhow::{Context, ensure};
+use anyhow::{anyhow, ensure};
 use plait_cluster::{Blueprint, Cluster, ClusterMap, NodeId, NodeShape, Objection};
 use plait_netproto::Key;
 use plait_runtime::Placement;
@@ -10,7 +10,7 @@ use super::supplies::Supplies;
 use super::{Prepared, Request, draft};
 use crate::format::Blank;
 use crate::home::Home;
-use crate::network_settings::NetworkSettings;
+use crate::network_settings::{ETCD_REMEDY, NetworkSettings};
 use crate::nodes::faults::Faults;
 use crate::supervisor::{Launch, Port, Ports};
 use crate::terminal;
@@ -78,6 +78,9 @@ pub(super) fn store_first_map(
     }
     plait_runtime::run(Placement::Anywhere, async |host, _| {
         let Some(store) = network.store(&host, home, map.id)? else { return Ok(()) };
-        store.create(map).await.context("cannot put the map into etcd")
+        store
+            .create(map)
+            .await
+            .map_err(|cause| anyhow!("cannot put the map into etcd ({cause}); {ETCD_REMEDY}"))
     })?
 }

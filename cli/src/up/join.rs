@@ -17,6 +17,7 @@ use super::{Prepared, Request, check_cluster_shape, check_shape, draft};
 use crate::format::Blank;
 use crate::home::Home;
 use crate::hosts::{ETCD_FILES, Invitation};
+use crate::network_settings::ETCD_REMEDY;
 use crate::nodes::{self, faults};
 use crate::settings::Settings;
 use crate::supervisor::{Launch, Port, Ports};
@@ -63,7 +64,9 @@ fn meet(request: &Request<'_>, invitation: &Invitation) -> anyhow::Result<(Clust
         let store = network.store(&host, &scratch, invitation.cluster)?;
         let store =
             store.context("the token names no etcd; get another from `plait host invite`")?;
-        let map = store.load().await.context("cannot read the map of the token's cluster")?;
+        let map = store.load().await.map_err(|cause| {
+            anyhow!("cannot read the map of the token's cluster ({cause}); {ETCD_REMEDY}")
+        })?;
         let cluster = Cluster { map, key };
         let greetings = cluster.map.hosts.iter().map(|other| greet(&host, &cluster, other));
         let (mut answering, mut refusal) = (Vec::new(), None);

@@ -1,12 +1,13 @@
 //! Starting a cluster that exists, and moving its map to etcd.
 
-use anyhow::Context;
+use anyhow::{Context, anyhow};
 use plait_cluster::{ClusterMap, Store};
 use plait_runtime::Placement;
 
 use super::create::store_first_map;
 use super::{Prepared, Request, already_up, draft, roll_call};
 use crate::home::Home;
+use crate::network_settings::ETCD_REMEDY;
 use crate::nodes::faults;
 use crate::settings::Settings;
 use crate::supervisor::{Launch, Ports};
@@ -71,6 +72,8 @@ fn move_to_etcd(
 fn check_etcd(home: &Home, settings: &Settings, map: &ClusterMap) -> anyhow::Result<()> {
     plait_runtime::run(Placement::Anywhere, async |host, _| {
         let Some(store) = settings.network.store(&host, home, map.id)? else { return Ok(()) };
-        store.load().await.map(drop).context("cannot read the map with the new etcd settings")
+        store.load().await.map(drop).map_err(|cause| {
+            anyhow!("cannot read the map with the new settings ({cause}); {ETCD_REMEDY}")
+        })
     })?
 }
