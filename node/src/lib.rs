@@ -10,6 +10,7 @@
 
 mod access;
 mod batch;
+mod bulk;
 mod checked;
 mod checkpoint;
 mod draft;

@@ -131,6 +131,7 @@ impl Recovered {
             verifier: Verifier(host.random_u64()),
             last_stable_batch: Cell::default(),
             reserve_turn: async_lock::Mutex::default(),
+            bulk: Default::default(),
             tracking: Default::default(),
         }))
     }

@@ -10,6 +10,7 @@ use plait_netproto::node::{Epoch, GroupId, NodeError, Verifier};
 use plait_runtime::Host;
 use rustc_hash::FxHashMap;
 
+use crate::bulk::Bulk;
 use crate::checked::read_block;
 use crate::checkpoint::Checkpoints;
 use crate::draft::{Draft, Setback};
@@ -39,6 +40,7 @@ pub struct Shard {
     pub(crate) last_stable_batch: Cell<Lsn>,
     /// Held by the call that is first in line for room in the reserve.
     pub(crate) reserve_turn: async_lock::Mutex<()>,
+    pub(crate) bulk: Bulk,
     pub(crate) tracking: RefCell<Tracking>,
 }
 

@@ -158,6 +158,7 @@ pub(crate) async fn write(
             .claim(whole.end - whole.start, Purpose::Growth)
             .ok_or(Setback::Full(Purpose::Growth))
     };
+    let passage = shard.bulk.enter(middle.len()).await;
     let claim = shard.plan(caller, claim).await?;
     let checksums: Vec<_> = middle.chunks(BLOCK_BYTES).map(Checksum::of).collect();
     let writes = claim
@@ -166,6 +167,7 @@ pub(crate) async fn write(
         .map(|run| shard.disk.write(run.start, middle.split_to(run.bytes()), Durability::Cached));
     let writes = join_all(writes);
     let (claim, outcomes) = claim.during(writes).await;
+    drop(passage);
     outcomes.into_iter().collect::<Result<(), _>>().map_err(ShardError::from)?;
 
     let dropped = Fault::DroppedDataFlush.is_planted();

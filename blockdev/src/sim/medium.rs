@@ -14,6 +14,8 @@ pub(super) struct Medium {
     pub durable: BTreeMap<BlockAddr, Bytes>,
     /// Each block's unflushed versions, oldest first, with the number of the write that made them.
     cached: BTreeMap<BlockAddr, Vec<(u64, Bytes)>>,
+    /// A run of equal blocks shares its memory, so that a test can write many gigabytes.
+    last: Bytes,
 }
 
 impl Medium {
@@ -24,7 +26,10 @@ impl Medium {
     }
 
     pub(super) fn cache(&mut self, addr: BlockAddr, write: u64, block: &[u8]) {
-        self.cached.entry(addr).or_default().push((write, Bytes::copy_from_slice(block)));
+        if self.last != block {
+            self.last = Bytes::copy_from_slice(block);
+        }
+        self.cached.entry(addr).or_default().push((write, self.last.clone()));
     }
 
     /// Moves a block's versions, up to that of write number `through`, out of the cache.

@@ -164,7 +164,7 @@ impl Backlog {
         }
     }
 
-    fn is_urgent(&self) -> bool {
+    pub(crate) fn is_urgent(&self) -> bool {
         self.demanded.get() > self.settled()
             || !self.has_room()
             || self.entries.borrow().len() >= URGENT_ENTRIES

@@ -1,108 +1,67 @@
 //! Saves the backlog: data to its stripes, and then the changes to their partition.
 
-use std::collections::BTreeMap;
-use std::rc::Rc;
-
 use bytes::Bytes;
-use futures_util::future::join_all;
-use plait_model::{DEFERRED_MAX, Deferred, Edit, Era, FsError, Level, Piece, Request, Work};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
+use plait_model::{DEFERRED_MAX, Deferred, Edit, FsError, Level, Request, Work};
 
 use crate::backlog::Entry;
-use crate::node::Node;
+use crate::placing::{Load, Window, needs_placing};
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::Shared;
-use crate::{contents, downstream, space, stripes};
+use crate::{contents, downstream, space};
 
-/// Of data on its way to stripes, and of the changes in one request.
-const PLACING_BYTES_MAX: usize = 16 << 20;
-const PLACING_MAX: usize = 128;
+/// Of the changes in one request.
 const REQUEST_BYTES_MAX: usize = 256 << 10;
-
-/// A write whose data is not in its stripe yet.
-struct Unplaced {
-    position: usize,
-    node: Rc<Node>,
-    era: Option<Era>,
-    piece: Piece,
-    data: Bytes,
-}
 
 pub(crate) async fn run(shared: &Shared) {
     loop {
         shared.backlog.ripe(shared).await;
-        let save = async || {
-            place(shared).await?;
-            send(shared).await
-        };
-        match space::with_room(shared, save).await {
-            Ok(count) => {
-                shared.backlog.settle(count).iter().for_each(|entry| settled(shared, entry))
-            }
-            Err(error) => discard(shared, &error),
+        if let Err(error) = space::with_room(shared, async || save(shared).await).await {
+            discard(shared, &error);
         }
     }
 }
 
-fn needs_placing(entry: &Entry) -> Option<Piece> {
-    entry.written().filter(|piece| piece.stripe.is_some() && !entry.data.is_empty())
-}
-
-/// Writes side by side the data of the writes that come first. Only the first one's failure counts:
-/// the others get their turn again.
-async fn place(shared: &Shared) -> Result<(), FsError> {
-    let writes = next_writes(shared);
-    let mut stripes = BTreeMap::<_, Vec<&Unplaced>>::new();
-    for write in &writes {
-        stripes.entry((write.node.id, write.piece.stripe)).or_default().push(write);
-    }
-    let place = async |writes: &Vec<&Unplaced>| {
-        let Unplaced { node, era, piece, .. } = writes[0];
-        let site =
-            stripes::map(shared, node, *era, piece.stripe.ok_or_else(mismatch)?, None).await?;
-        let pieces = writes.iter().map(|write| (write.piece.object_offset(), write.data.clone()));
-        stripes::write(shared, node, *era, site, &pieces.collect::<Vec<_>>()).await
+/// Keeps data going to the stripes, and the changes that are ready to their partition, for as long
+/// as there is a hurry. Only a failure of the change that was first counts: any other gets its turn
+/// again. Even then all that is under way is waited for, so that no write lands after the trim.
+async fn save(shared: &Shared) -> Result<(), FsError> {
+    let backlog = &shared.backlog;
+    let job = async |load: Option<Load>| match load {
+        Some(load) => (load.place(shared).await.map(|()| 0), Some(load)),
+        None => (send(shared).await, None),
     };
-    // Even after a failure each is waited for, so that none lands after the trim.
-    let outcomes = join_all(stripes.values().map(place)).await;
-    let mut first = Ok(());
-    for (writes, outcome) in stripes.values().zip(outcomes) {
-        match outcome {
-            Ok(()) => {
-                let mut entries = shared.backlog.entries.borrow_mut();
-                writes.iter().for_each(|write| entries[write.position].data.clear());
+    let front = || backlog.entries.borrow().front().map(|entry| entry.deferred.sequence);
+    let (first, mut jobs, mut window) = (front(), FuturesUnordered::new(), Window::default());
+    let (mut is_sending, mut has_failed, mut outcome) = (false, false, Ok(()));
+    loop {
+        if !has_failed && (front() == first || backlog.is_urgent()) {
+            jobs.extend(window.admit(shared).into_iter().map(|load| job(Some(load))));
+            let is_ready = backlog
+                .entries
+                .borrow()
+                .front()
+                .is_some_and(|entry| needs_placing(entry).is_none());
+            if is_ready && !std::mem::replace(&mut is_sending, true) {
+                jobs.push(job(None));
             }
-            Err(error) if writes[0].position == 0 => first = Err(error),
-            Err(_) => {}
+        }
+        match jobs.next().await {
+            None => return outcome,
+            Some((Ok(_), Some(load))) => window.retire(shared, &load),
+            Some((Ok(count), None)) => {
+                is_sending = false;
+                backlog.settle(count).iter().for_each(|entry| settled(shared, entry));
+            }
+            Some((Err(error), load)) => {
+                has_failed = true;
+                if load.map_or_else(front, |load| load.sequences.first().copied()) == first {
+                    outcome = Err(error);
+                }
+            }
         }
     }
-    first
-}
-
-/// No write passes any other kind of change, or one that it overlaps.
-fn next_writes(shared: &Shared) -> Vec<Unplaced> {
-    let (mut writes, mut bytes) = (Vec::<Unplaced>::new(), 0);
-    let entries = shared.backlog.entries.borrow();
-    for (position, entry) in entries
-        .iter()
-        .enumerate()
-        .take(PLACING_MAX)
-        .take_while(|(_, entry)| entry.written().is_some())
-    {
-        let Some(piece) = needs_placing(entry) else { continue };
-        let (node, range) = (Rc::clone(&entry.nodes[0]), &piece.file_bytes);
-        let overlaps = |other: &Unplaced| {
-            other.node.id == node.id
-                && other.piece.file_bytes.start < range.end
-                && range.start < other.piece.file_bytes.end
-        };
-        if bytes >= PLACING_BYTES_MAX || writes.iter().any(overlaps) {
-            break;
-        }
-        bytes += piece.length();
-        shared.backlog.taken.update(|taken| taken.max(entry.deferred.sequence));
-        writes.push(Unplaced { position, node, era: entry.era, piece, data: entry.joined_data() });
-    }
-    writes
 }
 
 /// Sends the changes that come first and are ready, and says how many the server has applied.

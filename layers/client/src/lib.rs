@@ -44,6 +44,7 @@ mod losses;
 mod names;
 mod news;
 mod node;
+mod placing;
 mod queries;
 mod ranges;
 mod recall;
