@@ -18,6 +18,7 @@ tear_down() {
     wait
     [[ ! -e $SCRATCH/ceph ]] || bench/peers/ceph down "$SCRATCH/ceph"
     [[ ! -e $SCRATCH/cluster ]] || "$PLAIT" --cluster "$SCRATCH/cluster" down 2>/dev/null || true
+    stop_mirrored
     rm -rf --one-file-system "$SCRATCH"
 }
 
