@@ -14,6 +14,7 @@ use crate::network_settings::NetworkFlags;
 use crate::node_settings::NodeSettings;
 use crate::roles::Role;
 use crate::size::Size;
+use crate::token::{self, Credential};
 
 /// A distributed POSIX file system on raw disks.
 #[derive(Parser)]
@@ -58,6 +59,9 @@ pub(crate) enum Command {
     /// Invite, list or remove the cluster's hosts
     #[command(subcommand)]
     Host(HostCommand),
+    /// Make, list and revoke tokens, which give limited access to the files
+    #[command(subcommand, after_help = "Example: plait token create --path /photos --read-only")]
+    Token(token::Command),
     /// Copy local files into the cluster, with no mount
     #[command(after_help = "Example: plait put -r photos /")]
     Put(Copy),
@@ -276,6 +280,8 @@ pub(crate) struct Mount {
     /// Memory for this mount's cache, from 1M to 64G [default: the cluster's --mount-cache]
     #[arg(long, value_name = "SIZE", value_parser = cache_settings::parse)]
     pub cache: Option<Size>,
+    #[command(flatten)]
+    pub credential: Credential,
     /// Return once the mount is usable, and leave it running
     #[arg(long)]
     pub detach: bool,
@@ -355,6 +361,8 @@ pub(crate) struct Copy {
     pub sources: Vec<PathBuf>,
     /// The new name, or a directory to copy into; for get, - is standard output
     pub destination: PathBuf,
+    #[command(flatten)]
+    pub credential: Credential,
 }
 
 #[derive(Args)]
@@ -371,6 +379,8 @@ pub(crate) struct Ls {
     /// Print one JSON array
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    pub credential: Credential,
 }
 
 #[derive(Args)]

@@ -61,7 +61,9 @@ pub(crate) async fn entries(
 pub(crate) fn run(home: &Home, options: &Ls) -> anyhow::Result<()> {
     let mut out = BufWriter::new(std::io::stdout().lock());
     if options.json {
-        let items = online::with_client(home, async |client| items(client, options).await)?;
+        let items = online::with_client_by(home, &options.credential, async |client| {
+            items(client, options).await
+        })?;
         writeln!(out, "{}", serde_json::to_string_pretty(&items)?)?;
         return Ok(out.flush()?);
     }
@@ -79,7 +81,9 @@ pub(crate) fn run(home: &Home, options: &Ls) -> anyhow::Result<()> {
         }
         writeln!(out, "{}", Printable(path))
     };
-    online::with_client(home, async |client| walk(client, options, show).await)?;
+    online::with_client_by(home, &options.credential, async |client| {
+        walk(client, options, show).await
+    })?;
     Ok(out.flush()?)
 }
 

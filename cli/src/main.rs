@@ -34,6 +34,7 @@ mod size;
 mod status;
 mod supervisor;
 mod terminal;
+mod token;
 mod up;
 
 use std::io::{self, Write};
@@ -75,6 +76,7 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
             | Command::Status(_)
             | Command::Set(_)
             | Command::Host(_)
+            | Command::Token(_)
             | Command::Put(_)
             | Command::Get(_)
             | Command::Ls(_)
@@ -91,6 +93,7 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Status(options) => status::run(&home, &options),
         Command::Set(options) => admin::set(&home, &options),
         Command::Host(command) => hosts::run(&home, &command),
+        Command::Token(command) => token::run(&home, &command),
         Command::Put(copy) => copy::put(&home, &copy),
         Command::Get(copy) => copy::get(&home, &copy),
         Command::Ls(options) => ls::run(&home, &options),

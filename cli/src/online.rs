@@ -12,6 +12,7 @@ use plait_netproto::{Link, LinkError, Patience};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
 use crate::home::Home;
+use crate::token::Credential;
 use crate::{lock, terminal};
 
 /// The cluster, which has to be up.
@@ -28,16 +29,27 @@ pub(crate) fn with_client<T>(
     home: &Home,
     work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
-    with_client_then(home, async |client, _| work(client).await, async |_| ())
+    with_client_by(home, &Credential::default(), work)
 }
 
-/// As [`with_client`], with something to do after `work` however that ended.
+/// As [`with_client`], by a token if one was given.
+pub(crate) fn with_client_by<T>(
+    home: &Home,
+    credential: &Credential,
+    work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
+) -> anyhow::Result<T> {
+    with_client_then(home, credential, async |client, _| work(client).await, async |_| ())
+}
+
+/// As [`with_client_by`], with something to do after `work` however that ended.
 pub(crate) fn with_client_then<T>(
     home: &Home,
+    credential: &Credential,
     work: impl AsyncFnOnce(&Client, &Ring) -> anyhow::Result<T>,
     tidy: impl AsyncFnOnce(&Client),
 ) -> anyhow::Result<T> {
-    let (cluster, stop) = (cluster(home)?, terminal::stop_bell()?);
+    let cluster = credential.enter()?.map_or_else(|| cluster(home), Ok)?;
+    let stop = terminal::stop_bell()?;
     plait_runtime::run(Placement::Anywhere, async |host, ring| {
         let connect = async {
             Client::connect(&host, &cluster)

@@ -27,4 +27,5 @@ mod reshaping;
 mod rude_clients;
 mod sandbox;
 mod space;
+mod tokens;
 mod two_mounts;

@@ -84,6 +84,7 @@ impl Sandbox {
             .current_dir(&self.folder)
             .env("PATH", path)
             .env("LC_ALL", "C")
+            .env_remove("PLAIT_TOKEN")
             .env_remove("PLAIT_CLUSTER");
         command.env("REPOSITORY", concat!(env!("CARGO_MANIFEST_DIR"), "/..")).stdin(Stdio::null());
         command

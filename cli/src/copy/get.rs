@@ -24,7 +24,7 @@ pub(crate) fn get(home: &Home, copy: &Copy) -> anyhow::Result<()> {
     if copy.sources.len() > 1 && !destination.is_dir() && !is_standard_stream(destination) {
         bail!("{destination:?} is not a directory; name one that is");
     }
-    online::with_client(home, async |client| {
+    online::with_client_by(home, &copy.credential, async |client| {
         for source in &copy.sources {
             tally.note(
                 source,

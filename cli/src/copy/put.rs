@@ -36,7 +36,7 @@ pub(crate) fn put(home: &Home, copy: &Copy) -> anyhow::Result<()> {
             .all(copy)
             .await
     };
-    online::with_client_then(home, work, async |client| {
+    online::with_client_then(home, &copy.credential, work, async |client| {
         for place in temporaries.take() {
             // It may never have been made.
             let _ = client.unlink(place).await;

@@ -4,12 +4,12 @@ use std::io::Write;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, bail};
 use nix::unistd::Pid;
 
-use super::point;
 use super::registry::{self, Claim};
 use super::serve::Mount;
+use super::{by_token, point};
 use crate::cache_settings::CacheSettings;
 use crate::home::{Home, Phase};
 use crate::terminal::{self, ERROR_PREFIX, say, shown};
@@ -28,6 +28,9 @@ pub(crate) fn mount(home: &Home, options: &args::Mount) -> anyhow::Result<()> {
         detach::leave_terminal()?;
     }
     roles::become_server()?;
+    if let Some(cluster) = options.credential.enter()? {
+        return by_token::mount(&cluster, options, &path);
+    }
     let mount = prepare(home, options, &path)?;
     let (log, greeting) =
         (mount.claim.job.to_string(), format!("Plait is mounted at {}", shown(&path)));
@@ -50,11 +53,7 @@ fn prepare(home: &Home, options: &args::Mount, path: &Path) -> anyhow::Result<Mo
     running_supervisor(home)?;
     check_apart(home, path)?;
     point::check(home, path, "choose another path")?;
-    std::fs::create_dir_all(path).map_err(|cause| {
-        anyhow!(
-            "cannot make the mount point {path:?} ({cause}); choose a place where you may write"
-        )
-    })?;
+    point::make(path)?;
     // Or this process would keep busy the file system that it was started in.
     std::env::set_current_dir("/")?;
     supervisor::release_mount(home, path)?;

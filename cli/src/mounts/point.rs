@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::OwnedFd;
 use std::path::Path;
 
-use anyhow::bail;
+use anyhow::{anyhow, bail};
 
 use super::registry;
 use crate::home::Home;
@@ -22,6 +22,10 @@ pub(crate) fn check(home: &Home, path: &Path, remedy: &str) -> anyhow::Result<()
         }
         bail!("another cluster is mounted at {path:?}; stop that one, or {remedy}");
     }
+    check_empty(path, remedy)
+}
+
+pub(super) fn check_empty(path: &Path, remedy: &str) -> anyhow::Result<()> {
     match path.read_dir().map(|mut entries| entries.next()) {
         Ok(None) => Ok(()),
         Ok(Some(_)) => {
@@ -30,6 +34,14 @@ pub(crate) fn check(home: &Home, path: &Path, remedy: &str) -> anyhow::Result<()
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
         Err(error) => bail!("cannot use the mount point {path:?} ({error}); {remedy}"),
     }
+}
+
+pub(super) fn make(path: &Path) -> anyhow::Result<()> {
+    std::fs::create_dir_all(path).map_err(|cause| {
+        anyhow!(
+            "cannot make the mount point {path:?} ({cause}); choose a place where you may write"
+        )
+    })
 }
 
 /// Unmounts the Plait mounts whose processes have gone.

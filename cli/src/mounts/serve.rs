@@ -104,7 +104,7 @@ impl Mount {
     }
 }
 
-async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()> {
+pub(super) async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()> {
     let leave = async {
         let saved = client.sync().await;
         // The last host to stop has nobody to take leave of, and has lost nothing by that.
@@ -120,12 +120,12 @@ async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()> {
     outcome.context("the last changes could not be saved, and may be lost")
 }
 
-fn invalidator() -> std::io::Result<Command> {
+pub(super) fn invalidator() -> std::io::Result<Command> {
     let mut command = own_command()?;
     command.args(["--cluster", "/", "invalidate"]).current_dir("/").stderr(Stdio::null());
     Ok(command)
 }
 
-fn is_ours(path: &Path) -> bool {
+pub(super) fn is_ours(path: &Path) -> bool {
     point::pids_at(path).first() == Some(&std::process::id())
 }

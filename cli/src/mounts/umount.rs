@@ -8,7 +8,7 @@ use plait_cluster::FolderError;
 
 use super::registry::{self, Record};
 use super::sync::Sync;
-use super::{point, stop};
+use super::{by_token, point, stop};
 use crate::home::Home;
 use crate::{supervisor, terminal};
 
@@ -16,10 +16,13 @@ use crate::{supervisor, terminal};
 const DEATH_WAIT: Duration = Duration::from_millis(200);
 
 pub(crate) fn umount(home: &Home, path: &Path) -> anyhow::Result<()> {
+    let path = crate::home::resolve(path)?;
+    if plait_fuse::is_mounted_by_token(&path)? {
+        return by_token::umount(&path);
+    }
     if !home.folder.holds_cluster()? {
         return Err(FolderError::NoCluster(home.path().into()).into());
     }
-    let path = crate::home::resolve(path)?;
     // Or this process itself might keep the mount busy.
     std::env::set_current_dir("/")?;
     // A mount that is being restarted has a new process, and the dead mount of the old one.

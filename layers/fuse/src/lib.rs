@@ -21,5 +21,8 @@ mod xattrs;
 
 pub use channel::serve;
 pub use invalidator::run_invalidator;
-pub use mount::{MountError, check_fuse, mount, mounts_at, unmount, unmount_if_idle};
+pub use mount::{
+    MountError, check_fuse, is_mounted_by_token, mount, mount_by_token, mounts_at, unmount,
+    unmount_if_idle,
+};
 pub use notifier::Launcher;

@@ -19,6 +19,7 @@ const HELPER: &str = "fusermount3";
 const TYPE: &str = "fuse.plait";
 /// In the mount table the pid of the mount's process follows this.
 const SOURCE_PREFIX: &str = "plait:";
+const TOKEN_SOURCE_PREFIX: &str = "plait-token:";
 
 #[derive(Debug, thiserror::Error)]
 pub enum MountError {
@@ -70,9 +71,19 @@ pub(crate) fn clone_device(device: &OwnedFd) -> io::Result<File> {
 /// Mounts at `path`, and returns the descriptor to [`serve`](crate::serve). Other users can use a
 /// mount that root has made.
 pub fn mount(path: &Path) -> Result<OwnedFd, MountError> {
+    mount_as(path, SOURCE_PREFIX)
+}
+
+/// As [`mount`], marked for [`is_mounted_by_token`].
+pub fn mount_by_token(path: &Path) -> Result<OwnedFd, MountError> {
+    mount_as(path, TOKEN_SOURCE_PREFIX)
+}
+
+fn mount_as(path: &Path, prefix: &str) -> Result<OwnedFd, MountError> {
+    let source = format!("{prefix}{}", std::process::id());
     let failed = |cause| MountError::Mount { path: path.into(), cause };
     if !geteuid().is_root() {
-        return mount_through_helper(path).map_err(failed);
+        return mount_through_helper(path, &source).map_err(failed);
     }
     let device = open_device()?;
     let options = format!(
@@ -81,19 +92,15 @@ pub fn mount(path: &Path) -> Result<OwnedFd, MountError> {
         getegid()
     );
     let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
-    nix::mount::mount(Some(source().as_str()), path, Some(TYPE), flags, Some(options.as_str()))
+    nix::mount::mount(Some(source.as_str()), path, Some(TYPE), flags, Some(options.as_str()))
         .map_err(|errno| failed(errno.into()))?;
     Ok(device)
 }
 
-fn source() -> String {
-    format!("{SOURCE_PREFIX}{}", std::process::id())
-}
-
 /// The helper opens the device and sends it back over a socket, which we give it as its input.
-fn mount_through_helper(path: &Path) -> io::Result<OwnedFd> {
+fn mount_through_helper(path: &Path, source: &str) -> io::Result<OwnedFd> {
     let (ours, theirs) = UnixStream::pair()?;
-    let options = format!("fsname={},subtype=plait,default_permissions,noatime", source());
+    let options = format!("fsname={source},subtype=plait,default_permissions,noatime");
     run_helper(
         Command::new(HELPER)
             .env("_FUSE_COMMFD", "0")
@@ -155,16 +162,27 @@ fn run_helper(command: &mut Command) -> io::Result<()> {
 /// The pids of the processes, alive or not, that have mounted Plait at the canonical `path`, the
 /// visible mount's first. This never waits for a mount.
 pub fn mounts_at(path: &Path) -> io::Result<Vec<u32>> {
+    Ok(sources_at(path)?.into_iter().map(|(_, pid)| pid).collect())
+}
+
+/// Whether [`mount_by_token`] has made the visible mount at the canonical `path`.
+pub fn is_mounted_by_token(path: &Path) -> io::Result<bool> {
+    Ok(sources_at(path)?.first().is_some_and(|&(prefix, _)| prefix == TOKEN_SOURCE_PREFIX))
+}
+
+fn sources_at(path: &Path) -> io::Result<Vec<(&'static str, u32)>> {
     let table = std::fs::read("/proc/self/mounts")?;
     let wanted = escaped(path.as_os_str());
     let lines = table
         .rsplit(|&byte| byte == b'\n')
         .map(|line| line.split(|&byte| byte == b' ').collect::<Vec<_>>());
-    let pid = |fields: Vec<&[u8]>| {
+    let source = |fields: Vec<&[u8]>| {
         let source = fields.first().filter(|_| fields.get(2) == Some(&TYPE.as_bytes()))?;
-        std::str::from_utf8(source).ok()?.strip_prefix(SOURCE_PREFIX)?.parse().ok()
+        let source = std::str::from_utf8(source).ok()?;
+        let parse = |prefix| Some((prefix, source.strip_prefix(prefix)?.parse().ok()?));
+        [SOURCE_PREFIX, TOKEN_SOURCE_PREFIX].into_iter().find_map(parse)
     };
-    Ok(lines.filter(|fields| fields.get(1) == Some(&&wanted[..])).map_while(pid).collect())
+    Ok(lines.filter(|fields| fields.get(1) == Some(&&wanted[..])).map_while(source).collect())
 }
 
 /// A path as the mount table spells it.
