@@ -227,6 +227,37 @@ fn a_limited_client_works_within_its_subtree_through_restarts_and_a_lost_node() 
 }
 
 #[test]
+fn a_limited_client_goes_on_writing_while_a_copy_is_healed() {
+    for seed in seeds(2, 100) {
+        World::run_with(seed, SHAPE, async |world| {
+            let tree = Tree::plant(world).await;
+            let cluster = limited(world, tree.inside, Right::Write).await;
+            let client = Client::connect(&world.host, &cluster).await.unwrap();
+            let file = client.open(tree.mine).await.unwrap();
+            let group = cluster.map.place(tree.mine, StripeIndex(0));
+            let device = cluster.map.group(group).unwrap().replicas[0].device;
+            let node = world.node(cluster.map.node_of(device).id.0);
+            node.kill();
+            file.write_at(HEAD_BYTES, "missed".into()).await.unwrap();
+            assert_eq!(world.copies(group).len(), 1);
+
+            node.restart(&world.cluster.key);
+            let (deadline, mut count) = (world.host.now() + Duration::from_secs(60), 0u64);
+            while world.copies(group).len() < 2 {
+                assert!(world.host.now() < deadline, "it has not been healed");
+                count += 1;
+                file.write_at(HEAD_BYTES + 8, count.to_le_bytes().to_vec().into()).await.unwrap();
+                world.host.sleep(Duration::from_millis(2)).await;
+            }
+            for copy in world.copies(group) {
+                let found = copy.read(object(tree.mine, Some(0)), HEAD_BYTES, 16).await.unwrap();
+                assert_eq!(found, [&b"missed\x01\x01"[..], &count.to_le_bytes()].concat());
+            }
+        });
+    }
+}
+
+#[test]
 fn a_server_refuses_what_lies_outside_whatever_id_it_is_given() {
     World::run_with(1, SHAPE, async |world| {
         let Tree { inside, sub, mine, outside, secret, .. } = Tree::plant(world).await;
