@@ -22,6 +22,12 @@ use crate::world::{
 const SHAPE: Shape = Shape { partitions: 3, ..Shape::MIRRORED };
 const FILE_BYTES: usize = 200_000;
 
+fn run(seed: u64, test: impl AsyncFnOnce(&World)) {
+    World::run_with(seed, SHAPE, async |world| {
+        world.host.within(Duration::from_secs(1000), test(world)).await.expect("it never ended");
+    });
+}
+
 /// `/in/sub/mine` and `/out/secret`, with a partition for each of the three directories.
 struct Tree {
     owner: Client,
@@ -183,7 +189,7 @@ fn write(object: ObjectId, warrant: &Warrant) -> Call {
 #[test]
 fn a_limited_client_works_within_its_subtree_through_restarts_and_a_lost_node() {
     for seed in seeds(2, 100) {
-        World::run_with(seed, SHAPE, async |world| {
+        run(seed, async |world| {
             let tree = Tree::plant(world).await;
             let cluster = limited(world, tree.inside, Right::Write).await;
             let client =
@@ -229,7 +235,7 @@ fn a_limited_client_works_within_its_subtree_through_restarts_and_a_lost_node() 
 #[test]
 fn a_limited_client_goes_on_writing_while_a_copy_is_healed() {
     for seed in seeds(2, 100) {
-        World::run_with(seed, SHAPE, async |world| {
+        run(seed, async |world| {
             let tree = Tree::plant(world).await;
             let cluster = limited(world, tree.inside, Right::Write).await;
             let client = Client::connect(&world.host, &cluster).await.unwrap();
@@ -259,7 +265,7 @@ fn a_limited_client_goes_on_writing_while_a_copy_is_healed() {
 
 #[test]
 fn a_server_refuses_what_lies_outside_whatever_id_it_is_given() {
-    World::run_with(1, SHAPE, async |world| {
+    run(1, async |world| {
         let Tree { inside, sub, mine, outside, secret, .. } = Tree::plant(world).await;
         let raw = Raw::new(world, &limited(world, inside, Right::Write).await, 2).await;
         let (own, theirs, mode) =
@@ -316,7 +322,7 @@ fn a_server_refuses_what_lies_outside_whatever_id_it_is_given() {
 
 #[test]
 fn a_restarted_server_takes_no_claim_on_what_lies_outside() {
-    World::run_with(1, SHAPE, async |world| {
+    run(1, async |world| {
         let tree = Tree::plant(world).await;
         let mut raw = Raw::new(world, &limited(world, tree.inside, Right::Write).await, 2).await;
         world.restart_server(2);
@@ -333,7 +339,7 @@ fn a_restarted_server_takes_no_claim_on_what_lies_outside() {
 
 #[test]
 fn what_is_moved_out_is_out_of_reach_and_what_is_moved_in_is_within_it() {
-    World::run_with(1, SHAPE, async |world| {
+    run(1, async |world| {
         let tree = Tree::plant(world).await;
         let raw = Raw::new(world, &limited(world, tree.inside, Right::Write).await, 2).await;
         let head = async |inode| raw.warrant(object(inode, None), Right::Read).await;
@@ -353,7 +359,7 @@ fn what_is_moved_out_is_out_of_reach_and_what_is_moved_in_is_within_it() {
 
 #[test]
 fn a_node_serves_just_what_a_genuine_warrant_names() {
-    World::run_with(1, SHAPE, async |world| {
+    run(1, async |world| {
         let tree = Tree::plant(world).await;
         let raw = Raw::new(world, &limited(world, tree.inside, Right::Write).await, 2).await;
         let other = Raw::new(world, &limited(world, tree.outside, Right::Read).await, 2).await;
@@ -416,7 +422,7 @@ fn a_node_serves_just_what_a_genuine_warrant_names() {
 
 #[test]
 fn a_warden_shows_a_token_no_other_and_lets_it_amend_nothing() {
-    World::run_with(1, SHAPE, async |world| {
+    run(1, async |world| {
         let first = limited(world, InodeId::ROOT, Right::Write).await;
         let second = limited(world, InodeId::ROOT, Right::Write).await;
         assert_eq!(second.map.tokens, world.map().tokens[1..]);
@@ -428,7 +434,7 @@ fn a_warden_shows_a_token_no_other_and_lets_it_amend_nothing() {
 
 #[test]
 fn a_token_for_reading_changes_nothing() {
-    World::run_with(1, SHAPE, async |world| {
+    run(1, async |world| {
         let tree = Tree::plant(world).await;
         let cluster = limited(world, InodeId::ROOT, Right::Read).await;
         let client = Client::connect_with(&world.host, &cluster, &caching(64 << 20)).await.unwrap();
@@ -458,7 +464,7 @@ fn a_token_for_reading_changes_nothing() {
 
 #[test]
 fn revoking_a_token_stops_its_reads_and_writes_at_the_nodes_at_once() {
-    World::run_with(1, SHAPE, async |world| {
+    run(1, async |world| {
         let tree = Tree::plant(world).await;
         let entrance = issue(world, tree.inside, Right::Write, None).await;
         let cluster = entrance.enter(&world.host).await.unwrap();
@@ -494,7 +500,7 @@ fn revoking_a_token_stops_its_reads_and_writes_at_the_nodes_at_once() {
 #[test]
 fn warrants_end_with_their_session_even_if_one_is_asked_for_as_it_detaches() {
     for seed in seeds(2, 50) {
-        World::run_with(seed, SHAPE, async |world| {
+        run(seed, async |world| {
             let tree = Tree::plant(world).await;
             let cluster = limited(world, tree.inside, Right::Read).await;
             let (first, second) =
@@ -517,7 +523,7 @@ fn warrants_end_with_their_session_even_if_one_is_asked_for_as_it_detaches() {
 
 #[test]
 fn a_token_ends_when_it_expires_and_frees_what_it_held() {
-    World::run_with(1, SHAPE, async |world| {
+    run(1, async |world| {
         let tree = Tree::plant(world).await;
         let entrance = issue(world, tree.inside, Right::Write, Some(Duration::from_secs(5))).await;
         let cluster = entrance.enter(&world.host).await.unwrap();

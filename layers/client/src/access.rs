@@ -17,7 +17,8 @@ const WARRANTS_MAX: usize = 4096;
 /// One for a warrant that has grown old, and one in case it was replaced by another as old.
 const DENIALS_MAX: u32 = 2;
 /// While a fencing token is being raised, the server still makes warrants with the old one.
-const RAISE_PAUSE: Duration = Duration::from_millis(5);
+const RAISE_PAUSE_MIN: Duration = Duration::from_millis(5);
+const RAISE_PAUSE_MAX: Duration = Duration::from_millis(500);
 
 /// What a call on a node needs. All of one call's are in one group.
 pub(crate) type Need = (ObjectId, Right);
@@ -65,7 +66,7 @@ pub(crate) async fn on_group<T>(
     let Some(cache) = &shared.access.warrants else {
         return Ok(call(shared.groups.get(group)).await);
     };
-    let (atlas, mut denials) = (shared.groups.atlas(), 0);
+    let (atlas, mut denials, mut pause) = (shared.groups.atlas(), 0, RAISE_PAUSE_MIN);
     let attempts = async {
         loop {
             let (epoch, mut warrants) = (atlas.epoch(), Vec::new());
@@ -91,7 +92,10 @@ pub(crate) async fn on_group<T>(
                 // A later map can call for a later warrant any number of times.
                 NodeError::Denied(_) => denials += u32::from(atlas.epoch() == epoch),
                 _ if era.is_some() => return Ok(outcome),
-                _ => shared.host.sleep(RAISE_PAUSE).await,
+                _ => {
+                    shared.host.sleep(pause).await;
+                    pause = RAISE_PAUSE_MAX.min(pause * 2);
+                }
             }
         }
     };
