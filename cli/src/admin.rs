@@ -17,6 +17,8 @@ use crate::{lock, online};
 const POLL: Duration = Duration::from_millis(100);
 /// Enough for a node to start, or for another host to take the lead.
 const STALL_TIME: Duration = Duration::from_secs(60);
+/// A node that restarts causes errors that are not worth telling.
+const QUIET_TIME: Duration = Duration::from_secs(5);
 const ARRIVAL_TIME: Duration = Duration::from_secs(20);
 
 pub(crate) struct Admin<'a> {
@@ -82,6 +84,7 @@ impl Admin<'_> {
     ) -> anyhow::Result<()> {
         let progress = terminal::progress("{msg}");
         let (mut active, mut first_count, mut told) = (Instant::now(), None, None);
+        let mut smooth = active;
         loop {
             self.atlas.refresh().await;
             let map = self.map();
@@ -101,7 +104,12 @@ impl Admin<'_> {
                     active = Instant::now();
                 }
                 let error = report.store_error.or(report.heal_error);
-                if let Some(error) = error.filter(|error| told.as_ref() != Some(error)) {
+                if error.is_none() {
+                    smooth = Instant::now();
+                }
+                let is_news =
+                    |error: &String| smooth.elapsed() > QUIET_TIME && told.as_ref() != Some(error);
+                if let Some(error) = error.filter(is_news) {
                     progress.suspend(|| say(format_args!("Healing is held up: {error}")));
                     told = Some(error);
                 }

@@ -307,6 +307,7 @@ pub(crate) struct Format {
 
 #[derive(Args)]
 #[command(subcommand_negates_reqs = true)]
+#[command(override_usage = "plait node <COMMAND>\n       plait node [OPTIONS] <DEVICE>...")]
 pub(crate) struct Node {
     #[command(subcommand)]
     pub command: Option<NodeCommand>,

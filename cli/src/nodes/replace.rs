@@ -186,7 +186,8 @@ impl Target {
             };
             Blank::check(&path, options.force || is_expendable)?;
         }
-        let size = options.size.unwrap_or(if is_stump { old.size } else { actual });
+        let is_cut = file.is_file() && devices::is_among(&file, held) && actual.0 < old.size.0;
+        let size = options.size.unwrap_or(if is_stump || is_cut { old.size } else { actual });
         if size == actual {
             return Ok(Self { path, size, is_new_image: false });
         }

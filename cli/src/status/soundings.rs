@@ -130,6 +130,9 @@ impl Soundings {
         let file = path.metadata().ok().filter(|_| record.pending != Some(Pending::Replacement));
         let Some(file) = file else { return Some(faults::explain(&path, record)) };
         self.usages.get(&device.id)?.as_ref().ok()?;
+        if file.is_file() && file.len() < record.size.0 {
+            return Some(format!("{path:?} has been cut short; run `plait node replace` on it"));
+        }
         let held = devices::held_by(state.jobs.iter().find(|(job, _)| *job == node)?.1?)?;
         (!held.is_empty() && !devices::is_among(&file, &held)).then(|| {
             format!(

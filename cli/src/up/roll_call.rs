@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use super::Request;
 use crate::nodes::faults::{self, Faults};
-use crate::settings::{DeviceRecord, Pending, Settings};
+use crate::settings::{Pending, Settings};
 use crate::{devices, format};
 
 const REMEDY: &str = "name the right device with --device";
@@ -49,8 +49,7 @@ pub(super) fn take(request: &mut Request<'_>, map: &ClusterMap) -> anyhow::Resul
         let record = format::record(home, device, label.device, map.node_of(label.device).id)?;
         let settings = &mut request.settings;
         settings.devices.retain(|other| other.id == record.id || other.path != record.path);
-        let size = settings.device(record.id).map_or(record.size, |known| known.size);
-        settings.record(DeviceRecord { size, ..record });
+        settings.record(record);
     }
     request.settings.record_missing(home, map);
     let (settings, mut faults) = (&request.settings, Faults::new());
