@@ -2,6 +2,9 @@
 //! tools that `tests/run` installs.
 #![cfg(test)]
 
+// Tests start in the order of their names. This one is long and mostly waits, so it goes first.
+#[path = "hosts.rs"]
+mod across_hosts;
 mod commands;
 mod conformance;
 mod damage;
@@ -15,6 +18,7 @@ mod lifecycle;
 mod lone_node;
 mod mirrors;
 mod mounts;
+mod network;
 mod node_commands;
 mod node_kills;
 mod one_mount;
