@@ -18,7 +18,7 @@ use super::transaction::{Outcome, Transaction};
 use crate::StoreError;
 
 const NEXT_AFTER: Duration = Duration::from_millis(500);
-const POLL_PAUSE_MIN: Duration = Duration::from_millis(2);
+const POLL_PAUSE_MIN: Duration = Duration::from_millis(1);
 const POLL_PAUSE_MAX: Duration = Duration::from_millis(25);
 const QUEUED_MAX: usize = 32;
 
@@ -64,7 +64,7 @@ impl Members {
         let (request, first) = (transaction.to_json(), self.favourite.get());
         let mut unasked = (first..self.all.len()).chain(0..first).peekable();
         let mut asked = Vec::<(usize, Arc<Call>)>::new();
-        let (started, mut pause) = (self.host.now(), POLL_PAUSE_MIN);
+        let started = self.host.now();
         let mut next_due = started;
         loop {
             for (at, call) in &asked {
@@ -87,10 +87,10 @@ impl Members {
             let is_due = now >= next_due || asked.last().is_some_and(has_failed);
             if let Some(at) = unasked.next_if(|_| is_due) {
                 asked.push((at, self.all[at].ask(request.clone())));
-                (next_due, pause) = (now + NEXT_AFTER, POLL_PAUSE_MIN);
+                next_due = now + NEXT_AFTER;
             }
-            self.host.sleep(pause).await;
-            pause = POLL_PAUSE_MAX.min(pause * 2);
+            // Healing makes hundreds of calls in a row, so polling may add only a little to each.
+            self.host.sleep(((now - started) / 8).clamp(POLL_PAUSE_MIN, POLL_PAUSE_MAX)).await;
         }
     }
 
