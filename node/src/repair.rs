@@ -1,6 +1,7 @@
 //! Replaces damaged blocks with what another copy holds.
 //!
-//! A block is replaced only if it cannot be read and the new bytes have its checksum. So a repair
+//! A block is replaced only if it cannot be read and the new bytes have its checksum, or it has
+//! been spoilt. So a repair
 //! needs no lock against writers, and cannot undo what one has written meanwhile.
 
 use bytes::Bytes;
@@ -12,7 +13,7 @@ use plait_netproto::node::{NodeError, ObjectId, Purpose};
 use crate::Shard;
 use crate::checked::read_block;
 use crate::draft::{Draft, Setback};
-use crate::objects::{Edit, Extent};
+use crate::objects::{Edit, Extent, SPOILT};
 use crate::shard::Caller;
 
 /// `data` starts at block `first`.
@@ -29,7 +30,8 @@ pub(crate) async fn repair(
     let matching = |draft: Draft<'_>| {
         let extents = Extent::overlapping(&draft, object, blocks.clone())?;
         let fits = |&(block, ptr): &(u64, BlockPtr)| {
-            ptr.checksum == block_checksum(contents(block)) && draft.unplaced(ptr.addr).is_none()
+            [block_checksum(contents(block)), SPOILT].contains(&ptr.checksum)
+                && draft.unplaced(ptr.addr).is_none()
         };
         let pointers = extents.iter().flat_map(|extent| extent.pointers(blocks.clone()));
         Ok(pointers.filter(fits).collect::<Vec<_>>())

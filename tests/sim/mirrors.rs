@@ -387,11 +387,14 @@ fn with_no_copy_left_the_rest_is_served_until_the_node_returns_or_is_given_up() 
         world.node(victim).kill();
         check(true).await;
         world.restart_server(0);
-        let spared = new_file(&client, in_root("new"), pattern(2, 24 * MIB)).await;
-        let rewrite =
-            files[hit[0]].0.write_at(HEAD_BYTES, data[HEAD_BYTES as usize..].to_vec().into());
-        assert_eq!(rewrite.await, Err(FsError::Unavailable));
+        // Both wait in one backlog, and only the one is lost.
+        let (doomed, spared) =
+            (&files[hit[0]].0, new_file(&client, in_root("new"), Vec::new()).await);
+        doomed.write_at(HEAD_BYTES, data[HEAD_BYTES as usize..].to_vec().into()).await.unwrap();
+        spared.write_at(0, pattern(2, 24 * MIB).into()).await.unwrap();
+        assert_eq!(doomed.sync().await, Err(FsError::Unavailable));
         spared.sync().await.unwrap();
+        assert_eq!(client.sync().await, Err(FsError::Unavailable));
         world.node(victim).restart(&world.cluster.key);
         world.until(|map| map.devices.iter().all(|device| device.health == Health::Up)).await;
         world.pass(3).await;
@@ -425,5 +428,82 @@ fn with_no_copy_left_the_rest_is_served_until_the_node_returns_or_is_given_up() 
         world.pass(5).await;
         assert_eq!(problems(&client).await, [""; 0]);
         assert!(contents(&client, in_root("new")).await == pattern(2, 24 * MIB));
+    });
+}
+
+#[test]
+fn on_an_operators_word_a_partition_goes_on_from_a_stale_copy_and_uses_no_id_twice() {
+    World::run_with(1, PAIR, async |world| {
+        let (client, data) = (world.caching_client().await, pattern(1, MIB));
+        store(&client, "early", &data).await;
+        world.node(0).kill();
+        let late = store(&world.client().await, "late", b"late").await;
+        world.node(1).kill();
+        world.node(0).restart(&world.cluster.key);
+        world.pass(70).await;
+        assert_eq!(client.lookup(in_root("early")).await, Err(FsError::Unavailable));
+        assert!(world.replace_disk(1, false).await.is_err());
+        world.replace_disk(1, true).await.unwrap();
+        assert_eq!(client.lookup(in_root("late")).await, Err(FsError::NotFound));
+        assert!(contents(&client, in_root("early")).await == data);
+        assert!(store(&client, "later", &data).await > late);
+        world.pass(15).await;
+        assert_eq!(problems(&client).await, [""; 0]);
+        world.assert_mirrored().await;
+    });
+}
+
+#[test]
+fn a_file_that_cannot_be_trimmed_is_read_all_the_same_and_can_be_removed() {
+    World::run(1, 1, async |world| {
+        let ((process, writer), client) = (world.mortal_client().await, world.client().await);
+        let mut data = pattern(1, MIB - 100);
+        let file = new_file(&writer, in_root("f"), data.clone()).await;
+        file.sync().await.unwrap();
+        world.pass(15).await;
+        data.resize(MIB, 0);
+        assert!(damage(world, 0, &data[MIB - 4096..]));
+        process.kill();
+        let file = client.open(file.id()).await.unwrap();
+        assert!(file.read_at(0, MIB - 4096).await.unwrap() == data[..MIB - 4096]);
+        assert!(matches!(file.write_at(MIB as u64, "x".into()).await, Err(FsError::Io(_))));
+        drop(file);
+        client.unlink(in_root("f")).await.unwrap();
+        world.pass(10).await;
+        assert_eq!(world.objects().await, 0);
+    });
+}
+
+#[test]
+fn a_write_that_failed_while_its_partition_was_away_too_is_reconciled_on_their_return() {
+    World::run_with(1, Shape::MIRRORED, async |world| {
+        let (client, map) = (world.caching_client().await, world.map());
+        let nodes_of = |group| {
+            let copies = map.group(group).unwrap().current();
+            copies
+                .map(|copy| map.node_of(copy.device).id.0)
+                .collect::<std::collections::BTreeSet<_>>()
+        };
+        let both = nodes_of(world.home(0).id());
+        let mut number = 0;
+        let file = loop {
+            number += 1;
+            let file = new_file(&client, in_root(&format!("{number}")), pattern(1, MIB)).await;
+            if nodes_of(first_stripe(&map, file.id()).0) == both {
+                break file;
+            }
+        };
+        file.sync().await.unwrap();
+        world.node(*both.first().unwrap()).kill();
+        file.write_at(HEAD_BYTES, pattern(2, 9000).into()).await.unwrap();
+        world.host.sleep(Duration::from_millis(200)).await;
+        world.node(*both.last().unwrap()).kill();
+        assert_eq!(file.sync().await, Err(FsError::Unavailable));
+        world.pass(5).await;
+        both.iter().for_each(|&node| world.node(node).restart(&world.cluster.key));
+        world.pass(5).await;
+        assert_eq!(world.unlike_groups().await.len(), 1);
+        file.read_at(0, MIB).await.unwrap();
+        world.assert_mirrored().await;
     });
 }

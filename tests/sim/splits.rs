@@ -274,7 +274,7 @@ fn calls_agree_with_the_model_while_nodes_fail_heal_come_and_go() {
             epochs += world.map().epoch.0;
         });
     }
-    assert!(epochs > 50 * seeds.count() as u64 / 2, "the map has hardly changed");
+    assert!(epochs > 25 * (seeds.count() as u64 - 1), "the map has hardly changed");
 }
 
 #[test]

@@ -30,6 +30,7 @@ const JOINED_BYTES_MAX: u64 = 1 << 20;
 /// Says how a change went to a caller that waits for it, and so takes the blame for its failure.
 pub(crate) type Receipt = Rc<OnceCell<FsError>>;
 
+#[derive(Clone)]
 pub(crate) struct Entry {
     pub deferred: Deferred,
     pub partition: PartitionId,
@@ -39,6 +40,8 @@ pub(crate) struct Entry {
     /// Of a write, until it is in its stripe.
     pub data: Vec<Bytes>,
     pub receipt: Option<Receipt>,
+    /// It has been lost, and only keeps its place.
+    pub is_void: bool,
     bytes: usize,
     due: Instant,
 }
@@ -47,7 +50,7 @@ impl Entry {
     /// What a write covers.
     pub(crate) fn written(&self) -> Option<Piece> {
         let Work::Edit(_, Edit::Write { bytes, .. }) = &self.deferred.work else { return None };
-        Piece::exactly(bytes).ok()
+        Piece::exactly(bytes).ok().filter(|_| !self.is_void)
     }
 
     pub(crate) fn joined_data(&self) -> Bytes {
@@ -125,6 +128,7 @@ impl Backlog {
         let data_bytes = data_bytes.map_or(0, Bytes::len);
         let is_open = |last: &&mut Entry| {
             last.deferred.sequence > self.taken.get()
+                && !last.is_void
                 && last.era == era
                 && last.receipt.is_none()
                 && receipt.is_none()
@@ -144,7 +148,17 @@ impl Backlog {
             nodes.iter().for_each(|node| node.saving.last.set(deferred.sequence));
             let (data, receipt, due) =
                 (data.into_iter().collect(), receipt.cloned(), shared.host.now() + DELAY);
-            entries.push_back(Entry { deferred, partition, era, nodes, data, receipt, bytes, due });
+            entries.push_back(Entry {
+                deferred,
+                partition,
+                era,
+                nodes,
+                data,
+                receipt,
+                is_void: false,
+                bytes,
+                due,
+            });
             self.bytes.update(|total| total + bytes);
         }
         let is_first = entries.len() == 1;
@@ -176,6 +190,17 @@ impl Backlog {
         let due =
             self.grown.wait_for(|| self.entries.borrow().front().map(|first| first.due)).await;
         shared.host.within(due - shared.host.now(), self.grown.until(|| self.is_urgent())).await;
+    }
+
+    /// Makes void the changes that `falls` picks, in order, and returns them.
+    pub(crate) fn void(&self, mut falls: impl FnMut(&Entry) -> bool) -> Vec<Entry> {
+        let mut entries = self.entries.borrow_mut();
+        let fallen = entries.iter_mut().filter(|entry| !entry.is_void && falls(entry));
+        let void = |entry: &mut Entry| {
+            (entry.is_void, entry.data) = (true, Vec::new());
+            entry.clone()
+        };
+        fallen.map(void).collect()
     }
 
     /// Removes the first `count`, which have been saved or lost.

@@ -176,6 +176,7 @@ fn is_shared(node: &Rc<Node>) -> bool {
 fn is_needed(shared: &Shared, node: &Node) -> bool {
     node.users.opens.get() > 0
         || shared.backlog.is_dirty(node)
+        || node.saving.owes_end.get()
         || !node.locking.held.borrow().0.is_empty()
         || node.users.orphaned.get() && node.exposure.references.get() > 0
 }

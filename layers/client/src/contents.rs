@@ -48,6 +48,7 @@ pub(crate) async fn read(
     }
     loop {
         let lease = leases::hold(shared, node, Level::Shared).await?;
+        pay_end(shared, node);
         let shrinks = node.saving.shrinks.get();
         let (size, edition) = (size_of_file(node)?, node.block_map.edition.get());
         let session = shared.session(node.partition.get())?;
@@ -187,6 +188,7 @@ pub(crate) async fn edit_in_turn(
             break lease;
         }
     };
+    pay_end(shared, node);
     let (mut inode, now) = (node.inode.borrow().clone().ok_or(FsError::Evicted)?, shared.now());
     let edits = plan(&inode)?;
     let size = inode.size;
@@ -194,9 +196,7 @@ pub(crate) async fn edit_in_turn(
         count_blocks(node, &mut inode, edit);
         edit.apply(&mut inode, now)?;
     }
-    // A write that may meet a lost group must not take other changes down with it.
-    let is_at_risk = data_bytes > 0 && inode.size > HEAD_BYTES && shared.groups.map().has_losses();
-    let is_covered = !is_at_risk && shared.space.spend(ENTRY_BYTES + data_bytes);
+    let is_covered = shared.space.spend(ENTRY_BYTES + data_bytes);
     let attributes = inode.attributes(node.id);
     node.saving.shrinks.update(|count| count.wrapping_add((inode.size < size).into()));
     shared.cache.set_inode(node, Some(inode));
@@ -249,10 +249,18 @@ fn count_blocks(node: &Node, inode: &mut Inode, edit: &Edit) {
     node.saving.guessed.update(|guessed| guessed || is_guess);
 }
 
+/// Before the file is used again, its partition has to hear of a write that failed halfway.
+pub(crate) fn pay_end(shared: &Shared, node: &Node) {
+    if node.saving.owes_end.get() {
+        end_write(shared, &shared.cache.node(node.id), false);
+    }
+}
+
 /// Stops being the file's writer, if we are.
 pub(crate) fn end_write(shared: &Shared, node: &Rc<Node>, complete: bool) {
-    if node.saving.writing.take() {
-        let work = Work::Edit(node.id, Edit::EndWrite { complete });
+    let is_owed = node.saving.owes_end.take();
+    if node.saving.writing.take() || is_owed {
+        let work = Work::Edit(node.id, Edit::EndWrite { complete: complete && !is_owed });
         shared.backlog.push(shared, work, shared.now(), vec![Rc::clone(node)], None, None);
     }
 }

@@ -1,5 +1,7 @@
 //! Saves the backlog: data to its stripes, and then the changes to their partition.
 
+use std::collections::BTreeSet;
+
 use bytes::Bytes;
 use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
@@ -53,6 +55,7 @@ async fn save(shared: &Shared) -> Result<(), FsError> {
             Some((Ok(count), None)) => {
                 is_sending = false;
                 backlog.settle(count).iter().for_each(|entry| settled(shared, entry));
+                clear_void(shared);
             }
             Some((Err(error), load)) => {
                 has_failed = true;
@@ -71,7 +74,9 @@ async fn send(shared: &Shared) -> Result<usize, FsError> {
         let entries = shared.backlog.entries.borrow();
         let first = (entries[0].partition, entries[0].era);
         let is_ready = |entry: &&Entry| {
-            (entry.partition, entry.era) == first && needs_placing(entry).is_none()
+            (entry.partition, entry.era) == first
+                && !entry.is_void
+                && needs_placing(entry).is_none()
         };
         for entry in entries.iter().take(DEFERRED_MAX).take_while(is_ready) {
             if bytes >= REQUEST_BYTES_MAX {
@@ -102,6 +107,14 @@ async fn send(shared: &Shared) -> Result<usize, FsError> {
     if (1..=changes.len()).contains(&count) { Ok(count) } else { Err(mismatch()) }
 }
 
+/// The first change is never a void one.
+fn clear_void(shared: &Shared) {
+    let count = shared.backlog.entries.borrow().iter().take_while(|entry| entry.is_void).count();
+    for entry in shared.backlog.settle(count) {
+        entry.nodes.iter().for_each(|node| shared.cache.review(node.id));
+    }
+}
+
 fn settled(shared: &Shared, entry: &Entry) {
     let unmaps = match &entry.deferred.work {
         Work::Edit(_, Edit::Attributes(changes)) => changes.size.is_some(),
@@ -119,10 +132,19 @@ fn settled(shared: &Shared, entry: &Entry) {
     }
 }
 
-/// The first change has failed, and any other may depend on it. So all go, as in a crash.
+/// The first change has failed, and any other may depend on it. So all go, as in a crash. But when
+/// a part of the cluster is lost the rest has to be served, and only those go that share an inode
+/// with one that does.
 fn discard(shared: &Shared, error: &FsError) {
-    let count = shared.backlog.entries.borrow().len();
-    let entries = shared.backlog.settle(count);
+    let (is_partial, mut tainted) = (*error == FsError::Unavailable, BTreeSet::new());
+    let entries = shared.backlog.void(|entry| {
+        let inodes = entry.nodes.iter().map(|node| node.id);
+        let falls =
+            !is_partial || tainted.is_empty() || inodes.clone().any(|id| tainted.contains(&id));
+        tainted.extend(inodes.filter(|_| falls));
+        falls
+    });
+    clear_void(shared);
     let mut lost = 0;
     for entry in &entries {
         let is_end = matches!(entry.deferred.work, Work::Edit(_, Edit::EndWrite { .. }));
@@ -155,10 +177,13 @@ fn discard(shared: &Shared, error: &FsError) {
             shared.session(entry.partition).is_ok_and(|session| session.era() == entry.era);
         if is_ours
             && node.level() == Level::Exclusive
-            && node.saving.born.get() < entries[0].deferred.sequence
+            && entries
+                .binary_search_by_key(&node.saving.born.get(), |entry| entry.deferred.sequence)
+                .is_err()
         {
             node.saving.writing.update(|writing| writing || is_end && position > 0);
             contents::end_write(shared, node, false);
+            node.saving.owes_end.update(|owes| owes || is_partial && is_end && position == 0);
         } else {
             node.saving.writing.set(false);
         }

@@ -120,6 +120,7 @@ pub(crate) fn lose(shared: &Shared, node: &Rc<Node>) {
         node.fail_open_files(&FsError::Evicted);
     }
     node.saving.writing.set(false);
+    node.saving.owes_end.set(false);
     node.exposure.forfeit_pages(node.users.opens.get() > 0);
     recall::lower(shared, node, Level::None);
 }

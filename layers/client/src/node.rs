@@ -68,6 +68,8 @@ pub(crate) struct Saving {
     pub last: Cell<Sequence>,
     /// Whether the server has, or will have, us down as the file's writer.
     pub writing: Cell<bool>,
+    /// Whether it has yet to hear that a write has failed, because it could not be reached.
+    pub owes_end: Cell<bool>,
     /// Whether a punch or a clone is changing its stripes, and will end that write itself.
     pub direct: Cell<bool>,
     /// Counts the times that it may have shrunk.

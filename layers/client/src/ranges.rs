@@ -223,6 +223,7 @@ impl<'a> Direct<'a> {
         node: &'a Rc<Node>,
         permit: Permit<'_>,
     ) -> Result<Self, FsError> {
+        contents::pay_end(shared, node);
         // A failure queues the end of the write, which has to be saved too.
         while shared.backlog.is_dirty(node) {
             shared.backlog.save(node.saving.last.get()).await;

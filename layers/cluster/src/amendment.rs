@@ -31,8 +31,8 @@ pub enum Amendment {
     Readdress(HostId, Addresses),
     AddNode(NodeShape),
     Drain(NodeId),
-    /// With `accept_loss`, a group of stripes that has no other current copy goes on from its
-    /// latest stale one, or if it has none is given up.
+    /// With `accept_loss`, a group that has no other current copy goes on from its latest stale
+    /// one. If it has none, it is given up, unless it is a partition's.
     Replace {
         old: Uuid,
         new: DeviceShape,
@@ -70,7 +70,7 @@ pub enum Objection {
     NoRoom { node: NodeId, needed_bytes: u64, capacity_bytes: u64 },
     #[error("it has the last current copy of {groups} groups")]
     LastCopy { groups: usize },
-    #[error("it has the last current copy of a partition's records, which cannot be given up")]
+    #[error("it has the last copy of a partition's records, which cannot be given up")]
     LastRecords,
     #[error("a cluster is limited to {max} {what}")]
     TooMany { what: String, max: usize },
@@ -281,16 +281,19 @@ fn replace(
 
 fn fall_back(map: &mut ClusterMap, at: usize) -> Result<(), Objection> {
     let (epoch, group) = (map.epoch, &mut map.groups[at]);
-    if group.holds == GroupUse::Records {
-        return Err(Objection::LastRecords);
-    }
+
     let stale = group.replicas.iter_mut().filter_map(|replica| match replica.state {
         ReplicaState::Stale(since) => Some((since, replica)),
         _ => None,
     });
     if let Some((_, latest)) = stale.max_by_key(|&(since, _)| since) {
         latest.state = ReplicaState::Current;
+        for partition in map.partitions.iter_mut().filter(|one| one.group.0 as usize == at) {
+            (partition.since, partition.rolled_back) = (epoch, epoch);
+        }
         return Ok(());
+    } else if group.holds == GroupUse::Records {
+        return Err(Objection::LastRecords);
     }
     // It keeps its number, so that its stripes read as errors and never as holes.
     group.holds = GroupUse::Nothing;

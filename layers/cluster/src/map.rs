@@ -143,6 +143,8 @@ pub struct PartitionEntry {
     pub host: HostId,
     /// When it came to that host. A server that got it earlier cannot take it back.
     pub since: Epoch,
+    /// When an operator last had it go on from a stale copy.
+    pub rolled_back: Epoch,
 }
 
 /// A token that has been made and not revoked.

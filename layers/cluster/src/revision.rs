@@ -32,6 +32,7 @@ impl ClusterMap {
                 group: GroupId(group),
                 host: host.id,
                 since: epoch,
+                rolled_back: Default::default(),
             })
             .collect();
         let group = |holds| GroupEntry { epoch, holds, replicas: Vec::new() };

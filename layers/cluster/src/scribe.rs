@@ -5,10 +5,11 @@
 
 use std::cell::Cell;
 use std::ops::Range;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures_lite::future::zip;
-use futures_util::future::try_join_all;
+use futures_util::future::join_all;
 use plait_netproto::node::{
     BLOCK_BYTES, Batch, Call, CallError, Condition, Generation, Group, Item, NodeError, ObjectId,
     Op, Outline, Purpose, Span, Stability, Stamp, Verifier,
@@ -21,6 +22,8 @@ const CHUNK_BLOCKS: u64 = 256;
 const OPS_MAX: usize = 256;
 /// A block that cannot be read this many times running is lost.
 const READS_MAX: usize = 3;
+/// Before those reads, for a fault of the device to pass.
+const FAULT_PAUSE: Duration = Duration::from_secs(2);
 
 /// Is told of the bytes that are about to move, and may hold them up.
 pub(crate) type Meter<'a> = &'a dyn Fn(u64) -> Pending<'a, ()>;
@@ -135,7 +138,10 @@ impl<'a> Scribe<'a> {
         let mut lost = Vec::new();
         for runs in runs(written.iter().copied(), CHUNK_BLOCKS).chunks(4) {
             let copies = runs.iter().map(|run| self.copy_blocks(object, run.clone()));
-            lost.extend(try_join_all(copies).await?.into_iter().flatten());
+            // Even after a failure each is waited for, so that none lands after what follows.
+            for outcome in join_all(copies).await {
+                lost.extend(outcome?);
+            }
         }
 
         let now = self.source.outline(object).await?;
@@ -197,6 +203,7 @@ impl<'a> Scribe<'a> {
         object: ObjectId,
         blocks: Range<u64>,
     ) -> Result<(Bytes, Vec<u64>), CallError> {
+        self.groups.atlas().host.sleep(FAULT_PAUSE).await;
         let (mut data, mut lost) = (Vec::new(), Vec::new());
         for block in blocks {
             let mut read = self.read(object, block..block + 1).await;

@@ -149,7 +149,7 @@ fn the_last_current_copy_is_never_dropped_or_passed_over_without_a_word() {
         .numbered_groups()
         .find(|(_, group)| group.on(first).and(group.on(second)).is_some())
         .unwrap();
-    let map = amended(&map, Amendment::SetHealRate { bytes_per_second: 1 << 20 }).unwrap();
+    let mut map = amended(&map, Amendment::SetHealRate { bytes_per_second: 1 << 20 }).unwrap();
     assert!(!map.is_available(id) && map.has_losses(), "a stale copy has been promoted");
 
     let new = shape(9, (0, &[4])).devices[0];
@@ -161,16 +161,12 @@ fn the_last_current_copy_is_never_dropped_or_passed_over_without_a_word() {
         assert!(matches!(amended(&map, amendment), Err(Objection::LastCopy { .. })));
     }
     let word = Amendment::Replace { old: second, new, accept_loss: true };
-    assert_eq!(amended(&map, word.clone()), Err(Objection::LastRecords));
-    let mut map = map;
-    map.groups[128..].clone_from_slice(&whole.groups[128..]);
-    map.groups[128..]
-        .iter_mut()
-        .flat_map(|group| &mut group.replicas)
-        .zip([first, whole.devices[2].id].iter().cycle())
-        .for_each(|(replica, &device)| replica.device = device);
-    let map = amended(&map, word).unwrap();
-    assert!(map.is_available(id) && !map.has_losses());
+    let promoted = amended(&map, word.clone()).unwrap();
+    assert!(promoted.is_available(id) && !promoted.has_losses());
+    for replica in map.replicas_mut().filter(|replica| !replica.is_current()) {
+        replica.state = ReplicaState::Partial;
+    }
+    assert_eq!(amended(&map, word), Err(Objection::LastRecords));
 }
 
 #[test]

@@ -8,7 +8,9 @@ use std::time::Duration;
 use futures_lite::future::zip;
 use futures_util::future::join_all;
 use plait_model::keys;
-use plait_model::{Blocks, Body, FsError, InodeId, Refusal, STRIPE_BYTES, Stripe, StripeIndex};
+use plait_model::{
+    Blocks, Body, FsError, InodeId, Refusal, Regions, STRIPE_BYTES, Stripe, StripeIndex,
+};
 use plait_netproto::ClientId;
 use plait_netproto::node::{Batch, Op};
 use plait_runtime::Signal;
@@ -21,6 +23,7 @@ use crate::txn::{Actor, Setback, Txn};
 use crate::{queries, writes};
 
 const RUNNING_MAX: usize = 64;
+const TRIES_MAX: u32 = 3;
 /// Further inodes are found again among the open intentions.
 const DUE_MAX: usize = 65_536;
 /// More than a client keeps a pin that it has no use for.
@@ -113,23 +116,37 @@ impl Collector {
         loop {
             let inode = self.changed.wait_for(next).await;
             namespace.spawn(async move |namespace| {
-                let (collector, epoch) = (&namespace.collector, namespace.groups.atlas().epoch());
-                match tidy(namespace, inode).await {
-                    Ok(()) => drop(collector.stuck.borrow_mut().remove(&inode)),
-                    Err(Refusal::Failed(error @ FsError::Unavailable))
-                        if epoch == namespace.groups.atlas().epoch() =>
-                    {
-                        collector.get_stuck(namespace, inode, error);
-                    }
-                    Err(refusal) => {
-                        pause_after(namespace, &refusal).await;
-                        collector.note(inode);
-                    }
-                }
+                let collector = &namespace.collector;
+                collector.see_through(namespace, inode).await;
                 collector.running.borrow_mut().remove(&inode);
                 collector.changed.notify();
             });
         }
+    }
+
+    /// Tries a few times, and then lets other files have their turn.
+    async fn see_through(&self, namespace: &Namespace, inode: InodeId) {
+        for tries in 1..=TRIES_MAX {
+            let epoch = namespace.groups.atlas().epoch();
+            let Err(refusal) = tidy(namespace, inode).await else {
+                self.stuck.borrow_mut().remove(&inode);
+                return;
+            };
+            match &refusal {
+                // Only another map can help.
+                Refusal::Failed(FsError::Unavailable)
+                    if epoch == namespace.groups.atlas().epoch() =>
+                {
+                    return self.get_stuck(namespace, inode, FsError::Unavailable);
+                }
+                Refusal::Failed(error) if tries == TRIES_MAX => {
+                    self.get_stuck(namespace, inode, error.clone())
+                }
+                _ => {}
+            }
+            pause_after(namespace, &refusal).await;
+        }
+        self.note(inode);
     }
 
     /// Waits until what can be freed has been, and for other clients that may be about to let go.
@@ -171,11 +188,8 @@ async fn tidy(namespace: &Namespace, id: InodeId) -> Result<(), Refusal> {
         let (stripes, size) = match sweep {
             Sweep::Cut(stripes, size) => (stripes, size),
             Sweep::Reconcile(stretch) => {
-                let outcome = stretch.reconcile(namespace, id).await;
-                if let Err(Refusal::Failed(error @ FsError::NoSpace)) = &outcome {
-                    namespace.collector.get_stuck(namespace, id, error.clone());
-                }
-                outcome?;
+                stretch.reconcile(namespace, id).await?;
+
                 continue;
             }
         };
@@ -194,7 +208,16 @@ async fn tidy(namespace: &Namespace, id: InodeId) -> Result<(), Refusal> {
 async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setback> {
     let namespace = txn.namespace;
     let Some(mut inode) = txn.peek(id).await? else { return Ok(None) };
+    let is_dead = inode.is_orphan(id)
+        && !namespace.sessions.borrow().is_in_grace()
+        && !namespace.leases.borrow_mut().must_keep(id);
     if let Body::File(file) = &mut inode.body {
+        if file.trimming && is_dead && inode.size > 0 {
+            // No sweep is under way, and the part that was to be kept may be damaged.
+            (file.active, inode.size) = (Regions::default(), 0);
+            txn.store_inode(id, &inode).await?;
+            return Ok(Some(Sweep::Cut(queries::stripes_from(txn, id, StripeIndex(0)).await?, 0)));
+        }
         if file.trimming {
             let stripes = queries::stripes_from(txn, id, StripeIndex::holding(inode.size)).await?;
             return Ok(Some(Sweep::Cut(stripes, inode.size)));

@@ -3,48 +3,72 @@
 //! Each copy of each group has a key with the partition's token, and every change to a stripe is
 //! conditional on it. Clients in good standing ask for the new token and write again.
 
-use std::rc::Rc;
+use std::cell::RefCell;
+use std::collections::BTreeMap;
+use std::time::Duration;
 
 use bytes::Bytes;
+use futures_lite::future::or;
 use futures_util::future::join_all;
-use plait_cluster::{ClusterMap, GroupUse, Groups, Mirror};
+use plait_cluster::{ClusterMap, GroupUse, Groups, Health, Mirror};
 use plait_model::{FencingToken, FsError, PartitionId, decode, encode, keys};
-use plait_netproto::node::{Batch, CallError, Condition, Group, GroupId, NodeError, Op, Purpose};
+use plait_netproto::node::{
+    Batch, CallError, Condition, Epoch, Group, GroupId, NodeError, Op, Purpose,
+};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::rounds::pause_after;
 use crate::server::Namespace;
 
-/// A group that cannot be reached is left to [`keep_up`]. Until then nobody reads a stripe that the
-/// evicted client was writing there, since that has to be reconciled first.
-pub(crate) async fn raise(
-    groups: &Groups,
-    partition: PartitionId,
-    token: FencingToken,
-) -> Result<(), FsError> {
-    raise_among(groups, fenced_by(&groups.map(), partition).collect(), partition, token).await
+/// How soon a group that has come back gets the token.
+const CATCH_UP_INTERVAL: Duration = Duration::from_millis(500);
+
+/// The token that each group is known to have, and the epoch of the copies that got it.
+#[derive(Default)]
+pub(crate) struct Fences(RefCell<BTreeMap<GroupId, (Epoch, FencingToken)>>);
+
+impl Fences {
+    /// Leaves a group that is away to [`keep_up`]. Until then nobody reads a stripe that an evicted
+    /// client was writing there, since that has to be reconciled first. False if none needed it.
+    pub(crate) async fn raise(
+        &self,
+        groups: &Groups,
+        partition: PartitionId,
+        token: FencingToken,
+    ) -> Result<bool, FsError> {
+        let map = groups.map();
+        let epoch_if_up = |map: &ClusterMap, id| {
+            map.group(id)
+                .filter(|group| map.group_health(group) == Health::Up)
+                .map(|group| group.epoch)
+        };
+        let lacks = |&(id, epoch): &(GroupId, Epoch)| {
+            self.0.borrow().get(&id).is_none_or(|&(then, has)| then != epoch || has < token)
+        };
+        let up = fenced_by(&map, partition).filter_map(|id| Some((id, epoch_if_up(&map, id)?)));
+        let raises = up.filter(lacks).map(async |(id, epoch)| {
+            let raise = async {
+                raise_in(&groups.get(id), partition, token).await?;
+                self.0.borrow_mut().insert(id, (epoch, token));
+                Ok(())
+            };
+            let gone = async {
+                groups.atlas().sees(|map| epoch_if_up(map, id).is_none()).await;
+                Ok(())
+            };
+            or(gone, raise).await
+        });
+        let outcomes = join_all(raises).await;
+        let has_raised = !outcomes.is_empty();
+        outcomes.into_iter().collect::<Result<(), FsError>>().map(|()| has_raised)
+    }
 }
 
 /// The groups of stripes, and for the sake of warrants to read heads the partition's own.
 fn fenced_by(map: &ClusterMap, partition: PartitionId) -> impl Iterator<Item = GroupId> {
     let with_stripes = map.numbered_groups().filter(|(_, group)| group.holds == GroupUse::Stripes);
     with_stripes.map(|(id, _)| id).chain([map.partition(partition).group])
-}
-
-async fn raise_among(
-    groups: &Groups,
-    mut ids: Vec<GroupId>,
-    partition: PartitionId,
-    token: FencingToken,
-) -> Result<(), FsError> {
-    ids.retain(|&id| groups.map().is_available(id));
-    let raises =
-        ids.iter().map(async |&id| match raise_in(&groups.get(id), partition, token).await {
-            Err(FsError::Unavailable) => Ok(()),
-            outcome => outcome,
-        });
-    join_all(raises).await.into_iter().collect()
 }
 
 pub(crate) async fn raise_in(
@@ -81,23 +105,16 @@ pub(crate) async fn raise_key<T: Ord + Serialize + DeserializeOwned>(
     }
 }
 
-/// Raises the token in groups that are new or have come back since the map `seen`. Never returns.
-pub(crate) async fn keep_up(namespace: &Namespace, mut seen: Rc<ClusterMap>) {
-    let groups = &namespace.groups;
+/// Raises the token in groups that are new or have come back. Never returns.
+pub(crate) async fn keep_up(namespace: &Namespace) {
+    let Namespace { host, groups, fences, partition, .. } = namespace;
     loop {
-        groups.atlas().sees(|map| map.epoch != seen.epoch).await;
-        let map = groups.map();
-        let has_changed = |&id: &GroupId| {
-            seen.group(id).map(|old| old.epoch) != map.group(id).map(|new| new.epoch)
-        };
-        let changed: Vec<_> = fenced_by(&map, namespace.partition).filter(has_changed).collect();
-        let token = namespace.rounds.header().token;
-        match raise_among(groups, changed, namespace.partition, token).await {
-            Ok(()) => {
-                namespace.collector.retry_stuck();
-                seen = map;
-            }
+        let (seen, token) = (groups.atlas().epoch(), namespace.token.get());
+        match fences.raise(groups, *partition, token).await {
+            Ok(true) => namespace.collector.retry_stuck(),
+            Ok(false) => {}
             Err(error) => pause_after(namespace, &error.into()).await,
         }
+        host.within(CATCH_UP_INTERVAL, groups.atlas().sees(|map| map.epoch != seen)).await;
     }
 }

@@ -6,16 +6,17 @@
 use std::cell::Cell;
 use std::time::Duration;
 
+use futures_lite::future::or;
 use plait_model::{Attach, Era, FsError, Refusal, SLOTS, Standing, keys};
 use plait_netproto::ClientId;
 use plait_runtime::Signal;
 
+use crate::access;
 use crate::effects::{self, Effect};
 use crate::intention::{Intention, Topic};
 use crate::server::Namespace;
 use crate::sessions::Session;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{access, fence};
 
 pub(crate) const TICK: Duration = Duration::from_secs(1);
 
@@ -33,14 +34,20 @@ impl Keeper {
     }
 
     pub(crate) async fn run(&self, namespace: &Namespace) {
-        let host = &namespace.host;
-        let mut due = host.now() + TICK;
-        loop {
-            host.within(due - host.now(), self.woken.until(|| self.wanted.take())).await;
-            if host.now() >= due {
+        // An eviction may wait for a node, and the server has to stay confirmed meanwhile.
+        let keep_time = async {
+            loop {
+                namespace.host.sleep(TICK).await;
                 tick(namespace).await;
-                due = host.now() + TICK;
+                self.wake();
             }
+        };
+        or(keep_time, self.keep_evicting(namespace)).await;
+    }
+
+    async fn keep_evicting(&self, namespace: &Namespace) {
+        loop {
+            self.woken.until(|| self.wanted.take()).await;
             access::dismiss_ended(namespace);
             let lapsed = namespace.sessions.borrow().lapsed();
             if !lapsed.is_empty()
@@ -82,7 +89,7 @@ async fn evict(namespace: &Namespace, clients: Vec<ClientId>) -> Result<(), Refu
         evicted.extend(namespace.step(Actor::Server, step).await?);
     }
     let token = namespace.rounds.header().token;
-    fence::raise(&namespace.groups, namespace.partition, token).await?;
+    namespace.fences.raise(&namespace.groups, namespace.partition, token).await?;
     namespace.token.set(token);
     for (client, was_dismissed) in evicted {
         if !was_dismissed {

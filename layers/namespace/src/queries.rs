@@ -95,10 +95,18 @@ pub(crate) async fn stripe(
     index: StripeIndex,
 ) -> Result<Option<Stripe>, Setback> {
     let mut inode = txn.inode(id).await?;
-    if inode.file().is_ok_and(|file| !file.active.is_empty()) {
-        writes::make_way(txn, id, &mut inode).await?;
+    let stripe: Option<Stripe> =
+        txn.read(keys::stripe(id, index, txn.namespace.records.view)).await?;
+    if inode.file().is_ok_and(|file| file.active.contains(index)) {
+        let has_copies =
+            stripe.is_some_and(|stripe| txn.namespace.groups.get(stripe.group).has_copies());
+        match writes::make_way(txn, id, &mut inode).await {
+            // The file cannot be put in order, but one copy cannot disagree with itself.
+            Err(Setback::Failed(_)) if !has_copies => {}
+            outcome => outcome?,
+        }
     }
-    Ok(txn.read(keys::stripe(id, index, txn.namespace.records.view)).await?)
+    Ok(stripe)
 }
 
 /// These stripes hold nothing past the file's size, so they can be cloned.

@@ -1,7 +1,7 @@
 //! Makes the copies of a file's stripes alike after its writer has died or failed.
 //!
-//! Only the stripes in its active regions can differ. Nobody is told where any stripe of the file is
-//! until all of those have been dealt with, so no reader sees one copy's data and then another's.
+//! Only the stripes in its active regions can differ. Nobody is told where one of those is until
+//! it has been dealt with, so no reader sees one copy's data and then another's.
 
 use std::ops::Range;
 

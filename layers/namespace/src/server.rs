@@ -11,7 +11,7 @@ use plait_runtime::{Host, Listener, Turns};
 
 use crate::collector::Collector;
 use crate::errands::Errands;
-use crate::fence;
+use crate::fence::{self, Fences};
 use crate::intention::{Intention, Topic};
 use crate::keeper::Keeper;
 use crate::leases::Leases;
@@ -21,7 +21,7 @@ use crate::records::Records;
 use crate::rounds::Rounds;
 use crate::sessions::Sessions;
 use crate::subtree::Trusted;
-use crate::takeover::take_over;
+use crate::takeover::{Taken, take_over};
 use crate::txn::{Actor, Setback, Txn};
 
 /// How often a server asks for a later map without cause. It places new stripes by it.
@@ -49,6 +49,7 @@ pub struct Namespace {
     pub(crate) host: Host,
     pub(crate) partition: PartitionId,
     pub(crate) groups: Groups,
+    pub(crate) fences: Fences,
     pub(crate) records: Records,
     pub(crate) rounds: Rounds,
     pub(crate) sessions: RefCell<Sessions>,
@@ -93,8 +94,8 @@ impl Namespace {
         namespace.spawn(async |namespace| namespace.keeper.run(namespace).await);
         namespace.spawn(async |namespace| namespace.collector.run(namespace).await);
         namespace.spawn(async |namespace| namespace.groups.atlas().keep_up(MAP_INTERVAL).await);
-        let seen = Rc::new(cluster.map.clone());
-        namespace.spawn(async |namespace| fence::keep_up(namespace, seen).await);
+
+        namespace.spawn(async |namespace| fence::keep_up(namespace).await);
         namespace.collector.look_at_all();
         cluster.map.partition_ids().for_each(|peer| namespace.peers.refill(&namespace, peer));
         PartitionError::Deposed(namespace.rounds.run(&namespace).await)
@@ -110,14 +111,17 @@ impl Namespace {
         let entry = cluster.map.partition(partition);
         let group = groups.get(entry.group).patient();
         let started = host.now();
-        let (ballot, header) = take_over(host, &groups, (&group, entry.since), options).await?;
-        fence::raise(&groups, partition, header.token).await?;
+        let Taken { ballot, header, is_rolled_back } =
+            take_over(host, &groups, (&group, entry), options).await?;
+        let fences = Fences::default();
+        fences.raise(&groups, partition, header.token).await?;
         let lease_bytes = options.cache_bytes / 4;
         let hash_key = HashKey(cluster.map.id.into_bytes());
         let namespace = Rc::new_cyclic(|this| Self {
             host: host.clone(),
             partition,
             groups,
+            fences,
             records: Records::new(group, hash_key, options.cache_bytes - lease_bytes),
             rounds: Rounds::new(ballot, header, started),
             sessions: RefCell::default(),
@@ -135,16 +139,22 @@ impl Namespace {
             write_intentions: Cell::new(0),
             this: Weak::clone(this),
         });
-        namespace.recover().await?;
+        namespace.recover(is_rolled_back).await?;
         Ok(namespace)
     }
 
     /// Errands start again once the sessions are known, so that none overlooks a lease. The names
     /// that they hold are stored, so nothing else has to wait for them.
-    async fn recover(&self) -> Result<(), FsError> {
+    async fn recover(&self, is_rolled_back: bool) -> Result<(), FsError> {
         let restore = async |intention| match intention {
             Intention::Session(client, era, profile) => {
-                self.sessions.borrow_mut().restore(client, era, profile)
+                let mut sessions = self.sessions.borrow_mut();
+                sessions.restore(client, era, profile);
+                // What it has cached may be of changes that the records no longer have.
+                sessions
+                    .get_mut(client)
+                    .into_iter()
+                    .for_each(|session| session.evicted = is_rolled_back);
             }
             Intention::Errand(errand) => self.errands.start(self, errand),
             Intention::Tidy(_) => {}

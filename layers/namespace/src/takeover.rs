@@ -5,7 +5,7 @@
 //! 3. A batch of this server's raises the token, or makes the partition if it is new.
 
 use bytes::Bytes;
-use plait_cluster::{Groups, Mirror};
+use plait_cluster::{Groups, Mirror, PartitionEntry};
 use plait_model::{Body, FsError, Inode, InodeId, Stored, Timestamp, View, decode, encode, keys};
 use plait_netproto::node::{
     Batch, CallError, Condition, Epoch, Group, NodeError, Op, Purpose, Stamp,
@@ -15,6 +15,9 @@ use serde::{Deserialize, Serialize};
 
 use crate::header::{self, CommitError, Header};
 use crate::{Options, PartitionError, fence, trail};
+
+/// More IDs and tokens than a lost copy is taken to have issued since a stale one was current.
+const LOST_SERIALS_MAX: u64 = 1 << 34;
 
 /// A greater one wins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -45,14 +48,20 @@ async fn read_all(
     group.on_all(copies, async |copy| copy.get(key.clone()).await).await
 }
 
-/// `since` is of the map that has made this host the partition's.
+pub(crate) struct Taken {
+    pub ballot: Ballot,
+    pub header: Header,
+    /// Whether an operator has had the partition go on from a stale copy.
+    pub is_rolled_back: bool,
+}
+
 pub(crate) async fn take_over(
     host: &Host,
     groups: &Groups,
-    (group, since): (&Mirror, Epoch),
+    (group, entry): (&Mirror, &PartitionEntry),
     options: &Options,
-) -> Result<(Ballot, Header), PartitionError> {
-    let server = host.random_u64();
+) -> Result<Taken, PartitionError> {
+    let (server, since) = (host.random_u64(), entry.since);
     loop {
         let found = group.each(async |copies| read_all(group, copies, keys::BALLOT).await).await;
         let found = found.map_err(FsError::from)?.into_iter().flatten();
@@ -75,10 +84,16 @@ pub(crate) async fn take_over(
         };
         let (mut header, batch) = first_batch(host, stored.as_deref(), options)?;
         groups.atlas().reach(header.epoch).await;
+        let is_rolled_back = header.epoch < entry.rolled_back;
+        if is_rolled_back {
+            header.epoch = entry.rolled_back;
+            header.next_serial += LOST_SERIALS_MAX;
+            header.token.0 += LOST_SERIALS_MAX;
+        }
         (header.server, header.token.0, header.batches) =
             (server, header.token.0 + 1, header.batches + 1);
         match header.commit(group, ballot, stored, batch).await {
-            Ok(()) => return Ok((ballot, header)),
+            Ok(()) => return Ok(Taken { ballot, header, is_rolled_back }),
             Err(CommitError::Refused(error)) => return Err(error.into()),
             Err(CommitError::Deposed(reason)) => tracing::info!(reason, "trying again"),
         }

@@ -24,6 +24,9 @@ use crate::keys;
 pub(crate) const BLOCK: u64 = BLOCK_BYTES as u64;
 pub(crate) const ALL_BLOCKS: Range<u64> = 0..OBJECT_BYTES_MAX / BLOCK;
 
+/// The checksum of a block whose bytes are not known.
+pub(crate) const SPOILT: Checksum = Checksum(0x5b01_17b1);
+
 pub(crate) fn size_of(draft: &Draft<'_>, object: ObjectId) -> Result<Option<u64>, Setback> {
     draft.get_number(&keys::object(draft.group, object))
 }
@@ -153,10 +156,10 @@ impl Edit<'_, '_> {
         Ok(())
     }
 
-    /// Points a block at space that has not been written, with a checksum drawn by chance.
+    /// Points a block at space that has not been written.
     pub(crate) fn spoil(&mut self, block: u64) -> Result<(), Setback> {
-        let (runs, checksum) = (self.draft.allocate(1)?, Checksum(self.stamp.and(block).0 as u32));
-        self.attach(block, &runs, &[checksum], self.stamp)?;
+        let runs = self.draft.allocate(1)?;
+        self.attach(block, &runs, &[SPOILT], self.stamp)?;
         self.extend_to(block * BLOCK + 1)
     }
 

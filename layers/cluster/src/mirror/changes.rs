@@ -162,6 +162,7 @@ impl Mirror {
         self.each(async |copies| {
             // Or an unstable write could be seen on all copies now, and vanish from one later.
             try_join_all(copies.iter().map(Group::commit)).await?;
+            self.on_all(copies, async |copy| copy.outline(object).await).await?;
             let mut outcome = Ok(());
             for (at, original) in copies.iter().enumerate() {
                 outcome = Ok(());

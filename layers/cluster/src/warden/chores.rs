@@ -14,7 +14,7 @@ use uuid::Uuid;
 
 use super::Warden;
 use super::heal::{self, HealError};
-use crate::{ClusterMap, GroupUse, Health, ReplicaState, scrub_step};
+use crate::{ClusterMap, GroupUse, Health, Replica, ReplicaState, scrub_step};
 
 const RUNNING_MAX: usize = 8;
 const RETRY_PAUSE_MIN: Duration = Duration::from_millis(250);
@@ -103,13 +103,18 @@ impl Chores {
     fn due(&self, map: &ClusterMap) -> Vec<Chore> {
         let mut due = Vec::new();
         for (id, group) in map.numbered_groups() {
+            // Writers may be waiting for that one, so nothing else may take the group's turn.
+            let is_joining = |one: &&Replica| matches!(one.state, ReplicaState::Joining(_));
+            if let Some(joining) = group.replicas.iter().find(is_joining) {
+                due.push((None, Chore::Release(id, joining.device)));
+                continue;
+            }
             let urgency = (group.current().count(), group.holds != GroupUse::Records);
             for replica in
                 group.replicas.iter().filter(|one| map.health_of(one.device) == Health::Up)
             {
                 due.extend(match replica.state {
-                    ReplicaState::Current => None,
-                    ReplicaState::Joining(_) => Some((None, Chore::Release(id, replica.device))),
+                    ReplicaState::Current | ReplicaState::Joining(_) => None,
                     ReplicaState::Surplus => Some((None, Chore::Purge(id, replica.device))),
                     ReplicaState::Stale(_) | ReplicaState::Partial | ReplicaState::Healing(_) => {
                         let has_source = map.group_health(group) == Health::Up;

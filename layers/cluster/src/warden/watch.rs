@@ -20,6 +20,7 @@ const TICK: Duration = Duration::from_millis(500);
 /// Both have to be reached. It is enough for a supervisor to restart a node that was killed.
 const MISSES_MAX: u32 = 3;
 const DOWN_AFTER: Duration = Duration::from_secs(4);
+const DOWN_AT_LAST: Duration = Duration::from_secs(7);
 const GONE_AFTER: Duration = Duration::from_secs(60);
 const OUT_AFTER: Duration = Duration::from_secs(600);
 /// A host that the leader takes for dead waits longer, or two that can reach the store and not each
@@ -132,6 +133,12 @@ impl Watch {
 
     fn judge_device(&self, map: &mut ClusterMap, at: usize, now: Instant) {
         let DeviceEntry { id, health, .. } = map.devices[at];
+        // Of two that fail together neither has missed a write, so neither should become stale.
+        let is_failing = |other: &DeviceEntry| {
+            other.health == Health::Up
+                && self.devices.length(other.id, now).is_some_and(|silence| silence < DOWN_AFTER)
+        };
+        let down_after = if map.devices.iter().any(is_failing) { DOWN_AT_LAST } else { DOWN_AFTER };
         let verdict = match self.devices.length(id, now) {
             None if self.usages.contains_key(&id) => Health::Up,
             // With nothing left to serve, waiting is better than failing.
@@ -141,7 +148,7 @@ impl Watch {
             Some(silence) if silence >= GONE_AFTER && !self.usages.is_empty() => {
                 health.max(Health::Gone)
             }
-            Some(silence) if silence >= DOWN_AFTER => health.max(Health::Down),
+            Some(silence) if silence >= down_after => health.max(Health::Down),
             _ => health,
         };
         let before = (verdict == Health::Out && health != verdict).then(|| map.clone());
