@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use plait_model::{
     Attributes, Change, Changed, FsError, PartitionId, RenameMode, Request, SLOTS, Ticket,
 };
-use plait_runtime::Signal;
+use plait_runtime::{Pending, Signal};
 
 use crate::backlog::ENTRY_BYTES;
 use crate::draft::Draft;
@@ -54,36 +54,41 @@ impl Tickets {
 }
 
 /// Returns the attributes of the inode that got a name, if one did.
-pub(crate) async fn change(shared: &Shared, change: Change) -> Result<Option<Attributes>, FsError> {
-    shared.access.may_change()?;
-    let is_likely = || {
-        shared.profile.caches
-            && shared.cache.find(change.subject()).is_some_and(|node| is_ours(shared, &node))
-    };
-    if is_likely() || matches!(change, Change::Create(..) | Change::Link(..)) {
-        space::prepare(shared, CHANGE_BYTES).await?;
-    }
-    if is_likely() {
-        if matches!(change, Change::Create(..)) {
-            refill_pool(shared, &shared.cache.node(change.subject())).await;
+pub(crate) fn change(
+    shared: &Shared,
+    change: Change,
+) -> Pending<'_, Result<Option<Attributes>, FsError>> {
+    Box::pin(async move {
+        shared.access.may_change()?;
+        let is_likely = || {
+            shared.profile.caches
+                && shared.cache.find(change.subject()).is_some_and(|node| is_ours(shared, &node))
+        };
+        if is_likely() || matches!(change, Change::Create(..) | Change::Link(..)) {
+            space::prepare(shared, CHANGE_BYTES).await?;
         }
-        if shared.tickets.are_out() && Draft::of(shared, &change).is_some() {
-            shared.host.within(LULL_WAIT, shared.tickets.wait_for_all()).await;
-        }
-        shared.backlog.room().await;
-        if !shared.tickets.are_out()
-            && let Some(draft) = Draft::of(shared, &change)
-        {
-            let draft = draft?;
-            if shared.space.spend(CHANGE_BYTES) {
-                return Ok(draft.commit(change));
+        if is_likely() {
+            if matches!(change, Change::Create(..)) {
+                refill_pool(shared, &shared.cache.node(change.subject())).await;
+            }
+            if shared.tickets.are_out() && Draft::of(shared, &change).is_some() {
+                shared.host.within(LULL_WAIT, shared.tickets.wait_for_all()).await;
+            }
+            shared.backlog.room().await;
+            if !shared.tickets.are_out()
+                && let Some(draft) = Draft::of(shared, &change)
+            {
+                let draft = draft?;
+                if shared.space.spend(CHANGE_BYTES) {
+                    return Ok(draft.commit(change));
+                }
             }
         }
-    }
-    shared.space.spend(ENTRY_BYTES);
-    let (caller, outcome) = oneshot::channel();
-    shared.spawn(async move |shared| ask_server(shared, change, caller).await);
-    outcome.await.unwrap_or_else(|_| Err(disconnected()))
+        shared.space.spend(ENTRY_BYTES);
+        let (caller, outcome) = oneshot::channel();
+        shared.spawn(async move |shared| ask_server(shared, change, caller).await);
+        outcome.await.unwrap_or_else(|_| Err(disconnected()))
+    })
 }
 
 /// If this fails, the server makes the change itself.

@@ -11,7 +11,7 @@ use plait_model::{
     Mode, Name, NewNode, PartitionId, Place, Refusal, RenameMode, Request, Seat, Usage, XattrMode,
     keys,
 };
-use plait_runtime::Host;
+use plait_runtime::{Host, Pending};
 
 use crate::access::{self, Access};
 use crate::session::{expect_answer, failure, mismatch};
@@ -61,34 +61,38 @@ impl Client {
         Self::connect_with(host, cluster, &Options::default()).await
     }
 
-    pub async fn connect_with(
-        host: &Host,
-        cluster: &Cluster,
-        options: &Options,
-    ) -> Result<Self, FsError> {
-        let client =
-            Self(Rc::new(Owner(Shared::new(host, cluster, Access::of(cluster)?, options))));
-        let shared = client.shared();
-        shared.spawn(async |shared| flusher::run(shared).await);
-        shared.spawn(async |shared| access::watch(shared).await);
-        shared.spawn(async |shared| shared.cache.tend(shared).await);
-        shared.spawn(async |shared| {
-            shared.aged.until(|| shared.life.get() == Life::Abandoned).await;
-            // Nobody is left to tell of a failure, but the log has it.
-            drop(disconnect(shared).await);
-        });
-        // A seat is taken on every partition, for the last client in it may have been on any.
-        let count = if options.seat.is_some() { shared.sessions.len() } else { 1 };
-        let attach = try_join_all(shared.sessions[..count].iter().map(async |session| {
-            match session.call(shared, Request::CatchUp).await {
-                // The rest of the tree can be used without it.
-                Err(Refusal::Failed(FsError::Unavailable)) if session.partition != BANK => Ok(()),
-                answer => answer.map(drop),
-            }
-        }));
-        let silence = || FsError::Io(format!("no answer in {} s", CONNECT_PATIENCE.as_secs()));
-        host.within(CONNECT_PATIENCE, attach).await.ok_or_else(silence)?.map_err(failure)?;
-        Ok(client)
+    pub fn connect_with<'a>(
+        host: &'a Host,
+        cluster: &'a Cluster,
+        options: &'a Options,
+    ) -> Pending<'a, Result<Self, FsError>> {
+        Box::pin(async move {
+            let client =
+                Self(Rc::new(Owner(Shared::new(host, cluster, Access::of(cluster)?, options))));
+            let shared = client.shared();
+            shared.spawn(async |shared| flusher::run(shared).await);
+            shared.spawn(async |shared| access::watch(shared).await);
+            shared.spawn(async |shared| shared.cache.tend(shared).await);
+            shared.spawn(async |shared| {
+                shared.aged.until(|| shared.life.get() == Life::Abandoned).await;
+                // Nobody is left to tell of a failure, but the log has it.
+                drop(disconnect(shared).await);
+            });
+            // A seat is taken on every partition, for the last client in it may have been on any.
+            let count = if options.seat.is_some() { shared.sessions.len() } else { 1 };
+            let attach = try_join_all(shared.sessions[..count].iter().map(async |session| {
+                match session.call(shared, Request::CatchUp).await {
+                    // The rest of the tree can be used without it.
+                    Err(Refusal::Failed(FsError::Unavailable)) if session.partition != BANK => {
+                        Ok(())
+                    }
+                    answer => answer.map(drop),
+                }
+            }));
+            let silence = || FsError::Io(format!("no answer in {} s", CONNECT_PATIENCE.as_secs()));
+            host.within(CONNECT_PATIENCE, attach).await.ok_or_else(silence)?.map_err(failure)?;
+            Ok(client)
+        })
     }
 
     pub(crate) fn shared(&self) -> &Shared {

@@ -11,6 +11,7 @@ use plait_model::{
 };
 use plait_netproto::Right;
 use plait_netproto::node::{CallError, NodeError};
+use plait_runtime::Pending;
 
 use crate::backlog::{ENTRY_BYTES, Receipt};
 use crate::node::Node;
@@ -35,49 +36,53 @@ pub enum Position {
 /// Tells whether the caller may still make its change. It is asked with the lease in hand.
 pub(crate) type Permit<'a> = &'a dyn Fn() -> Result<(), FsError>;
 
-pub(crate) async fn read(
-    shared: &Shared,
-    node: &Node,
+pub(crate) fn read<'a>(
+    shared: &'a Shared,
+    node: &'a Node,
     offset: u64,
     length: usize,
-) -> Result<Bytes, FsError> {
-    // A punch or a clone reaches the copies one after the other, which a reader must not see.
-    let mut turn = None;
-    if node.saving.direct.get() {
-        turn = Some(node.users.turn.take().await);
-    }
-    loop {
-        let lease = leases::hold(shared, node, Level::Shared).await?;
-        pay_end(shared, node);
-        let shrinks = node.saving.shrinks.get();
-        let (size, edition) = (size_of_file(node)?, node.block_map.edition.get());
-        let session = shared.session(node.partition.get())?;
-        let (era, end) =
-            (session.era(), size.min(offset.saturating_add(length.min(TRANSFER_BYTES_MAX) as u64)));
-        if offset < end {
-            shared.backlog.save(node.saving.last.get()).await;
+) -> Pending<'a, Result<Bytes, FsError>> {
+    Box::pin(async move {
+        // A punch or a clone reaches the copies one after the other, which a reader must not see.
+        let mut turn = None;
+        if node.saving.direct.get() {
+            turn = Some(node.users.turn.take().await);
         }
-        let parts = try_join_all(
-            Piece::split(offset..end).map(|piece| read_piece(shared, node, edition, piece)),
-        )
-        .await;
-        drop(lease);
-        if node.saving.shrinks.get() != shrinks {
-            // What was cut off has read as zeros. Next time our own edits wait.
-            turn = Some(match turn {
-                Some(turn) => turn,
-                None => node.users.turn.take().await,
-            });
-            continue;
+        loop {
+            let lease = leases::hold(shared, node, Level::Shared).await?;
+            pay_end(shared, node);
+            let shrinks = node.saving.shrinks.get();
+            let (size, edition) = (size_of_file(node)?, node.block_map.edition.get());
+            let session = shared.session(node.partition.get())?;
+            let (era, end) = (
+                session.era(),
+                size.min(offset.saturating_add(length.min(TRANSFER_BYTES_MAX) as u64)),
+            );
+            if offset < end {
+                shared.backlog.save(node.saving.last.get()).await;
+            }
+            let parts = try_join_all(
+                Piece::split(offset..end).map(|piece| read_piece(shared, node, edition, piece)),
+            )
+            .await;
+            drop(lease);
+            if node.saving.shrinks.get() != shrinks {
+                // What was cut off has read as zeros. Next time our own edits wait.
+                turn = Some(match turn {
+                    Some(turn) => turn,
+                    None => node.users.turn.take().await,
+                });
+                continue;
+            }
+            // Otherwise we have been away, and the file may have changed or gone under us.
+            if leases::is_in_force(shared, node) && session.era() == era {
+                node.exposure.note_data();
+                return parts.map(|parts| {
+                    if let [only] = &parts[..] { only.clone() } else { parts.concat().into() }
+                });
+            }
         }
-        // Otherwise we have been away, and the file may have changed or gone under us.
-        if leases::is_in_force(shared, node) && session.era() == era {
-            node.exposure.note_data();
-            return parts.map(|parts| {
-                if let [only] = &parts[..] { only.clone() } else { parts.concat().into() }
-            });
-        }
-    }
+    })
 }
 
 /// The caller has just got its lease.

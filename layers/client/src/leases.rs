@@ -2,6 +2,7 @@
 
 use futures_lite::future::or;
 use plait_model::{Answer, FsError, Level, Refusal, Request};
+use plait_runtime::Pending;
 
 use crate::node::Node;
 use crate::session::failure;
@@ -66,11 +67,17 @@ pub(crate) async fn settle(shared: &Shared, node: &Node) {
     shared.backlog.save(node.saving.last.get()).await;
 }
 
-pub(crate) async fn ask(shared: &Shared, node: &Node, request: Request) -> Result<Answer, FsError> {
-    follow(shared, node, async || {
-        shared.session(node.partition.get())?.call(shared, request.clone()).await
+pub(crate) fn ask<'a>(
+    shared: &'a Shared,
+    node: &'a Node,
+    request: Request,
+) -> Pending<'a, Result<Answer, FsError>> {
+    Box::pin(async move {
+        follow(shared, node, async || {
+            shared.session(node.partition.get())?.call(shared, request.clone()).await
+        })
+        .await
     })
-    .await
 }
 
 /// Runs `call` until it has been made at the partition that has the inode.

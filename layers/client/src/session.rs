@@ -11,7 +11,7 @@ use plait_model::{
     Standing,
 };
 use plait_netproto::{Broken, ClientId, Link, Patience};
-use plait_runtime::{Host, Signal, Turns};
+use plait_runtime::{Host, Pending, Signal, Turns};
 
 use crate::news;
 use crate::shared::{Life, Shared, disconnected};
@@ -94,8 +94,12 @@ impl Session {
     }
 
     /// For a request that any era can answer.
-    pub(crate) async fn call(&self, shared: &Shared, request: Request) -> Result<Answer, Refusal> {
-        self.call_in(shared, None, || request.clone()).await
+    pub(crate) fn call<'a>(
+        &'a self,
+        shared: &'a Shared,
+        request: Request,
+    ) -> Pending<'a, Result<Answer, Refusal>> {
+        Box::pin(async move { self.call_in(shared, None, || request.clone()).await })
     }
 
     /// Fails with [`FsError::Evicted`] once `era` is over. Returns with all the news that the server
@@ -157,48 +161,57 @@ impl Session {
         self.valid_until.update(|until| until.max(Some(sent + time)));
     }
 
-    async fn attach(
-        &self,
-        shared: &Shared,
-        connection: &Rc<Connection>,
-    ) -> Result<Result<(), Denial>, Broken> {
-        let is_attached = || {
-            self.attached.borrow().as_ref().is_some_and(|current| Rc::ptr_eq(current, connection))
-        };
-        if is_attached() {
-            return Ok(Ok(()));
-        }
-        let _turn = self.attaching.take().await;
-        while !is_attached() {
-            if connection.is_closed() {
-                return Err(Broken);
+    fn attach<'a>(
+        &'a self,
+        shared: &'a Shared,
+        connection: &'a Rc<Connection>,
+    ) -> Pending<'a, Result<Result<(), Denial>, Broken>> {
+        Box::pin(async move {
+            let is_attached = || {
+                self.attached
+                    .borrow()
+                    .as_ref()
+                    .is_some_and(|current| Rc::ptr_eq(current, connection))
+            };
+            if is_attached() {
+                return Ok(Ok(()));
             }
-            // What we claim says it all.
-            self.releases.take();
-            let (claims, sent) = (news::claims(shared, self), shared.host.now());
-            let Reply { doubt, outcome, .. } = connection.call(Request::Attach(claims)).await?;
-            match outcome {
-                Ok(_) => {
-                    self.renew(sent, doubt);
-                    self.attached.replace(Some(Rc::clone(connection)));
+            let _turn = self.attaching.take().await;
+            while !is_attached() {
+                if connection.is_closed() {
+                    return Err(Broken);
                 }
-                Err(Refusal::Again) => {}
-                Err(Refusal::Failed(FsError::Denied(denial))) => return Ok(Err(denial)),
-                Err(refusal) => {
-                    tracing::error!(?refusal, "{} will not take this client yet", self.partition);
-                    shared.host.sleep(REFUSAL_PAUSE).await;
+                // What we claim says it all.
+                self.releases.take();
+                let (claims, sent) = (news::claims(shared, self), shared.host.now());
+                let Reply { doubt, outcome, .. } = connection.call(Request::Attach(claims)).await?;
+                match outcome {
+                    Ok(_) => {
+                        self.renew(sent, doubt);
+                        self.attached.replace(Some(Rc::clone(connection)));
+                    }
+                    Err(Refusal::Again) => {}
+                    Err(Refusal::Failed(FsError::Denied(denial))) => return Ok(Err(denial)),
+                    Err(refusal) => {
+                        tracing::error!(
+                            ?refusal,
+                            "{} will not take this client yet",
+                            self.partition
+                        );
+                        shared.host.sleep(REFUSAL_PAUSE).await;
+                    }
                 }
             }
-        }
-        if !self.polling.replace(true) {
-            let index = usize::from(self.partition.0);
-            shared.spawn(async move |shared| {
-                let session = &shared.sessions[index];
-                let keep_up = or(session.poll(shared), session.keep_releasing(shared));
-                or(session.released.until(|| session.detaching.get()), keep_up).await;
-            });
-        }
-        Ok(Ok(()))
+            if !self.polling.replace(true) {
+                let index = usize::from(self.partition.0);
+                shared.spawn(async move |shared| {
+                    let session = &shared.sessions[index];
+                    let keep_up = or(session.poll(shared), session.keep_releasing(shared));
+                    or(session.released.until(|| session.detaching.get()), keep_up).await;
+                });
+            }
+            Ok(Ok(()))
+        })
     }
 
     /// Fetches news, renews the leases, and attaches again after a restart.

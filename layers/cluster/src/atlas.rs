@@ -10,7 +10,7 @@ use futures_lite::future::{or, zip};
 use plait_model::{Denial, FsError, PartitionId};
 use plait_netproto::node::Epoch;
 use plait_netproto::{HandshakeError, Key, Link, LinkError, Message, Patience, Route};
-use plait_runtime::{Host, Signal, Turns};
+use plait_runtime::{Host, Pending, Signal, Turns};
 
 use crate::warden::{Report, WardenReply, WardenRequest};
 use crate::{Amendment, Cluster, ClusterMap, HostEntry, Objection, StoreError};
@@ -125,7 +125,7 @@ impl Atlas {
     pub async fn until(&self, patience: Duration, holds: impl Fn(&ClusterMap) -> bool) {
         let ask = async {
             self.host.sleep(patience).await;
-            Box::pin(self.keep_asking()).await;
+            self.keep_asking().await;
         };
         or(self.sees(holds), ask).await;
     }
@@ -135,45 +135,49 @@ impl Atlas {
         self.changed.until(|| holds(&self.map())).await;
     }
 
-    async fn keep_asking(&self) {
-        let _turn = self.asking.take().await;
-        loop {
-            self.refresh().await;
-            let asked = self.asked.get();
-            self.host.within(ASK_PAUSE, self.hurried.until(|| self.asked.get() != asked)).await;
-        }
+    fn keep_asking(&self) -> Pending<'_, ()> {
+        Box::pin(async move {
+            let _turn = self.asking.take().await;
+            loop {
+                self.refresh().await;
+                let asked = self.asked.get();
+                self.host.within(ASK_PAUSE, self.hurried.until(|| self.asked.get() != asked)).await;
+            }
+        })
     }
 
     /// Asks the leader for a later map, and in case it is gone another warden too. Returns within a
     /// second, and says whether either has answered.
-    pub async fn refresh(&self) -> bool {
-        let map = self.map();
-        let ask = async |host: Option<&HostEntry>| {
-            let (Some(host), request) = (host, WardenRequest::Map { after: map.epoch }) else {
-                return false;
+    pub fn refresh(&self) -> Pending<'_, bool> {
+        Box::pin(async move {
+            let map = self.map();
+            let ask = async |host: Option<&HostEntry>| {
+                let (Some(host), request) = (host, WardenRequest::Map { after: map.epoch }) else {
+                    return false;
+                };
+                match self.host.within(ASK_TIME, self.call(&map, host, request)).await {
+                    Some(Ok(WardenReply::Map(later))) => {
+                        later.into_iter().for_each(|map| self.adopt(*map));
+                        true
+                    }
+                    Some(Ok(WardenReply::Denied(denial))) => {
+                        self.deny(denial);
+                        true
+                    }
+                    Some(Err(LinkError::Refused { cause: HandshakeError::Expired, .. })) => {
+                        self.deny(Denial::Expired);
+                        true
+                    }
+                    _ => {
+                        self.warden(&map, host).hang_up();
+                        false
+                    }
+                }
             };
-            match self.host.within(ASK_TIME, self.call(&map, host, request)).await {
-                Some(Ok(WardenReply::Map(later))) => {
-                    later.into_iter().for_each(|map| self.adopt(*map));
-                    true
-                }
-                Some(Ok(WardenReply::Denied(denial))) => {
-                    self.deny(denial);
-                    true
-                }
-                Some(Err(LinkError::Refused { cause: HandshakeError::Expired, .. })) => {
-                    self.deny(Denial::Expired);
-                    true
-                }
-                _ => {
-                    self.warden(&map, host).hang_up();
-                    false
-                }
-            }
-        };
-        let others: Vec<_> = map.hosts.iter().filter(|host| host.id != map.leader).collect();
-        let other = others.get(self.host.random_u64() as usize % others.len().max(1)).copied();
-        zip(ask(map.host(map.leader)), ask(other)).await != (false, false)
+            let others: Vec<_> = map.hosts.iter().filter(|host| host.id != map.leader).collect();
+            let other = others.get(self.host.random_u64() as usize % others.len().max(1)).copied();
+            zip(ask(map.host(map.leader)), ask(other)).await != (false, false)
+        })
     }
 
     /// Refreshes, with one question for all the callers that were waiting when it was put.
@@ -198,28 +202,32 @@ impl Atlas {
     }
 
     /// Has any warden change the map, and takes the result.
-    pub async fn amend(&self, amendment: &Amendment) -> Result<(), AmendError> {
-        let request = WardenRequest::Amend(amendment.clone());
-        let (map, mut failure) = (self.map(), AmendError::Silence("see `plait status`".into()));
-        let mut hosts: Vec<_> = map.hosts.iter().collect();
-        hosts.sort_by_key(|host| (host.id != map.leader, !host.is_up));
-        for host in hosts {
-            // A short call first, so that a dead host costs little.
-            if self.report_of(&map, host).await.is_none() {
-                continue;
-            }
-            match self.call(&map, host, request.clone()).await {
-                Ok(WardenReply::Amended(Ok(map))) => {
-                    self.adopt(*map);
-                    return Ok(());
+    pub fn amend<'a>(&'a self, amendment: &'a Amendment) -> Pending<'a, Result<(), AmendError>> {
+        Box::pin(async move {
+            let request = WardenRequest::Amend(amendment.clone());
+            let (map, mut failure) = (self.map(), AmendError::Silence("see `plait status`".into()));
+            let mut hosts: Vec<_> = map.hosts.iter().collect();
+            hosts.sort_by_key(|host| (host.id != map.leader, !host.is_up));
+            for host in hosts {
+                // A short call first, so that a dead host costs little.
+                if self.report_of(&map, host).await.is_none() {
+                    continue;
                 }
-                Ok(WardenReply::Amended(Err(error @ AmendError::Refused(_)))) => return Err(error),
-                Ok(WardenReply::Amended(Err(error))) => failure = error,
-                Ok(_) => {}
-                Err(error) => failure = AmendError::Silence(error.to_string()),
+                match self.call(&map, host, request.clone()).await {
+                    Ok(WardenReply::Amended(Ok(map))) => {
+                        self.adopt(*map);
+                        return Ok(());
+                    }
+                    Ok(WardenReply::Amended(Err(error @ AmendError::Refused(_)))) => {
+                        return Err(error);
+                    }
+                    Ok(WardenReply::Amended(Err(error))) => failure = error,
+                    Ok(_) => {}
+                    Err(error) => failure = AmendError::Silence(error.to_string()),
+                }
             }
-        }
-        Err(failure)
+            Err(failure)
+        })
     }
 
     /// What a host's warden says of itself, if it answers soon.

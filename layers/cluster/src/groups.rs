@@ -10,7 +10,7 @@ use futures_util::future::try_join_all;
 use plait_model::FsError;
 use plait_netproto::node::{Epoch, Group, GroupId, NodeLink, Room, Stamp};
 use plait_netproto::{Link, Patience, Route};
-use plait_runtime::Host;
+use plait_runtime::{Host, Pending};
 use uuid::Uuid;
 
 use crate::{Atlas, Cluster, ClusterMap, DeviceEntry, Health, Mirror};
@@ -99,34 +99,40 @@ impl Groups {
         Ok(self.rooms().await?.iter().map(|room| room.free_bytes).min().unwrap_or(0))
     }
 
-    async fn rooms(&self) -> Result<Vec<Room>, FsError> {
-        let serving = |map: &ClusterMap| -> Vec<Route> {
-            let best = map.devices.iter().map(|device| device.health).min();
-            let is_serving = |device: &&DeviceEntry| Some(device.health) == best;
-            map.devices.iter().filter(is_serving).map(|one| map.shard_route(one.id, 0)).collect()
-        };
-        loop {
-            let map = self.map();
-            let routes = serving(&map);
-            let ask = async |route: &Route| {
-                self.shard(&map, route.endpoint.owner, 0, GroupId(0), map.epoch).usage().await
+    fn rooms(&self) -> Pending<'_, Result<Vec<Room>, FsError>> {
+        Box::pin(async move {
+            let serving = |map: &ClusterMap| -> Vec<Route> {
+                let best = map.devices.iter().map(|device| device.health).min();
+                let is_serving = |device: &&DeviceEntry| Some(device.health) == best;
+                map.devices
+                    .iter()
+                    .filter(is_serving)
+                    .map(|one| map.shard_route(one.id, 0))
+                    .collect()
             };
-            let asked = async {
-                match try_join_all(routes.iter().map(ask)).await {
-                    Err(error) if crate::mirror::is_outdated(&error) => {
-                        self.0.atlas.host.sleep(2 * NODE_SLOW).await;
-                        None
+            loop {
+                let map = self.map();
+                let routes = serving(&map);
+                let ask = async |route: &Route| {
+                    self.shard(&map, route.endpoint.owner, 0, GroupId(0), map.epoch).usage().await
+                };
+                let asked = async {
+                    match try_join_all(routes.iter().map(ask)).await {
+                        Err(error) if crate::mirror::is_outdated(&error) => {
+                            self.0.atlas.host.sleep(2 * NODE_SLOW).await;
+                            None
+                        }
+                        outcome => Some(outcome),
                     }
-                    outcome => Some(outcome),
+                };
+                let changed = async {
+                    self.0.atlas.until(NODE_SLOW, |later| serving(later) != routes).await;
+                    None
+                };
+                if let Some(usages) = or(asked, changed).await {
+                    return Ok(usages?.iter().map(|usage| usage.room).collect());
                 }
-            };
-            let changed = async {
-                self.0.atlas.until(NODE_SLOW, |later| serving(later) != routes).await;
-                None
-            };
-            if let Some(usages) = or(asked, changed).await {
-                return Ok(usages?.iter().map(|usage| usage.room).collect());
             }
-        }
+        })
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use plait_cluster::{Cluster, Groups};
 use plait_model::{FencingToken, FsError, HashKey, Owner, PartitionId, Refusal};
 use plait_netproto::{Gate, Patience, Server};
-use plait_runtime::{Host, Listener, Turns};
+use plait_runtime::{Host, Listener, Pending, Turns};
 
 use crate::collector::Collector;
 use crate::errands::Errands;
@@ -73,32 +73,34 @@ impl Namespace {
     /// Serves a partition, which `cluster` has to give to this host, until another server takes it
     /// over. It waits for nodes as long as it
     /// takes, since it cannot go on without knowing whether a batch took effect.
-    pub async fn serve(
-        host: &Host,
-        cluster: &Cluster,
+    pub fn serve<'a>(
+        host: &'a Host,
+        cluster: &'a Cluster,
         listener: Rc<dyn Listener>,
         options: Options,
-    ) -> PartitionError {
-        let namespace = match Self::open(host, cluster, &options).await {
-            Ok(namespace) => namespace,
-            Err(error) => return error,
-        };
-        tracing::info!(partition = options.partition.0, "serving");
-        let endpoints = vec![cluster.map.partition_route(options.partition).endpoint];
-        let gate = Gate { host: host.clone(), key: cluster.key.clone(), endpoints };
-        let server = Server::new(host, Rc::clone(&namespace));
-        host.spawn(gate.guard(
-            async move || listener.accept().await,
-            move |stream, hello| server.adopt(stream, hello.client),
-        ));
-        namespace.spawn(async |namespace| namespace.keeper.run(namespace).await);
-        namespace.spawn(async |namespace| namespace.collector.run(namespace).await);
-        namespace.spawn(async |namespace| namespace.groups.atlas().keep_up(MAP_INTERVAL).await);
+    ) -> Pending<'a, PartitionError> {
+        Box::pin(async move {
+            let namespace = match Self::open(host, cluster, &options).await {
+                Ok(namespace) => namespace,
+                Err(error) => return error,
+            };
+            tracing::info!(partition = options.partition.0, "serving");
+            let endpoints = vec![cluster.map.partition_route(options.partition).endpoint];
+            let gate = Gate { host: host.clone(), key: cluster.key.clone(), endpoints };
+            let server = Server::new(host, Rc::clone(&namespace));
+            host.spawn(gate.guard(
+                async move || listener.accept().await,
+                move |stream, hello| server.adopt(stream, hello.client),
+            ));
+            namespace.spawn(async |namespace| namespace.keeper.run(namespace).await);
+            namespace.spawn(async |namespace| namespace.collector.run(namespace).await);
+            namespace.spawn(async |namespace| namespace.groups.atlas().keep_up(MAP_INTERVAL).await);
 
-        namespace.spawn(async |namespace| fence::keep_up(namespace).await);
-        namespace.collector.look_at_all();
-        cluster.map.partition_ids().for_each(|peer| namespace.peers.refill(&namespace, peer));
-        PartitionError::Deposed(namespace.rounds.run(&namespace).await)
+            namespace.spawn(async |namespace| fence::keep_up(namespace).await);
+            namespace.collector.look_at_all();
+            cluster.map.partition_ids().for_each(|peer| namespace.peers.refill(&namespace, peer));
+            PartitionError::Deposed(namespace.rounds.run(&namespace).await)
+        })
     }
 
     async fn open(

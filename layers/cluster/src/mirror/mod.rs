@@ -6,6 +6,9 @@
 //!
 //! Copies agree only because each object and key has one writer at a time. Seeing to that, and
 //! [reconciling](Mirror::reconcile) what a dead writer leaves, is the caller's job.
+//!
+//! The calls return boxed futures. They are large, and would otherwise be compiled into, and moved
+//! around with, those of every caller.
 
 mod changes;
 mod reads;
@@ -16,6 +19,7 @@ use futures_lite::future::or;
 use futures_util::future::try_join_all;
 use plait_netproto::node::{CallError, Epoch, Group, GroupId, NodeError};
 use plait_netproto::{HandshakeError, LinkError, Warrant};
+use plait_runtime::Pending;
 use uuid::Uuid;
 
 use crate::groups::NODE_SLOW;
@@ -86,7 +90,7 @@ impl Mirror {
         self.attempts(Replica::is_written, async |map, copies| {
             let fenced = self.groups.0.fenced.borrow().get(&self.id).copied();
             if fenced.unwrap_or(ClusterMap::FIRST_EPOCH) != copies[0].epoch {
-                Box::pin(self.fence(map, copies)).await?;
+                self.fence(map, copies).await?;
             }
             work(copies).await
         })
@@ -94,18 +98,24 @@ impl Mirror {
     }
 
     /// Also keeps an attempt that was abandoned from landing after a later one.
-    async fn fence(&self, map: &ClusterMap, copies: &[Group]) -> Result<(), CallError> {
-        for copy in copies {
-            let replica = map.group(self.id).and_then(|group| group.on(device_of(copy)));
-            if let Some(Replica { state: ReplicaState::Joining(opening), .. }) = replica {
-                while copy.fenced().await? < *opening {
-                    self.groups.atlas().host.sleep(JOIN_POLL).await;
+    fn fence<'a>(
+        &'a self,
+        map: &'a ClusterMap,
+        copies: &'a [Group],
+    ) -> Pending<'a, Result<(), CallError>> {
+        Box::pin(async move {
+            for copy in copies {
+                let replica = map.group(self.id).and_then(|group| group.on(device_of(copy)));
+                if let Some(Replica { state: ReplicaState::Joining(opening), .. }) = replica {
+                    while copy.fenced().await? < *opening {
+                        self.groups.atlas().host.sleep(JOIN_POLL).await;
+                    }
                 }
             }
-        }
-        self.on_all(copies, Group::fence).await?;
-        self.groups.0.fenced.borrow_mut().insert(self.id, copies[0].epoch);
-        Ok(())
+            self.on_all(copies, Group::fence).await?;
+            self.groups.0.fenced.borrow_mut().insert(self.id, copies[0].epoch);
+            Ok(())
+        })
     }
 
     /// `work` gets at least one copy.
@@ -168,7 +178,7 @@ impl Mirror {
             Err(cause @ CallError::Node(NodeError::Io(_) | NodeError::NoSpace))
                 if copies.len() > 1 =>
             {
-                Err(Box::pin(self.demote(copy, cause)).await)
+                Err(self.demote(copy, cause).await)
             }
             outcome => outcome,
         });
@@ -177,18 +187,20 @@ impl Mirror {
 
     /// For work under [`each`](Self::each): has a copy that cannot follow the others taken out of
     /// the set. The error that it returns makes that work start again, unless the copy is the last.
-    pub async fn demote(&self, copy: &Group, cause: CallError) -> CallError {
-        let device = device_of(copy);
-        tracing::warn!(group = self.id.0, %device, %cause, "a copy cannot follow the others");
-        if self.groups.atlas().key.pass().is_some() {
-            // A token cannot amend the map. The change fails, and the server reconciles the copies.
-            return cause;
-        }
-        match self.groups.atlas().amend(&Amendment::Demote(self.id, device)).await {
-            Err(AmendError::Refused(Objection::LastCopy { .. })) => {
-                NodeError::Stopped(format!("the last current copy has failed: {cause}")).into()
+    pub fn demote<'a>(&'a self, copy: &'a Group, cause: CallError) -> Pending<'a, CallError> {
+        Box::pin(async move {
+            let device = device_of(copy);
+            tracing::warn!(group = self.id.0, %device, %cause, "a copy cannot follow the others");
+            if self.groups.atlas().key.pass().is_some() {
+                // A token cannot amend the map. The change fails, and the server reconciles the copies.
+                return cause;
             }
-            _ => NodeError::StaleEpoch(copy.epoch).into(),
-        }
+            match self.groups.atlas().amend(&Amendment::Demote(self.id, device)).await {
+                Err(AmendError::Refused(Objection::LastCopy { .. })) => {
+                    NodeError::Stopped(format!("the last current copy has failed: {cause}")).into()
+                }
+                _ => NodeError::StaleEpoch(copy.epoch).into(),
+            }
+        })
     }
 }

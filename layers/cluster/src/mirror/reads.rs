@@ -12,6 +12,7 @@ use plait_netproto::node::{
     BLOCK_BYTES, BackPointer, Call, CallError, Group, Intention, IntentionId, NodeError, ObjectId,
     ObjectInfo, Scanned,
 };
+use plait_runtime::Pending;
 
 use super::Mirror;
 use crate::Replica;
@@ -26,56 +27,67 @@ fn is_damage<T>(outcome: &Result<T, CallError>) -> bool {
 }
 
 impl Mirror {
-    pub async fn get(&self, key: Bytes) -> Result<Option<Bytes>, CallError> {
-        self.query(async |copy| copy.get(key.clone()).await).await
+    pub fn get(&self, key: Bytes) -> Pending<'_, Result<Option<Bytes>, CallError>> {
+        Box::pin(async move { self.query(async |copy| copy.get(key.clone()).await).await })
     }
 
-    pub async fn get_many(&self, keys: Vec<Bytes>) -> Result<Vec<Option<Bytes>>, CallError> {
-        self.query(async |copy| copy.get_many(keys.clone()).await).await
+    pub fn get_many(&self, keys: Vec<Bytes>) -> Pending<'_, Result<Vec<Option<Bytes>>, CallError>> {
+        Box::pin(async move { self.query(async |copy| copy.get_many(keys.clone()).await).await })
     }
 
-    pub async fn scan(&self, from: Bytes, to: Bytes, limit: u32) -> Result<Scanned, CallError> {
-        self.query(async |copy| copy.scan(from.clone(), to.clone(), limit).await).await
+    pub fn scan(
+        &self,
+        from: Bytes,
+        to: Bytes,
+        limit: u32,
+    ) -> Pending<'_, Result<Scanned, CallError>> {
+        Box::pin(async move {
+            self.query(async |copy| copy.scan(from.clone(), to.clone(), limit).await).await
+        })
     }
 
-    pub async fn intentions(
+    pub fn intentions(
         &self,
         after: Option<IntentionId>,
         limit: u32,
-    ) -> Result<Vec<Intention>, CallError> {
-        self.query(async |copy| copy.intentions(after, limit).await).await
+    ) -> Pending<'_, Result<Vec<Intention>, CallError>> {
+        Box::pin(async move { self.query(async |copy| copy.intentions(after, limit).await).await })
     }
 
-    pub async fn back_pointers(
+    pub fn back_pointers(
         &self,
         owner: ObjectId,
         after: Option<BackPointer>,
         limit: u32,
-    ) -> Result<Vec<BackPointer>, CallError> {
-        self.query(async |copy| copy.back_pointers(owner, after.clone(), limit).await).await
+    ) -> Pending<'_, Result<Vec<BackPointer>, CallError>> {
+        Box::pin(async move {
+            self.query(async |copy| copy.back_pointers(owner, after.clone(), limit).await).await
+        })
     }
 
-    pub async fn stat(&self, object: ObjectId) -> Result<Option<ObjectInfo>, CallError> {
-        self.query(async |copy| copy.stat(object).await).await
+    pub fn stat(&self, object: ObjectId) -> Pending<'_, Result<Option<ObjectInfo>, CallError>> {
+        Box::pin(async move { self.query(async |copy| copy.stat(object).await).await })
     }
 
-    pub async fn objects(
+    pub fn objects(
         &self,
         after: Option<ObjectId>,
         limit: u32,
-    ) -> Result<Vec<ObjectInfo>, CallError> {
-        self.query(async |copy| copy.objects(after, limit).await).await
+    ) -> Pending<'_, Result<Vec<ObjectInfo>, CallError>> {
+        Box::pin(async move { self.query(async |copy| copy.objects(after, limit).await).await })
     }
 
     /// Whether the current copies of an object have the same checksums.
-    pub async fn agree_on(&self, object: ObjectId) -> Result<bool, CallError> {
-        self.attempts(Replica::is_current, async |_, copies| {
-            let outlines = try_join_all(copies.iter().map(|copy| copy.outline(object))).await?;
-            let contents =
-                outlines.iter().map(|one| one.as_ref().map(|one| (one.size, one.contents)));
-            Ok(contents.collect::<Vec<_>>().windows(2).all(|pair| pair[0] == pair[1]))
+    pub fn agree_on(&self, object: ObjectId) -> Pending<'_, Result<bool, CallError>> {
+        Box::pin(async move {
+            self.attempts(Replica::is_current, async |_, copies| {
+                let outlines = try_join_all(copies.iter().map(|copy| copy.outline(object))).await?;
+                let contents =
+                    outlines.iter().map(|one| one.as_ref().map(|one| (one.size, one.contents)));
+                Ok(contents.collect::<Vec<_>>().windows(2).all(|pair| pair[0] == pair[1]))
+            })
+            .await
         })
-        .await
     }
 
     /// Always from the first copy that can answer, so that a series of queries never goes back in
@@ -96,40 +108,49 @@ impl Mirror {
         .await
     }
 
-    pub async fn read(
+    pub fn read(
         &self,
         object: ObjectId,
         offset: u64,
         length: u32,
-    ) -> Result<Bytes, CallError> {
-        let turn = object.words().into_iter().fold(offset / WINDOW_BYTES, u64::wrapping_add);
-        self.attempts(Replica::is_current, async |_, copies| {
-            if let [only] = copies {
-                return only.read(object, offset, length).await;
-            }
-            let read = async |rank: usize| {
-                self.groups.atlas().host.sleep(HEDGE_TIME * rank as u32).await;
-                copies[(turn as usize % copies.len() + rank) % copies.len()]
-                    .read(object, offset, length)
-                    .await
-            };
-            let mut reads: FuturesUnordered<_> = (0..copies.len()).map(read).collect();
-            let first = reads.next().await.expect("there are copies");
-            drop(reads);
-            if is_damage(&first) {
-                return Box::pin(salvage(copies, object, offset..offset + u64::from(length))).await;
-            }
-            first
+    ) -> Pending<'_, Result<Bytes, CallError>> {
+        Box::pin(async move {
+            let turn = object.words().into_iter().fold(offset / WINDOW_BYTES, u64::wrapping_add);
+            self.attempts(Replica::is_current, async |_, copies| {
+                if let [only] = copies {
+                    return only.read(object, offset, length).await;
+                }
+                let read = async |rank: usize| {
+                    self.groups.atlas().host.sleep(HEDGE_TIME * rank as u32).await;
+                    copies[(turn as usize % copies.len() + rank) % copies.len()]
+                        .read(object, offset, length)
+                        .await
+                };
+                let mut reads: FuturesUnordered<_> = (0..copies.len()).map(read).collect();
+                let first = reads.next().await.expect("there are copies");
+                drop(reads);
+                if is_damage(&first) {
+                    return Box::pin(salvage(copies, object, offset..offset + u64::from(length)))
+                        .await;
+                }
+                first
+            })
+            .await
         })
-        .await
     }
 
     /// Repairs the blocks within `bytes` that are damaged in some copies and sound in another.
-    pub async fn repair(&self, object: ObjectId, bytes: Range<u64>) -> Result<(), CallError> {
-        self.attempts(Replica::is_current, async |_, copies| {
-            salvage(copies, object, bytes.clone()).await.map(drop)
+    pub fn repair(
+        &self,
+        object: ObjectId,
+        bytes: Range<u64>,
+    ) -> Pending<'_, Result<(), CallError>> {
+        Box::pin(async move {
+            self.attempts(Replica::is_current, async |_, copies| {
+                salvage(copies, object, bytes.clone()).await.map(drop)
+            })
+            .await
         })
-        .await
     }
 }
 

@@ -107,12 +107,17 @@ pub(super) async fn heal(warden: &Warden, group: GroupId, device: Uuid) -> Resul
     let begin = |map: &ClusterMap, state| {
         matches!(state, Stale(_) | Partial | Healing(_)).then_some(Healing(map.epoch))
     };
+    // A stale copy is whole, and must stay so if its source is dead and nobody has noticed yet.
+    let map = warden.atlas().map();
+    let current: Vec<_> = map.group(group).ok_or(OVERTAKEN)?.current().copied().collect();
+    let source =
+        *current.get(warden.host.random_u64() as usize % current.len().max(1)).ok_or(OVERTAKEN)?;
+    warden.probes.shard(&map, source.device, source.shard, group, Epoch(u64::MAX)).fenced().await?;
     let ticket = advance(warden, (group, device), begin).await?;
 
     let map = warden.atlas().map();
     let entry = map.group(group).ok_or(OVERTAKEN)?;
-    let sources: Vec<_> = entry.current().copied().collect();
-    let source = *sources.get(ticket.0 as usize % sources.len().max(1)).ok_or(OVERTAKEN)?;
+
     let (target, opening) = (*entry.on(device).ok_or(OVERTAKEN)?, Cell::new(None));
     let has_source = |map: &ClusterMap| state_of(map, group, source.device) == Some(Current);
     let is_ours = |map: &ClusterMap| match state_of(map, group, device) {

@@ -19,7 +19,7 @@ use futures_util::future::join_all;
 use plait_model::{Denial, FsError};
 use plait_netproto::node::{Epoch, GroupId, Request};
 use plait_netproto::{Bearer, ClientId, Gate, Message, Patience, Server, Service};
-use plait_runtime::{Host, Listener, Turns};
+use plait_runtime::{Host, Listener, Pending, Turns};
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
@@ -101,16 +101,18 @@ impl Warden {
     }
 
     /// Never returns.
-    pub async fn serve(self: Rc<Self>, listener: Rc<dyn Listener>) {
-        let (host, map) = (self.host.clone(), self.atlas().map());
-        let endpoints = vec![map.warden_route(&map.hosts[0]).endpoint];
-        let gate = Gate { host: host.clone(), key: self.atlas().key.clone(), endpoints };
-        let server = Server::new(&host, Rc::new(Desk(Rc::clone(&self))));
-        let guard = gate.guard(
-            async move || listener.accept().await,
-            move |stream, hello| server.adopt(stream, hello.client),
-        );
-        or(guard, or(watch::run(&self), self.chores.run(&self))).await;
+    pub fn serve(self: Rc<Self>, listener: Rc<dyn Listener>) -> Pending<'static, ()> {
+        Box::pin(async move {
+            let (host, map) = (self.host.clone(), self.atlas().map());
+            let endpoints = vec![map.warden_route(&map.hosts[0]).endpoint];
+            let gate = Gate { host: host.clone(), key: self.atlas().key.clone(), endpoints };
+            let server = Server::new(&host, Rc::new(Desk(Rc::clone(&self))));
+            let guard = gate.guard(
+                async move || listener.accept().await,
+                move |stream, hello| server.adopt(stream, hello.client),
+            );
+            or(guard, or(watch::run(&self), self.chores.run(&self))).await;
+        })
     }
 
     pub async fn amend(&self, amendment: &Amendment) -> Result<(), AmendError> {
