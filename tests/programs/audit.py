@@ -114,13 +114,14 @@ def broken_promises(top, files):
             yield f"{path} has lost a write"
 
 
-def verify(through, owners, is_listing):
-    files = [promises(host) for host in owners]
-    conclude(itertools.chain(*(broken_promises(ledger.mount(through), one) for one in files)))
-    if is_listing:
-        for path, promise in itertools.chain(*(one.items() for one in files)):
-            if promise and promise == Promise(promise.data):
-                print(path)
+def verify(owner, through, only):
+    files = promises(owner)
+    conclude(broken_promises(ledger.mount(through), {only: files[only]} if only else files))
+
+
+def sample(owner):
+    sure = [path for path, one in promises(owner).items() if one and one == Promise(one.data)]
+    print(next(path for path in sure if "/race/" not in path))
 
 
 @dataclasses.dataclass
@@ -170,6 +171,7 @@ def summary(steps):
         return f"{max((step['ended'] - step['time'] for step in chosen), default=0):.1f} s"
 
     for outage in outages():
+        name = "no etcd" if outage.host is None else f"{outage.kind} host {outage.host}"
         others = [step for step in steps if step["host"] != outage.host]
         away = [step for step in others if outage.holds(step["time"], outage.kind, "returning")]
         # The step that was under way as the fault came.
@@ -178,8 +180,7 @@ def summary(steps):
         ]
         back = [step for step in others if outage.holds(step["time"], "returning", "settled")]
         yield (
-            f"{outage.kind} {'' if outage.host is None else outage.host}: "
-            f"others paused {seconds(away)}, and {seconds(back)} at its return, which took "
+            f"{name}: others paused {seconds(away)}, and {seconds(back)} at its return, which took "
             f"{outage.times['settled'] - outage.times['returning']:.1f} s"
         )
     counts = collections.Counter((step["kind"], step["outcome"]) for step in steps)
@@ -202,11 +203,11 @@ def conclude(complaints):
 
 def main():
     parser = argparse.ArgumentParser(usage=__doc__)
-    parser.add_argument("command", choices=["mark", "progress", "stop", "verify", "history"])
+    parser.add_argument("command")
     parser.add_argument("words", nargs="*")
     parser.add_argument("--through", type=int)
-    parser.add_argument("--of", type=int, nargs=1, default=ledger.HOSTS)
-    parser.add_argument("--list", action="store_true")
+    parser.add_argument("--of", type=int)
+    parser.add_argument("--only")
     options = parser.parse_args()
     match options.command, options.words:
         case "mark", [event, *host]:
@@ -216,7 +217,9 @@ def main():
         case "stop", []:
             stop()
         case "verify", []:
-            verify(options.through, options.of, options.list)
+            verify(options.of, options.through, options.only)
+        case "sample", []:
+            sample(options.of)
         case "history", []:
             history()
         case _:

@@ -148,7 +148,7 @@ impl Rack {
         self.audit(&format!("mark away {victim}"));
         self.audit(&format!("progress {one} {other}"));
         // What the victim was promised has to be there without it.
-        self.audit(&format!("verify --through {one} --of {victim}"));
+        self.audit(&format!("verify --of {victim} --through {one}"));
         self.audit(&format!("mark returning {victim}"));
         match fault {
             Fault::Kill => {
@@ -177,7 +177,8 @@ impl Rack {
     fn check_the_outcome(&self) {
         self.audit("stop");
         for host in HOSTS {
-            self.audit(&format!("verify --through {host}"));
+            // Its own caches could hide a loss, and the next host has read its files before.
+            self.audit(&format!("verify --of {host} --through {}", (host + 2) % HOSTS.len()));
             self.on(host, "diff -r ../host-0/old mnt/old");
         }
         self.on(1, "plait fsck; plait scrub");
@@ -187,12 +188,11 @@ impl Rack {
     fn check_the_checks(&self) {
         self.sandbox.sh(&format!(
             r#"audit() {{ {PYTHON}/audit.py "$@"; }}
-            audit verify --through 1 --of 0 --list >sure
-            file=host-2/mnt/$(sed -n 1p sure)
-            printf spoilt | dd of=$file conv=notrunc,fsync status=none
-            fails 'has lost a write' audit verify --through 1 --of 0
-            rm $file
-            fails 'is missing' audit verify --through 1 --of 0
+            file=$(audit sample --of 0)
+            printf spoilt | dd of=host-2/mnt/$file conv=notrunc,fsync status=none
+            fails 'has lost a write' audit verify --of 0 --through 1 --only $file
+            rm host-2/mnt/$file
+            fails 'is missing' audit verify --of 0 --through 1 --only $file
 
             # As if host 2, cut off, had gone on with a server that knew nothing of the others' names.
             rm host-2/mnt/p1/race/?
