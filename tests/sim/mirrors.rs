@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_lite::future::{or, zip};
-use plait_client::{Client, FsError, InodeId, NewKind, PartitionId};
+use plait_client::{AttributeChanges, Client, FsError, InodeId, NewKind, PartitionId};
 use plait_cluster::{ClusterMap, Health, scrub_step};
 use plait_model::{HEAD_BYTES, STRIPE_BYTES, StripeIndex, View, keys};
 use plait_netproto::node::{Batch, Group, GroupId, ObjectId, Op, Stability};
@@ -384,17 +384,23 @@ fn with_no_copy_left_the_rest_is_served_until_the_node_returns_or_is_given_up() 
         let hit: Vec<_> = (0..16).filter(|&number| files[number].1).collect();
         assert!((2..14).contains(&hit.len()));
 
-        world.node(victim).kill();
-        check(true).await;
-        world.restart_server(0);
-        // Both wait in one backlog, and only the one is lost.
+        // These wait in one backlog. The write is lost, and so the removal after it has to be.
         let (doomed, spared) =
             (&files[hit[0]].0, new_file(&client, in_root("new"), Vec::new()).await);
-        doomed.write_at(HEAD_BYTES, data[HEAD_BYTES as usize..].to_vec().into()).await.unwrap();
-        spared.write_at(0, pattern(2, 24 * MIB).into()).await.unwrap();
+        store(&client, "original", b"only here").await;
+        world.node(victim).kill();
+        let same = || data[HEAD_BYTES as usize..].to_vec().into();
+        doomed.write_at(HEAD_BYTES, same()).await.unwrap();
+        client.unlink(in_root("original")).await.unwrap();
+        spared.write_at(0, pattern(2, 9000).into()).await.unwrap();
         assert_eq!(doomed.sync().await, Err(FsError::Unavailable));
         spared.sync().await.unwrap();
         assert_eq!(client.sync().await, Err(FsError::Unavailable));
+        assert_eq!(contents(&client, in_root("original")).await, b"only here");
+        assert_eq!(files[hit[1]].0.write_at(HEAD_BYTES, same()).await, Err(FsError::Unavailable));
+        check(true).await;
+        world.restart_server(0);
+        spared.write_at(0, pattern(2, 24 * MIB).into()).await.unwrap();
         world.node(victim).restart(&world.cluster.key);
         world.until(|map| map.devices.iter().all(|device| device.health == Health::Up)).await;
         world.pass(3).await;
@@ -505,5 +511,26 @@ fn a_write_that_failed_while_its_partition_was_away_too_is_reconciled_on_their_r
         assert_eq!(world.unlike_groups().await.len(), 1);
         file.read_at(0, MIB).await.unwrap();
         world.assert_mirrored().await;
+    });
+}
+
+#[test]
+fn an_eviction_that_waits_for_a_dead_node_costs_other_clients_nothing() {
+    World::run_with(1, Shape::MIRRORED, async |world| {
+        let ((process, dying), client, map) =
+            (world.mortal_client().await, world.caching_client().await, world.map());
+        store(&dying, "other", b"x").await;
+        let file = client.open(store(&client, "f", &pattern(1, 24 * MIB)).await).await.unwrap();
+        let home = map.group(world.home(0).id()).unwrap();
+        let spare = map.devices.iter().find(|device| home.on(device.id).is_none()).unwrap();
+        process.kill();
+        world.pass(9).await;
+        world.node(spare.node.0).kill();
+        world.pass(2).await;
+        file.set_attributes(AttributeChanges { size: Some(0), ..Default::default() })
+            .await
+            .unwrap();
+        file.write_at(0, pattern(2, MIB).into()).await.unwrap();
+        file.sync().await.unwrap();
     });
 }

@@ -10,7 +10,9 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use plait_model::{Deferred, Edit, Era, FsError, PartitionId, Piece, Sequence, Timestamp, Work};
+use plait_model::{
+    Change, Deferred, Edit, Era, FsError, PartitionId, Piece, Sequence, Timestamp, Work,
+};
 use plait_runtime::Signal;
 
 use crate::node::Node;
@@ -51,6 +53,17 @@ impl Entry {
     pub(crate) fn written(&self) -> Option<Piece> {
         let Work::Edit(_, Edit::Write { bytes, .. }) = &self.deferred.work else { return None };
         Piece::exactly(bytes).ok().filter(|_| !self.is_void)
+    }
+
+    /// Whether it may take a name away, or shorten a file.
+    pub(crate) fn destroys(&self) -> bool {
+        match &self.deferred.work {
+            Work::Names(change, _) => {
+                matches!(change, Change::Remove { .. } | Change::Rename { .. })
+            }
+            Work::Edit(_, Edit::Attributes(changes)) => changes.size.is_some(),
+            Work::Edit(_, edit) => matches!(edit, Edit::Punch(_)),
+        }
     }
 
     pub(crate) fn joined_data(&self) -> Bytes {

@@ -201,7 +201,9 @@ pub(crate) async fn edit_in_turn(
         count_blocks(node, &mut inode, edit);
         edit.apply(&mut inode, now)?;
     }
-    let is_covered = shared.space.spend(ENTRY_BYTES + data_bytes);
+    // A write that may meet a lost group has to say so itself, before its caller relies on it.
+    let is_at_risk = data_bytes > 0 && inode.size > HEAD_BYTES && shared.groups.map().has_losses();
+    let is_covered = !is_at_risk && shared.space.spend(ENTRY_BYTES + data_bytes);
     let attributes = inode.attributes(node.id);
     node.saving.shrinks.update(|count| count.wrapping_add((inode.size < size).into()));
     shared.cache.set_inode(node, Some(inode));

@@ -134,13 +134,15 @@ fn settled(shared: &Shared, entry: &Entry) {
 
 /// The first change has failed, and any other may depend on it. So all go, as in a crash. But when
 /// a part of the cluster is lost the rest has to be served, and only those go that share an inode
-/// with one that does.
+/// with one that does, or destroy something: that may be the original of a copy that has failed.
 fn discard(shared: &Shared, error: &FsError) {
     let (is_partial, mut tainted) = (*error == FsError::Unavailable, BTreeSet::new());
     let entries = shared.backlog.void(|entry| {
         let inodes = entry.nodes.iter().map(|node| node.id);
-        let falls =
-            !is_partial || tainted.is_empty() || inodes.clone().any(|id| tainted.contains(&id));
+        let falls = !is_partial
+            || tainted.is_empty()
+            || entry.destroys()
+            || inodes.clone().any(|id| tainted.contains(&id));
         tainted.extend(inodes.filter(|_| falls));
         falls
     });

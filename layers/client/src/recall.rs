@@ -61,6 +61,8 @@ async fn comply(shared: &Shared, node: &Rc<Node>) {
         contents::end_write(shared, node, true);
         if shared.backlog.is_dirty(node) {
             shared.backlog.save(node.saving.last.get()).await;
+            // The server dismisses a writer that has given up its lease.
+            node.saving.owes_end.set(false);
         } else if keep() < Level::Shared && node.exposure.has_promises(shared.host.now()) {
             downstream::take_back_promises(shared, node).await;
         } else {

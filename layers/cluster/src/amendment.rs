@@ -288,6 +288,12 @@ fn fall_back(map: &mut ClusterMap, at: usize) -> Result<(), Objection> {
     });
     if let Some((_, latest)) = stale.max_by_key(|&(since, _)| since) {
         latest.state = ReplicaState::Current;
+        // To go back further after this would be to go back past what has been done since.
+        for older in
+            group.replicas.iter_mut().filter(|one| matches!(one.state, ReplicaState::Stale(_)))
+        {
+            older.state = ReplicaState::Partial;
+        }
         for partition in map.partitions.iter_mut().filter(|one| one.group.0 as usize == at) {
             (partition.since, partition.rolled_back) = (epoch, epoch);
         }

@@ -3,11 +3,13 @@
 //! A lease is granted only on what has passed these checks, so the requests that work under a lease
 //! need none of their own.
 
+use std::cell::RefCell;
 use std::time::Duration;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use plait_model::{
-    Answer, Attach, Change, Denial, FsError, InodeId, Level, Refusal, Request, keys,
+    Answer, Attach, Change, Denial, InodeId, LeaseSerial, Level, News, Refusal, Release, Request,
+    keys,
 };
 use plait_netproto::node::Epoch;
 use plait_netproto::{Bearer, ClientId, Pass, Right};
@@ -33,7 +35,7 @@ pub(crate) async fn answer(
     let map = atlas.map();
     let token = map.token(bearer.pass.token).ok_or(Denial::Revoked)?;
     let subtree = Subtree { namespace, root: token.root };
-    let scope = Scope { subtree, client, read_only: token.read_only };
+    let scope = Scope { subtree, client, read_only: token.read_only, struck: RefCell::default() };
     match (scope.vet(&mut request).await, &request) {
         (Ok(()), _) => {}
         // It may have taken effect before its directory was removed or moved away.
@@ -51,7 +53,12 @@ pub(crate) async fn answer(
         }
         request => namespace.answer(client, request).await,
     };
-    if let Some(session) = namespace.sessions.borrow_mut().get_mut(client) {
+    let mut sessions = namespace.sessions.borrow_mut();
+    for inode in scope.struck.take() {
+        let release = Release { inode, serial: LeaseSerial::default(), level: Level::Pin };
+        sessions.tell(client, News::Recall(release));
+    }
+    if let Some(session) = sessions.get_mut(client) {
         session.tenure.pass = Some(bearer.pass);
     }
     outcome
@@ -61,6 +68,8 @@ struct Scope<'a> {
     subtree: Subtree<'a>,
     client: ClientId,
     read_only: bool,
+    /// What the client may have cached under claims that have been struck out.
+    struck: RefCell<Vec<InodeId>>,
 }
 
 impl Scope<'_> {
@@ -145,7 +154,7 @@ impl Scope<'_> {
     }
 
     /// A server that has restarted takes a client's word for its leases and locks, so those that
-    /// the token does not cover are struck out. The client finds out when it uses one.
+    /// the token does not cover are struck out, and recalled.
     async fn prune(&self, claims: &mut Attach) -> Result<(), Refusal> {
         // By a seat it could have another client evicted early.
         claims.profile.seat = None;
@@ -155,7 +164,10 @@ impl Scope<'_> {
             }
             match self.require(id).await {
                 Ok(()) => Ok(Some((id, level))),
-                Err(Refusal::Failed(FsError::Stale | FsError::Denied(_))) => Ok(None),
+                Err(Refusal::Failed(_)) => {
+                    self.struck.borrow_mut().extend((level > Level::Pin).then_some(id));
+                    Ok(None)
+                }
                 Err(refusal) => Err(refusal),
             }
         };

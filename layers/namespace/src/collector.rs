@@ -20,7 +20,7 @@ use crate::reconcile::Stretch;
 use crate::rounds::pause_after;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{queries, writes};
+use crate::{fence, queries, writes};
 
 const RUNNING_MAX: usize = 64;
 const TRIES_MAX: u32 = 3;
@@ -251,7 +251,7 @@ async fn cut(
     index: StripeIndex,
     stripe: Stripe,
     size: u64,
-) -> Result<(), FsError> {
+) -> Result<(), Refusal> {
     let (group, object) = (namespace.groups.get(stripe.group), stripe.object(id, index));
     if group.is_abandoned() {
         return Ok(());
@@ -266,7 +266,7 @@ async fn cut(
         generation: namespace.records.view.generation,
         ..Batch::default()
     };
-    Ok(group.batch(batch).await?)
+    group.batch(batch).await.map_err(fence::refusal)
 }
 
 /// Brings the block map up to date with the cuts.

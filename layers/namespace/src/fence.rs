@@ -11,7 +11,7 @@ use bytes::Bytes;
 use futures_lite::future::or;
 use futures_util::future::join_all;
 use plait_cluster::{ClusterMap, GroupUse, Groups, Health, Mirror};
-use plait_model::{FencingToken, FsError, PartitionId, decode, encode, keys};
+use plait_model::{FencingToken, FsError, PartitionId, Refusal, decode, encode, keys};
 use plait_netproto::node::{
     Batch, CallError, Condition, Epoch, Group, GroupId, NodeError, Op, Purpose,
 };
@@ -78,6 +78,15 @@ pub(crate) async fn raise_in(
 ) -> Result<(), FsError> {
     let raise = async |copy: &Group| raise_key(copy, keys::fence(partition), &token).await;
     Ok(group.each(async |copies| group.on_all(copies, &raise).await).await.map(drop)?)
+}
+
+/// A change of the server's own fails its condition while the token is being raised, which is no
+/// fault of the file's.
+pub(crate) fn refusal(error: CallError) -> Refusal {
+    match error {
+        CallError::Node(NodeError::ConditionFailed(_)) => Refusal::Again,
+        error => error.into(),
+    }
 }
 
 /// By test and set, so that a server which has been replaced cannot lower it.

@@ -26,6 +26,8 @@ pub(crate) struct Header {
     pub token: FencingToken,
     /// No stripe that the records lead to was written under a later map.
     pub epoch: Epoch,
+    /// The records have gone back to a stale copy, and the clients from before have yet to be evicted.
+    pub is_rolled_back: bool,
 }
 
 #[derive(Debug)]

@@ -64,6 +64,9 @@ async fn tick(namespace: &Namespace) {
         // A server that has been replaced finds that out by trying to write.
         let is_deposed = !namespace.rounds.confirm(namespace).await?;
         txn.changes.has_header = is_deposed || !namespace.rounds.lazy.borrow().is_empty();
+        if txn.changes.header.is_rolled_back && !namespace.sessions.borrow().is_in_grace() {
+            txn.header().is_rolled_back = false;
+        }
         Ok(())
     };
     // If the node refuses, the closes wait for the next batch.

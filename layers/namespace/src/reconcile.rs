@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use futures_util::future::join_all;
-use plait_model::{FsError, InodeId, Refusal, Stripe, StripeIndex};
+use plait_model::{InodeId, Refusal, Stripe, StripeIndex};
 
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
@@ -44,10 +44,13 @@ impl Stretch {
             }
             // The group may have been away when the writer was evicted.
             fence::raise_in(&group, partition, token).await?;
-            Ok(group.reconcile(&token.condition(partition), stripe.object(id, index)).await?)
+            group
+                .reconcile(&token.condition(partition), stripe.object(id, index))
+                .await
+                .map_err(fence::refusal)
         });
         // Even after a failure each is waited for, so that none outlives its sweep.
-        join_all(stripes).await.into_iter().collect::<Result<(), FsError>>()?;
+        join_all(stripes).await.into_iter().collect::<Result<(), Refusal>>()?;
         let record = async |txn: &mut Txn<'_>| {
             let Some(mut inode) = txn.peek(id).await? else { return Ok(()) };
             inode.file_mut()?.active.clear_before(self.end);

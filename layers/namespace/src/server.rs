@@ -21,7 +21,7 @@ use crate::records::Records;
 use crate::rounds::Rounds;
 use crate::sessions::Sessions;
 use crate::subtree::Trusted;
-use crate::takeover::{Taken, take_over};
+use crate::takeover::take_over;
 use crate::txn::{Actor, Setback, Txn};
 
 /// How often a server asks for a later map without cause. It places new stripes by it.
@@ -113,8 +113,7 @@ impl Namespace {
         let entry = cluster.map.partition(partition);
         let group = groups.get(entry.group).patient();
         let started = host.now();
-        let Taken { ballot, header, is_rolled_back } =
-            take_over(host, &groups, (&group, entry), options).await?;
+        let (ballot, header) = take_over(host, &groups, (&group, entry), options).await?;
         let fences = Fences::default();
         fences.raise(&groups, partition, header.token).await?;
         let lease_bytes = options.cache_bytes / 4;
@@ -141,13 +140,14 @@ impl Namespace {
             write_intentions: Cell::new(0),
             this: Weak::clone(this),
         });
-        namespace.recover(is_rolled_back).await?;
+        namespace.recover().await?;
         Ok(namespace)
     }
 
     /// Errands start again once the sessions are known, so that none overlooks a lease. The names
     /// that they hold are stored, so nothing else has to wait for them.
-    async fn recover(&self, is_rolled_back: bool) -> Result<(), FsError> {
+    async fn recover(&self) -> Result<(), FsError> {
+        let is_rolled_back = self.rounds.header().is_rolled_back;
         let restore = async |intention| match intention {
             Intention::Session(client, era, profile) => {
                 let mut sessions = self.sessions.borrow_mut();

@@ -113,8 +113,11 @@ impl Sessions {
             && self.get(client).is_some_and(|session| !session.evicted)
     }
 
+    /// One that does not attach after a restart gains no time by talking, since all others wait for it.
     pub(crate) fn hear(&mut self, client: ClientId) {
-        if let Some(session) = self.get_mut(client) {
+        if !self.unheard.contains(&client)
+            && let Some(session) = self.get_mut(client)
+        {
             (session.silent_ticks, session.wanted) = (0, false);
         }
     }

@@ -48,19 +48,12 @@ async fn read_all(
     group.on_all(copies, async |copy| copy.get(key.clone()).await).await
 }
 
-pub(crate) struct Taken {
-    pub ballot: Ballot,
-    pub header: Header,
-    /// Whether an operator has had the partition go on from a stale copy.
-    pub is_rolled_back: bool,
-}
-
 pub(crate) async fn take_over(
     host: &Host,
     groups: &Groups,
     (group, entry): (&Mirror, &PartitionEntry),
     options: &Options,
-) -> Result<Taken, PartitionError> {
+) -> Result<(Ballot, Header), PartitionError> {
     let (server, since) = (host.random_u64(), entry.since);
     loop {
         let found = group.each(async |copies| read_all(group, copies, keys::BALLOT).await).await;
@@ -84,16 +77,15 @@ pub(crate) async fn take_over(
         };
         let (mut header, batch) = first_batch(host, stored.as_deref(), options)?;
         groups.atlas().reach(header.epoch).await;
-        let is_rolled_back = header.epoch < entry.rolled_back;
-        if is_rolled_back {
-            header.epoch = entry.rolled_back;
+        if header.epoch < entry.rolled_back {
+            (header.epoch, header.is_rolled_back) = (entry.rolled_back, true);
             header.next_serial += LOST_SERIALS_MAX;
             header.token.0 += LOST_SERIALS_MAX;
         }
         (header.server, header.token.0, header.batches) =
             (server, header.token.0 + 1, header.batches + 1);
         match header.commit(group, ballot, stored, batch).await {
-            Ok(()) => return Ok(Taken { ballot, header, is_rolled_back }),
+            Ok(()) => return Ok((ballot, header)),
             Err(CommitError::Refused(error)) => return Err(error.into()),
             Err(CommitError::Deposed(reason)) => tracing::info!(reason, "trying again"),
         }
