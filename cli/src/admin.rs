@@ -17,6 +17,8 @@ use crate::{lock, online};
 const POLL: Duration = Duration::from_millis(100);
 /// Enough for a node to start, or for another host to take the lead.
 const STALL_TIME: Duration = Duration::from_secs(60);
+/// About what the healer counts before it has copied it, which takes long at a low rate.
+const HEAL_AHEAD_BYTES: u64 = 32 << 20;
 /// A node that restarts causes errors that are not worth telling.
 const QUIET_TIME: Duration = Duration::from_secs(5);
 const ARRIVAL_TIME: Duration = Duration::from_secs(20);
@@ -84,13 +86,16 @@ impl Admin<'_> {
     ) -> anyhow::Result<()> {
         let progress = terminal::progress("{msg}");
         let (mut active, mut first_count, mut told) = (Instant::now(), None, None);
-        let mut smooth = active;
+        let (mut smooth, mut last_left, mut last_count) = (active, usize::MAX, None);
         loop {
             self.atlas.refresh().await;
             let map = self.map();
             let left = Redundancy::of(&map);
             if left.copies_workable == 0 && is_reached(&map) {
                 return Ok(());
+            }
+            if std::mem::replace(&mut last_left, left.copies_left) > left.copies_left {
+                active = Instant::now();
             }
             let report = match map.host(map.leader) {
                 Some(leader) => self.atlas.report_of(&map, leader).await,
@@ -100,10 +105,11 @@ impl Admin<'_> {
                 let healed = report.healed_bytes;
                 let copied = Size(healed.saturating_sub(*first_count.get_or_insert(healed)));
                 progress.set_message(format!("{} copies left, {copied} copied", left.copies_left));
-                if left.copies_workable > 0 && report.store_error.is_none() {
+                let error = report.store_error.or(report.heal_error);
+                // A copy that fails again and again counts bytes too.
+                if last_count.replace(healed) != Some(healed) && error.is_none() {
                     active = Instant::now();
                 }
-                let error = report.store_error.or(report.heal_error);
                 if error.is_none() {
                     smooth = Instant::now();
                 }
@@ -114,7 +120,8 @@ impl Admin<'_> {
                     told = Some(error);
                 }
             }
-            if active.elapsed() > STALL_TIME || lock::holder(self.home)?.is_none() {
+            let pacing = Duration::from_secs(HEAL_AHEAD_BYTES / map.heal_bytes_per_second);
+            if active.elapsed() > STALL_TIME + pacing || lock::holder(self.home)?.is_none() {
                 bail!("the map has changed, but the data cannot follow now; see `plait status`");
             }
             self.host.sleep(POLL).await;
@@ -133,11 +140,14 @@ pub(crate) fn failure(what: &str, error: &AmendError) -> anyhow::Error {
         }
         Objection::NoRoom { .. } => "add space with `plait node add`, or remove some files",
         Objection::LastCopy { .. } => {
-            "bring the devices that are down back and let them heal, or give the data up with `plait node replace --accept-loss`"
+            "bring the devices that are down back and let them heal, or give the data up with --accept-loss on `plait node replace` or `plait node drain`"
         }
         Objection::LastRecords => "bring that device back, or restore the files from a backup",
         Objection::Copies | Objection::HealRate => "choose another value",
         Objection::TooMany { .. } => "remove some first",
+        Objection::NodeIsUp => {
+            "leave --accept-loss out, and use `plait node replace` on any device of it that is dead"
+        }
         Objection::HostInUse => "drain its nodes with `plait node drain`",
         Objection::Unknown(_) | Objection::Taken(_) | Objection::Overtaken | Objection::Unsound => {
             "see `plait status`, and run this again"

@@ -220,6 +220,9 @@ pub(crate) enum NodeCommand {
     Drain {
         /// Such as node-1 or 1, or one of its devices
         node: PathBuf,
+        /// For a node that is lost for good: give up the file data of which it had the last copy
+        #[arg(long)]
+        accept_loss: bool,
         /// Return only once the node has left
         #[arg(long)]
         wait: bool,

@@ -5,6 +5,10 @@ use std::io::{self, BufRead, BufReader, Write};
 use std::process::Stdio;
 
 use anyhow::{Context, bail};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use signal_hook::consts::SIGINT;
+use signal_hook::iterator::{Handle, Signals};
 
 use crate::home::Home;
 use crate::supervisor::own_command;
@@ -26,12 +30,14 @@ pub(crate) fn start_daemon_with(
     arguments.insert(options_end.unwrap_or(arguments.len()), "--detached".into());
     let mut command = own_command()?;
     command.args(arguments);
+    let interrupts = Signals::new([SIGINT])?;
     let mut daemon = command
         .stdin(Stdio::piped())
         .stdout(Stdio::piped())
         .stderr(Stdio::piped())
         .spawn()
         .with_context(|| format!("cannot start {name}"))?;
+    let relay = forward(interrupts, Pid::from_raw(daemon.id().try_into()?));
     // A daemon that has ended before it has read this says why.
     let _ = daemon.stdin.take().map(|mut pipe| pipe.write_all(input.as_bytes()));
     let (output, errors) = daemon.stdout.take().zip(daemon.stderr.take()).expect("both are piped");
@@ -45,12 +51,27 @@ pub(crate) fn start_daemon_with(
         }
     }
     BufReader::new(output).read_line(&mut greeting)?;
+    relay.close();
     drop(progress);
     if !greeting.is_empty() {
         return Ok(greeting);
     }
     let status = daemon.wait()?;
     bail!(failure.unwrap_or_else(|| format!("{name} ended with {status}")))
+}
+
+/// The terminal's Ctrl-C does not reach another session. A second one ends this process too.
+fn forward(mut interrupts: Signals, daemon: Pid) -> Handle {
+    let handle = interrupts.handle();
+    std::thread::spawn(move || {
+        for (earlier, signal) in interrupts.forever().enumerate() {
+            let _ = kill(daemon, Signal::SIGINT);
+            if earlier > 0 {
+                let _ = signal_hook::low_level::emulate_default_handler(signal);
+            }
+        }
+    });
+    handle
 }
 
 /// The daemon's first step.

@@ -109,7 +109,7 @@ pub(crate) fn record(
     node: NodeId,
 ) -> anyhow::Result<DeviceRecord> {
     let (path, size) = (home.stored_form(device.path())?, Size(device.geometry().bytes));
-    Ok(DeviceRecord { path, id, node, size, pending: None })
+    Ok(DeviceRecord { path, id, node, size, pending: None, replaces: None })
 }
 
 impl Blank {

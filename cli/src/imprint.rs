@@ -11,6 +11,7 @@ use plait_node::Volume;
 use plait_runtime::Placement;
 
 use crate::devices;
+use crate::home::Home;
 use crate::supervisor::own_command;
 use crate::terminal::ERROR_PREFIX;
 
@@ -30,6 +31,23 @@ pub(crate) fn read(path: &Path) -> anyhow::Result<Option<ClusterMap>> {
         Some(cause) => bail!("{cause}"),
         None => bail!("the process that read it ended with {}", output.status),
     }
+}
+
+/// A map reaches the folder before any device, unless it is kept in etcd.
+pub(crate) fn refuse_later(
+    home: &Home,
+    map: &ClusterMap,
+    imprint: Option<&ClusterMap>,
+) -> anyhow::Result<()> {
+    let Some(later) = imprint.filter(|it| it.id == map.id && it.epoch > map.epoch) else {
+        return Ok(());
+    };
+    bail!(
+        "the map in {:?} is older than the devices' (epoch {} against {}), and would undo later writes; use the folder that ran them last, or remove map.toml and name each device with `plait up --device` to rebuild it",
+        home.path(),
+        map.epoch.0,
+        later.epoch.0
+    )
 }
 
 /// That process.

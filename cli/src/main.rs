@@ -26,6 +26,7 @@ mod node;
 mod node_settings;
 mod nodes;
 mod online;
+mod peek;
 mod redundancy;
 mod roles;
 mod scrub;

@@ -93,7 +93,7 @@ fn namespace(
 ) -> anyhow::Result<()> {
     ensure!(
         cluster.map.partition_ids().any(|id| id == partition),
-        "the cluster's map has no partition {}; restore map.toml from a copy",
+        "the cluster's map has no partition {}; run `plait down` and `plait up`",
         partition.0
     );
     let (settings, server) = (home.settings()?, cluster.map.partition(partition).host);

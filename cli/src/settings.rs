@@ -42,6 +42,16 @@ pub(crate) struct DeviceRecord {
     pub size: Size,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub pending: Option<Pending>,
+    /// While a replacement is pending, the user may still name it by what it replaces.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaces: Option<Predecessor>,
+}
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Predecessor {
+    pub path: PathBuf,
+    pub id: Uuid,
 }
 
 /// A record is written before the map is changed, so that a command which is cut short can be run
@@ -116,7 +126,7 @@ impl Settings {
             let known = twins.filter_map(|other| self.device(other.id)).next();
             let guess = Size(bytes.next_multiple_of(64 << 20) + (64 << 20));
             let (path, size) = (self.unused_image(home, node), known.map_or(guess, |it| it.size));
-            self.devices.push(DeviceRecord { path, id, node, size, pending: None });
+            self.devices.push(DeviceRecord { path, id, node, size, pending: None, replaces: None });
         }
     }
 }

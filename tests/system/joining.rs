@@ -49,6 +49,13 @@ fn hosts_join_at_once_come_back_without_their_folder_and_leave() {
         soon 'has_ended $leaving'
         fails 'has been removed' up b
         healed; PLAIT_CLUSTER=c same_as data
+
+        # Host c goes down, and the first host's device is the only one that the map has as up.
+        plait --cluster c down
+        soon '[[ $(status "[.devices[] | select(.health == \"up\")] | length") == 1 ]]'
+        plait down
+        fails --join plait --cluster fork up --detach --no-mount --device plait-data/disk-0.img
+        fails 'etcdctl del --prefix' up fork --etcd {url} --device plait-data/disk-0.img --accept-loss
         "#,
         url = etcd.url
     )

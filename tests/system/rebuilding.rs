@@ -47,3 +47,19 @@ fn a_rebuilt_map_does_not_take_stale_copies_for_current() {
         healed
         "#);
 }
+
+#[test]
+fn a_map_that_is_older_than_the_devices_is_refused() {
+    Sandbox::new().sh(r#"
+        truncate -s 64M a
+        plait up --detach --no-mount --device a; cp plait-data/map.toml old
+        echo kept | plait put - /file; plait set --heal-rate 1M; plait down
+        cp old plait-data/map.toml
+        fails 'remove map.toml' plait up --detach --no-mount
+
+        rm plait-data/map.toml; plait up --detach --no-mount --device a; plait down
+        plait --cluster other up --detach --no-mount --device a
+        is $(plait --cluster other get /file -) kept; plait --cluster other down
+        fails 'older than the devices' plait up --detach --no-mount
+        "#);
+}

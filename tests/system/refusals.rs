@@ -229,7 +229,7 @@ fn a_mounted_device_even_with_force() {
 fn an_image_whose_map_is_lost_is_not_overwritten() {
     let sandbox = Sandbox::mounted("64M");
     sandbox.sh("plait down; rm plait-data/{map.toml,key,settings.toml}");
-    refuses(&sandbox, "plait up", "disk-0.img", "restore");
+    refuses(&sandbox, "plait up", "disk-0.img", "to rebuild it");
 }
 
 #[test]

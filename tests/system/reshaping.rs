@@ -52,3 +52,17 @@ fn a_drain_that_would_not_fit_and_another_clusters_device_are_refused() {
         fails 'another cluster' plait up --no-mount
         "#);
 }
+
+#[test]
+fn a_replacement_erases_no_copy_that_may_be_needed() {
+    Sandbox::new().sh(r#"
+        truncate -s 64M a b c d
+        plait up --detach --no-mount --copies 2 --device a --device b --device c --device d
+        swap() { mv a was-a; mv c a; mv was-a c; }
+        swap; fails "this cluster's node-0" plait node replace a --force; swap
+
+        frozen=$(pid_of node-1); kill -STOP $frozen
+        fails 'last current copy' plait node replace a
+        kill -CONT $frozen
+        "#);
+}

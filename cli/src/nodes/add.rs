@@ -1,5 +1,6 @@
 //! `plait node add`. The devices are recorded, then formatted, and the map changes last.
 
+use std::fs::File;
 use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -23,6 +24,19 @@ const WHAT: &str = "cannot add the node";
 pub(super) async fn run(admin: &Admin<'_>, options: &AddNode) -> anyhow::Result<()> {
     let (home, lock) = (admin.home, super::lock(admin.home)?);
     let (settings, map) = (home.settings()?, ClusterMap::clone(&admin.map()));
+    let unfinished = settings.local(&map).filter_map(|device| settings.device(device.id));
+    let unfinished = unfinished.filter(|record| record.pending == Some(Pending::Addition));
+    let unfinished: Vec<_> = unfinished.cloned().collect();
+    let is_unfinished = |path: &PathBuf| {
+        super::find(home, &settings, &map, path).is_some_and(|it| unfinished.contains(it))
+    };
+    if let Some(first) = unfinished.first()
+        && options.devices.iter().all(is_unfinished)
+    {
+        let node = map.node_of(first.id).id;
+        let own = unfinished.iter().filter(|record| map.node_of(record.id).id == node);
+        return finish(admin, lock, node, &own.cloned().collect::<Vec<_>>(), options.wait).await;
+    }
     let id = free_numbers(&map).next().unwrap_or_default();
     // The supervisor takes this port once the map has the node, or else finds another.
     let address = Port::any_free(settings.network.ip())?.address;
@@ -42,15 +56,29 @@ pub(super) async fn run(admin: &Admin<'_>, options: &AddNode) -> anyhow::Result<
         anyhow::Ok((blanks.iter().map(Blank::shape).collect::<Vec<_>>(), records))
     })?;
     let node = enrol(&admin.atlas, (settings.host, address), shapes).await?;
+    finish(admin, lock, node, &records, options.wait).await
+}
+
+/// What follows the change to the map. A command that was cut short after that starts here.
+async fn finish(
+    admin: &Admin<'_>,
+    lock: File,
+    node: NodeId,
+    records: &[DeviceRecord],
+    wait: bool,
+) -> anyhow::Result<()> {
+    let home = admin.home;
     admin.await_arrival().await?;
     home.edit_settings(|settings| {
-        records.iter().for_each(|record| settings.record(DeviceRecord { node, ..record.clone() }));
+        for record in records {
+            settings.record(DeviceRecord { node, pending: None, ..record.clone() });
+        }
     })?;
     drop(lock);
     let paths = records.iter().map(|record| terminal::shown(&home.device_path(record)).to_string());
     let paths = paths.collect::<Vec<_>>().join(", ");
     writeln!(std::io::stdout(), "Added {} with {paths}", Job::node(node))?;
-    if options.wait {
+    if wait {
         let is_reached = |map: &_| records.iter().all(|record| super::is_filled(map, record.id));
         admin.await_healing(is_reached).await?;
     }

@@ -10,7 +10,12 @@ use crate::admin::Admin;
 use crate::roles::Job;
 use crate::terminal::shown;
 
-pub(super) async fn run(admin: &Admin<'_>, name: &Path, wait: bool) -> anyhow::Result<()> {
+pub(super) async fn run(
+    admin: &Admin<'_>,
+    name: &Path,
+    accept_loss: bool,
+    wait: bool,
+) -> anyhow::Result<()> {
     let (home, settings, map) = (admin.home, admin.home.settings()?, admin.map());
     let number =
         name.to_str().and_then(|name| name.strip_prefix("node-").unwrap_or(name).parse().ok());
@@ -20,7 +25,8 @@ pub(super) async fn run(admin: &Admin<'_>, name: &Path, wait: bool) -> anyhow::R
         .or_else(|| Some(map.node_of(super::find(home, &settings, &map, name)?.id).id))
         .with_context(|| format!("the cluster has no node {name:?}; see `plait node list`"))?;
     let node = Job::node(id);
-    admin.amend(&format!("cannot drain {node}"), &Amendment::Drain(id)).await?;
+    let amendment = if accept_loss { Amendment::Abandon(id) } else { Amendment::Drain(id) };
+    admin.amend(&format!("cannot drain {node}"), &amendment).await?;
 
     let own: Vec<_> = map.devices.iter().filter(|it| it.node == id).map(|it| it.id).collect();
     let paths = own.iter().filter_map(|&id| settings.device(id)).map(|it| home.device_path(it));

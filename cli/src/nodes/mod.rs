@@ -19,15 +19,15 @@ pub(crate) use serve::serve;
 
 use crate::args::NodeCommand;
 use crate::home::{self, Home};
-use crate::settings::{DeviceRecord, Settings};
+use crate::settings::{DeviceRecord, Predecessor, Settings};
 use crate::{admin, node};
 
 pub(crate) fn run(home: &Home, command: &NodeCommand) -> anyhow::Result<()> {
     node::refuse_its_folder(home)?;
     match command {
         NodeCommand::Add(options) => admin::run(home, async |admin| add::run(admin, options).await),
-        NodeCommand::Drain { node, wait } => {
-            admin::run(home, async |admin| drain::run(admin, node, *wait).await)
+        NodeCommand::Drain { node, accept_loss, wait } => {
+            admin::run(home, async |admin| drain::run(admin, node, *accept_loss, *wait).await)
         }
         NodeCommand::Replace(options) => {
             admin::run(home, async |admin| replace::run(admin, options).await)
@@ -65,6 +65,23 @@ fn find<'a>(
         .find(|record| Some(record.id) == id)
         .or_else(|| records().find(leads_there))
         .or_else(|| records().find(|record| record.path == name && !name.exists()))
+}
+
+/// The pending replacement of a device that has left the map, and that the user still names.
+fn find_successor<'a>(
+    home: &Home,
+    settings: &'a Settings,
+    map: &ClusterMap,
+    name: &Path,
+) -> Option<&'a DeviceRecord> {
+    let real = home::canonical(name).ok();
+    let is_named = |old: &Predecessor| {
+        name.to_str().and_then(|it| it.parse().ok()) == Some(old.id)
+            || real.is_some() && home::canonical(&home.path().join(&old.path)).ok() == real
+            || old.path == name && !name.exists()
+    };
+    let mut records = settings.local(map).filter_map(|device| settings.device(device.id));
+    records.find(|record| record.replaces.as_ref().is_some_and(is_named))
 }
 
 /// Whether a device is up and has all that it should.

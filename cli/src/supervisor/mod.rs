@@ -3,15 +3,18 @@
 
 mod child;
 mod duties;
+mod freshness;
 mod ports;
 mod readiness;
 mod warden;
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use plait_cluster::{Cluster, ClusterMap, NodeId};
@@ -64,6 +67,7 @@ enum Event {
 pub(crate) struct Inbox {
     events: Receiver<Event>,
     sender: Sender<Event>,
+    is_stop_requested: Arc<AtomicBool>,
 }
 
 pub(crate) struct Supervisor<'a> {
@@ -81,6 +85,10 @@ impl Inbox {
     pub(crate) fn new() -> anyhow::Result<Self> {
         let (sender, events) = mpsc::channel();
         let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGCHLD, SIGUSR1, SIGUSR2])?;
+        let is_stop_requested = Arc::default();
+        for signal in [SIGINT, SIGTERM, SIGHUP] {
+            signal_hook::flag::register(signal, Arc::clone(&is_stop_requested))?;
+        }
         let relay = sender.clone();
         std::thread::spawn(move || {
             signals.forever().try_for_each(|signal| {
@@ -93,7 +101,13 @@ impl Inbox {
                 relay.send(event).ok()
             })
         });
-        Ok(Self { events, sender })
+        Ok(Self { events, sender, is_stop_requested })
+    }
+
+    /// Comes before each step that cannot be undone, while nobody reads the events yet.
+    pub(crate) fn check_stop(&self) -> anyhow::Result<()> {
+        ensure!(!self.is_stop_requested.load(Ordering::SeqCst), "interrupted");
+        Ok(())
     }
 }
 
@@ -128,6 +142,11 @@ impl<'a> Supervisor<'a> {
         let (home, settings) = (self.home.clone(), self.home.settings()?);
         self.map.nodes.iter().for_each(|node| faults::forget(&home, node.id));
         self.assign(duties::nodes(&home, &self.map, &settings));
+        if settings.network.etcd.is_none() && !is_new {
+            let (home, cluster, absent) = (home.clone(), cluster.clone(), faults.clone());
+            let addresses = self.ports.addresses();
+            self.await_work(move || freshness::check(&home, cluster, &addresses, &absent))?;
+        }
         let (absent, events) = (faults.keys().copied().collect(), self.inbox.sender.clone());
         self.warden =
             Some(WardenThread::start(&home, (cluster, settings), &self.ports, absent, events)?);

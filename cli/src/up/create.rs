@@ -57,8 +57,10 @@ fn build(
         nodes,
     })?;
     // An etcd that cannot be used is found out before any device is erased.
+    request.inbox.check_stop()?;
     store_first_map(home, &settings.network, &map)?;
     for blank in hands.iter().flatten() {
+        request.inbox.check_stop()?;
         blank.format(Some(map.id))?;
     }
     home.save_settings(&settings)?;
@@ -76,11 +78,27 @@ pub(super) fn store_first_map(
     if network.etcd.is_none() {
         return Ok(());
     }
+    require_vacant_etcd(home, network, map)?;
     plait_runtime::run(Placement::Anywhere, async |host, _| {
         let Some(store) = network.store(&host, home, map.id)? else { return Ok(()) };
         store
             .create(map)
             .await
             .map_err(|cause| anyhow!("cannot put the map into etcd ({cause}); {ETCD_REMEDY}"))
+    })?
+}
+
+/// Refuses an etcd that has another map of this cluster, and changes nothing.
+pub(super) fn require_vacant_etcd(
+    home: &Home,
+    network: &NetworkSettings,
+    map: &ClusterMap,
+) -> anyhow::Result<()> {
+    plait_runtime::run(Placement::Anywhere, async |host, _| {
+        let Some(store) = network.store(&host, home, map.id)? else { return Ok(()) };
+        match store.conflict_with(map).await {
+            Ok(conflict) => conflict.map_or(Ok(()), |conflict| Err(conflict.into())),
+            Err(cause) => Err(anyhow!("cannot put the map into etcd ({cause}); {ETCD_REMEDY}")),
+        }
     })?
 }

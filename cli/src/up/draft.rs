@@ -34,7 +34,7 @@ pub(super) fn require_unused(request: &Request<'_>) -> anyhow::Result<()> {
     };
     match names.iter().find(is_remnant) {
         Some(name) => bail!(
-            "{:?} exists but the cluster's map.toml does not; restore that, name each of the cluster's devices with --device to rebuild it, or choose another folder with --cluster",
+            "{:?} exists but the cluster's map.toml does not; name each of the cluster's devices with --device to rebuild it, or choose another folder with --cluster",
             home.path().join(name)
         ),
         None => Ok(()),

@@ -157,10 +157,12 @@ fn enter(
         save_secrets(home, invitation)?;
         let hands = supplies.deal(home)?;
         for blank in hands.iter().flatten() {
+            request.inbox.check_stop()?;
             blank.format(Some(cluster.map.id))?;
         }
         let map = plait_runtime::run(Placement::Anywhere, async |host, _| {
             let atlas = Atlas::new(&host, &cluster);
+            request.inbox.check_stop()?;
             settings.host = add_host(&atlas, &ports).await?;
             let enrolled = add_nodes(&atlas, home, &mut settings, &mut ports, &hands).await;
             if enrolled.is_err() {

@@ -31,6 +31,7 @@ use crate::{detach, devices, mounts};
 struct Request<'a> {
     home: &'a Home,
     options: &'a Up,
+    inbox: &'a Inbox,
     /// Those that were remembered, with the options' on top, but for the devices.
     settings: Settings,
     /// Those of `--device`.
@@ -61,6 +62,13 @@ pub(crate) fn run(home: &Home, options: &Up) -> anyhow::Result<()> {
         .init();
     supervise(home, options, token, |greeting| {
         writeln!(std::io::stdout(), "{greeting}")?;
+        let is_argument =
+            std::env::args_os().any(|it| it.as_encoded_bytes().starts_with(b"--join"));
+        if is_argument && options.join.as_deref() != Some("-") {
+            say(
+                "The token holds the cluster's key, and every user of this host can read it in the list of processes. Use `--join -`, and give it on standard input.",
+            );
+        }
         say("Press Ctrl-C to stop it.");
         Ok(())
     })
@@ -88,7 +96,7 @@ fn supervise(
 ) -> anyhow::Result<()> {
     let invitation = token.as_deref().map(Invitation::parse).transpose()?;
     let inbox = Inbox::new()?;
-    let (_lock, launch) = prepare(home, options, invitation)?;
+    let (_lock, launch) = prepare(home, options, &inbox, invitation)?;
     // Or this process would keep busy the file system that it was started in.
     std::env::set_current_dir("/")?;
     let (folder, mount) = (shown(home.path()), launch.mount.clone());
@@ -106,7 +114,12 @@ fn supervise(
     })
 }
 
-fn prepare(home: &Home, options: &Up, invitation: Option<Invitation>) -> anyhow::Result<Prepared> {
+fn prepare(
+    home: &Home,
+    options: &Up,
+    inbox: &Inbox,
+    invitation: Option<Invitation>,
+) -> anyhow::Result<Prepared> {
     plait_runtime::check_io_uring()?;
     if lock::holder(home)?.is_some() {
         return Err(already_up(home));
@@ -134,7 +147,7 @@ fn prepare(home: &Home, options: &Up, invitation: Option<Invitation>) -> anyhow:
             Settings { network, ..Settings::default() }
         }
     };
-    let request = Request::new(home, options, base)?;
+    let request = Request::new(home, options, inbox, base)?;
     if stored.is_some() {
         mounts::stop::orphans(home)?;
     }
@@ -152,7 +165,12 @@ fn prepare(home: &Home, options: &Up, invitation: Option<Invitation>) -> anyhow:
 }
 
 impl<'a> Request<'a> {
-    fn new(home: &'a Home, options: &'a Up, mut settings: Settings) -> anyhow::Result<Self> {
+    fn new(
+        home: &'a Home,
+        options: &'a Up,
+        inbox: &'a Inbox,
+        mut settings: Settings,
+    ) -> anyhow::Result<Self> {
         settings.caches = options.caches.over(&settings.caches);
         settings.caches.check()?;
         settings.node = options.node.over(&settings.node);
@@ -163,7 +181,7 @@ impl<'a> Request<'a> {
         }
         let devices = devices::given(home, &options.devices)?;
         let mount = (!options.no_mount).then(|| home.mount_point(&settings)).transpose()?;
-        Ok(Self { home, options, settings, devices, mount })
+        Ok(Self { home, options, inbox, settings, devices, mount })
     }
 }
 

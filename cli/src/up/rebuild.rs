@@ -9,7 +9,7 @@ use plait_netproto::Key;
 use plait_node::Label;
 use uuid::Uuid;
 
-use super::create::store_first_map;
+use super::create::{require_vacant_etcd, store_first_map};
 use super::{Prepared, Request, check_shape, draft};
 use crate::nodes::faults::{self, Faults};
 use crate::settings::{DeviceRecord, Settings};
@@ -71,19 +71,19 @@ pub(super) fn run(request: Request<'_>, survivors: Survivors) -> anyhow::Result<
     let (imprint, unreadable) = latest_imprint(&survivors)?;
     let is_read =
         |id| !unreadable.contains_key(&id) && survivors.devices.iter().any(|it| it.id == id);
-    // A later map, under which these went stale, would be on a device that was up.
-    let lacking = imprint.devices.iter().find(|it| it.health == Health::Up && !is_read(it.id));
-    if let Some(device) = lacking.filter(|_| !options.accept_loss) {
-        let state =
-            if unreadable.contains_key(&device.id) { "cannot be read" } else { "is not given" };
-        let rejoin = match imprint.hosts.len() {
-            1 => "",
-            _ => "use --join if other hosts are still up, ",
-        };
+    // A later map, under which these went stale, would be on a device that was up. On another host
+    // even one that was down may be serving the cluster by now.
+    let is_spread = imprint.hosts.len() > 1;
+    let mut needed = imprint.devices.iter().filter(|it| is_spread || it.health == Health::Up);
+    if let Some(device) = needed.find(|it| !is_read(it.id)).filter(|_| !options.accept_loss) {
+        let (id, node) = (device.id, device.node.0);
+        let state = if unreadable.contains_key(&id) { "cannot be read" } else { "is not given" };
+        ensure!(
+            !is_spread,
+            "the device {id} of node-{node} {state}, and the cluster has several hosts, so it may still be running; use --join if another host is left, or name the device with --device, or pass --accept-loss"
+        );
         bail!(
-            "the device {} of node-{} was in use and {state}, so the others may lack the latest writes; {rejoin}name it with --device, or pass --accept-loss",
-            device.id,
-            device.node.0
+            "the device {id} of node-{node} was in use and {state}, so the others may lack the latest writes; name it with --device, or pass --accept-loss"
         );
     }
     let mut settings = request.settings.clone();
@@ -93,6 +93,7 @@ pub(super) fn run(request: Request<'_>, survivors: Survivors) -> anyhow::Result<
     let mut faults = record(&request, &mut settings, &map, &survivors)?;
     faults.extend(unreadable.into_iter().filter(|(id, _)| map.device(*id).is_some()));
     faults::require_root(&map, &faults)?;
+    require_vacant_etcd(home, &settings.network, &map)?;
     draft::make(&request, Vec::new(), || {
         store_first_map(home, &settings.network, &map)?;
         let key = settings.network.apply_to(Key::create(&home.folder.key_path())?);
@@ -118,7 +119,7 @@ pub(super) fn record(
             continue;
         };
         let path = request.home.stored_form(path)?;
-        settings.record(DeviceRecord { path, id, node, size, pending: None });
+        settings.record(DeviceRecord { path, id, node, size, pending: None, replaces: None });
     }
     let missing = settings.local(map).filter(|device| settings.device(device.id).is_none());
     let faults = missing.map(|device| {
@@ -164,6 +165,9 @@ fn rehouse(imprint: ClusterMap, host: HostId, ports: &mut Ports) -> anyhow::Resu
         (node.host, node.address) = (host, port.address);
         ports.add_node(node.id, port);
     }
-    ensure!(map.flaw().is_none(), "the devices' map is of no use; restore map.toml from a copy");
+    ensure!(
+        map.flaw().is_none(),
+        "the devices' map is of no use; keep images of them, and restore the files from a backup"
+    );
     Ok(map)
 }

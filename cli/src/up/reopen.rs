@@ -12,7 +12,7 @@ use crate::nodes::faults;
 use crate::settings::Settings;
 use crate::supervisor::{Launch, Ports};
 use crate::terminal::say;
-use crate::{lock, mounts};
+use crate::{imprint, lock, mounts};
 
 pub(super) fn run(mut request: Request<'_>, stored: &Settings) -> anyhow::Result<Prepared> {
     let home = request.home;
@@ -24,6 +24,15 @@ pub(super) fn run(mut request: Request<'_>, stored: &Settings) -> anyhow::Result
         format!("the map in {:?} does not have this host; restore its settings.toml", home.path())
     })?;
     let faults = roll_call::take(&mut request, &map)?;
+    if stored.network.etcd.is_none() && request.settings.network.etcd.is_some() {
+        // The supervisor does not doubt a map that is in etcd.
+        let records = stored.local(&map).filter_map(|device| request.settings.device(device.id));
+        for record in records.filter(|record| !faults.contains_key(&record.id)) {
+            // The node reports a device that cannot be read.
+            let kept = imprint::read(&home.device_path(record)).ok().flatten();
+            imprint::refuse_later(home, &map, kept.as_ref())?;
+        }
+    }
     let Request { options, mut settings, mount, .. } = request;
     let ports = Ports::reclaim(settings.network.ip(), &map, host)?;
     if let Some(first) = settings.devices.first().filter(|_| options.devices.is_empty())

@@ -48,7 +48,12 @@ pub(super) fn take(request: &mut Request<'_>, map: &ClusterMap) -> anyhow::Resul
     for (device, label) in &found {
         let record = format::record(home, device, label.device, map.node_of(label.device).id)?;
         let settings = &mut request.settings;
-        settings.devices.retain(|other| other.id == record.id || other.path != record.path);
+        // Until a replacement is formatted, its path holds another device.
+        settings.devices.retain(|other| {
+            other.id == record.id
+                || other.path != record.path
+                || other.pending == Some(Pending::Replacement)
+        });
         settings.record(record);
     }
     request.settings.record_missing(home, map);

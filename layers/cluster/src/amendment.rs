@@ -48,6 +48,8 @@ pub enum Amendment {
     },
     AddToken(TokenEntry),
     RevokeToken(TokenId),
+    /// Drops a node that has no device up, and accepts the loss as [`Replace`](Self::Replace) does.
+    Abandon(NodeId),
 }
 
 /// Where a host's processes listen.
@@ -86,6 +88,8 @@ pub enum Objection {
     Overtaken,
     #[error("the map would not fit together")]
     Unsound,
+    #[error("it has a device that is up")]
+    NodeIsUp,
 }
 
 impl Amendment {
@@ -103,7 +107,10 @@ impl Amendment {
             Self::Readdress(id, addresses) => readdress(map, *id, addresses)?,
             Self::AddNode(node) => add_node(map, node)?,
             Self::Drain(id) => drain(map, *id, rooms)?,
-            Self::Replace { old, new, accept_loss } => replace(map, *old, new, *accept_loss)?,
+            Self::Abandon(id) => abandon(map, *id, rooms)?,
+            Self::Replace { old, new, accept_loss } => {
+                replace(map, *old, new, *accept_loss, rooms)?
+            }
             Self::Absent(ids) => {
                 for device in map.devices.iter_mut().filter(|device| ids.contains(&device.id)) {
                     device.health = device.health.max(Health::Gone);
@@ -212,6 +219,24 @@ fn drain(map: &mut ClusterMap, id: NodeId, rooms: &Rooms) -> Result<(), Objectio
     }
 }
 
+fn abandon(map: &mut ClusterMap, id: NodeId, rooms: &Rooms) -> Result<(), Objection> {
+    let before = map.clone();
+    let Some(node) = map.nodes.iter_mut().find(|node| node.id == id) else { return Ok(()) };
+    if before.devices.iter().any(|device| device.node == id && device.health == Health::Up) {
+        return Err(Objection::NodeIsUp);
+    }
+    node.is_draining = true;
+    require_nodes(map)?;
+    for at in 0..before.groups.len() {
+        let group = &mut map.groups[at];
+        group.replicas.retain(|replica| before.node_of(replica.device).id != id);
+        if group.holds != GroupUse::Nothing && group.current().next().is_none() {
+            fall_back(map, at)?;
+        }
+    }
+    require_room(&before, map, rooms)
+}
+
 /// Whether the copies that `edited` calls for fit. Each is taken to be as large as the average on
 /// the device that it comes from.
 pub(crate) fn require_room(
@@ -247,6 +272,7 @@ fn replace(
     old: Uuid,
     new: &DeviceShape,
     accept_loss: bool,
+    rooms: &Rooms,
 ) -> Result<(), Objection> {
     let entry = match (map.device(old), map.device(new.id)) {
         (Some(entry), None) => *entry,
@@ -266,6 +292,7 @@ fn replace(
     if !last.is_empty() && (!accept_loss || entry.health == Health::Up) {
         return Err(Objection::LastCopy { groups: last.len() });
     }
+    let before = map.clone();
     map.devices.retain(|device| device.id != old);
     map.devices.push(entry_for(new, entry.node));
     for at in 0..map.groups.len() {
@@ -276,7 +303,10 @@ fn replace(
             *replica = Replica { device: new.id, shard, state: ReplicaState::Partial, ..*replica };
         }
     }
-    last.into_iter().try_for_each(|group| fall_back(map, group))
+    last.into_iter().try_for_each(|group| fall_back(map, group))?;
+    // Any device is better than a dead one, and one that is no smaller holds what the old one did.
+    let may_lose_copies = entry.health == Health::Up && new.bytes < entry.bytes;
+    if may_lose_copies { require_room(&before, map, rooms) } else { Ok(()) }
 }
 
 fn fall_back(map: &mut ClusterMap, at: usize) -> Result<(), Objection> {
@@ -309,8 +339,25 @@ fn fall_back(map: &mut ClusterMap, at: usize) -> Result<(), Objection> {
     for replica in &mut group.replicas {
         (replica.state, replica.is_leaving) = (ReplicaState::Surplus, true);
     }
+    if map.group_health(&heir) > Health::Up {
+        heir.replicas = vec![first_copy(map)?];
+    }
     map.groups.push(heir);
     within(map.groups.len(), ClusterMap::GROUPS_MAX, "groups, those given up included")
+}
+
+/// For a new group of stripes, which is empty and so current anywhere. Placement adds the others.
+fn first_copy(map: &ClusterMap) -> Result<Replica, Objection> {
+    let takes_copies =
+        |device: &&DeviceEntry| device.health == Health::Up && !map.node_of(device.id).is_draining;
+    let fullness = |device: &&DeviceEntry| {
+        let held = map.groups.iter().filter(|group| group.on(device.id).is_some()).count();
+        ((held as u128 + 1) << 64) / u128::from(device.bytes)
+    };
+    let device = map.devices.iter().filter(takes_copies).min_by_key(fullness);
+    let device = device.ok_or(Objection::TooFewNodes { copies: map.copies, nodes: 0 })?;
+    let shard = placement::emptiest_shard(map, GroupUse::Stripes, device.id, device.shards);
+    Ok(Replica { device: device.id, shard, state: ReplicaState::Current, is_leaving: false })
 }
 
 fn demote(map: &mut ClusterMap, id: GroupId, device: Uuid) -> Result<(), Objection> {

@@ -23,7 +23,9 @@ pub enum FolderError {
     NoCluster(PathBuf),
     #[error("cannot use {path:?} ({cause}); check that it exists and that you own it")]
     Io { path: PathBuf, cause: io::Error },
-    #[error("cannot use {path:?} ({flaw}); restore it from a copy")]
+    #[error(
+        "cannot use {path:?} ({flaw}); remove map.toml, and name each device with `plait up --device` to rebuild the folder"
+    )]
     Malformed { path: PathBuf, flaw: String },
     #[error(transparent)]
     Key(#[from] KeyError),

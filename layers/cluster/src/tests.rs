@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use plait_model::{InodeId, StripeIndex};
-use plait_netproto::node::GroupId;
+use plait_netproto::node::{GroupId, Room};
 use uuid::Uuid;
 
 use crate::*;
@@ -167,6 +167,43 @@ fn the_last_current_copy_is_never_dropped_or_passed_over_without_a_word() {
         replica.state = ReplicaState::Partial;
     }
     assert_eq!(amended(&map, word), Err(Objection::LastRecords));
+}
+
+#[test]
+fn a_working_device_is_not_replaced_by_one_too_small_for_its_copies() {
+    let map = new(2, &[(0, &[4][..]); 2]).unwrap();
+    let room = Room { capacity_bytes: 4 << 30, free_bytes: 2 << 30 };
+    let (old, rooms) = (map.devices[0].id, map.devices.iter().map(|it| (it.id, room)).collect());
+    let replace = |map: &ClusterMap, size| {
+        let new = shape(9, (0, &[size])).devices[0];
+        map.amended(&Amendment::Replace { old, new, accept_loss: false }, &rooms)
+    };
+    assert!(matches!(replace(&map, 1), Err(Objection::NoRoom { .. })));
+    assert!(replace(&map, 3).is_ok());
+    assert!(replace(&amended(&map, Amendment::Absent(vec![old])).unwrap(), 1).is_ok());
+}
+
+#[test]
+fn an_abandoned_node_leaves_and_its_groups_get_heirs_that_are_up() {
+    let whole = new(1, &[(0, &[4][..]); 6]).unwrap();
+    let lose = |device: &DeviceEntry| {
+        let map = amended(&whole, Amendment::Absent(vec![device.id])).unwrap();
+        amended(&map, Amendment::Abandon(device.node))
+    };
+    let has_records = |device: &&DeviceEntry| {
+        let mut held = whole.groups.iter().filter(|group| group.on(device.id).is_some());
+        held.any(|group| group.holds == GroupUse::Records)
+    };
+    let (vital, plain): (Vec<&DeviceEntry>, Vec<_>) = whole.devices.iter().partition(has_records);
+    assert_eq!(amended(&whole, Amendment::Abandon(plain[0].node)), Err(Objection::NodeIsUp));
+    assert_eq!(lose(vital[0]), Err(Objection::LastRecords));
+
+    let map = lose(plain[0]).unwrap();
+    assert!(map.node(plain[0].node).is_none() && map.has_losses());
+    let stripes = map.groups.iter().filter(|group| group.holds == GroupUse::Stripes);
+    let serving = stripes.filter(|group| map.group_health(group) == Health::Up);
+    assert_eq!(serving.count(), ClusterMap::STRIPE_GROUPS as usize);
+    assert_eq!(amended(&map, Amendment::Abandon(plain[0].node)), Ok(map));
 }
 
 #[test]

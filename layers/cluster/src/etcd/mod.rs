@@ -47,14 +47,18 @@ impl EtcdStore {
         if self.members.run(&creation).await?.outcome.has_passed {
             return Ok(());
         }
-        let stored = self.latest().await?;
-        if stored == *map {
-            return Ok(());
-        }
-        Err(StoreError(format!(
-            "etcd has another map of cluster {} already, of epoch {} where this one is of epoch {}",
-            self.cluster, stored.epoch.0, map.epoch.0
-        )))
+        self.conflict_with(map).await?.map_or(Ok(()), Err)
+    }
+
+    /// Why [`create`](Self::create) would refuse `map`, with the remedy.
+    pub async fn conflict_with(&self, map: &ClusterMap) -> Result<Option<StoreError>, StoreError> {
+        let (cluster, test) = (self.cluster, Test::IsAbsent(Key::Epoch));
+        let look = Transaction { cluster, test, puts: Vec::new(), gets: &[Key::Map] };
+        let outcome = self.members.run(&look).await?.outcome;
+        let is_free = outcome.has_passed || outcome.get(Key::Map) == Some(&encode(map)[..]);
+        Ok((!is_free).then(|| StoreError(format!(
+            "etcd has another map of cluster {cluster} already; if any host still uses it, join that host with --join, and only if all are stopped for good and you have their devices, remove it with `etcdctl del --prefix /plait/{cluster}/`"
+        ))))
     }
 
     async fn latest(&self) -> Result<ClusterMap, StoreError> {

@@ -116,7 +116,13 @@ impl Warden {
     }
 
     pub async fn amend(&self, amendment: &Amendment) -> Result<(), AmendError> {
-        let needs_rooms = matches!(amendment, Amendment::Drain(_) | Amendment::SetCopies(_));
+        let needs_rooms = matches!(
+            amendment,
+            Amendment::Drain(_)
+                | Amendment::Abandon(_)
+                | Amendment::Replace { .. }
+                | Amendment::SetCopies(_)
+        );
         let rooms = if needs_rooms { self.rooms().await } else { Rooms::new() };
         self.publish(|map| amendment.apply(map, &rooms)).await.map(drop)
     }
