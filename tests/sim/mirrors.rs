@@ -160,7 +160,8 @@ fn a_server_killed_between_its_copies_is_followed_by_one_that_levels_them() {
                     world.simulation.after_sends(1 + world.host.random_u64() % 50).await;
                     world.restart_server(0);
                 };
-                zip(work, blow).await;
+                let both = world.host.within(Duration::from_secs(5), zip(work, blow)).await;
+                assert!(both.is_some(), "no server has taken over");
                 assert_eq!(problems(&client).await, [""; 0]);
                 client.disconnect().await.unwrap();
                 world.assert_mirrored().await;
@@ -178,14 +179,16 @@ fn unstable_writes_are_sent_again_when_a_verifier_changes() {
             let client = world.caching_client().await;
             let mut data = pattern(seed, MIB);
             let file = client.open(store(&client, "f", &data).await).await.unwrap();
+            // It is the file's writer from here on, so the next that it sends are the writes.
+            file.write_at(HEAD_BYTES, vec![data[HEAD_BYTES as usize]].into()).await.unwrap();
+            file.sync().await.unwrap();
             // Small and apart, so that they stay in a node's memory until the commit.
             for at in (100_000..900_000).step_by(100_000) {
                 data[at..at + 5000].fill(7);
                 file.write_at(at as u64, vec![7; 5000].into()).await.unwrap();
             }
             let blow = async {
-                world.simulation.after_sends(1 + seed % 10).await;
-                world.host.sleep(Duration::from_micros(world.host.random_u64() % 150)).await;
+                world.host.sleep(Duration::from_micros(100 + world.host.random_u64() % 500)).await;
                 world.node(seed as u8 % 2).restart(&world.cluster.key);
             };
             zip(file.sync(), blow).await.0.unwrap();

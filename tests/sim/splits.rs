@@ -9,6 +9,7 @@ use plait_client::{FsError, NewKind, PartitionId};
 use plait_cluster::{Amendment, ClusterMap, HostId, NodeId};
 
 use crate::calls::Driver;
+use crate::machines::serve;
 use crate::mirrors::{MIB, pattern, store};
 use crate::operator::is_in_sync;
 use crate::world::{
@@ -284,7 +285,8 @@ fn a_server_from_an_old_map_cannot_take_its_partition_back() {
         world.until(|map| map.partition(PartitionId(1)).host != HostId(1)).await;
         world.pass(3).await;
         let process = world.simulation.process_at(address_of(1));
-        let end = crate::machines::serve(&process, world.cluster.clone(), PartitionId(1)).await;
+        let serving = serve(&process, world.cluster.clone(), PartitionId(1));
+        let end = world.host.within(Duration::from_secs(20), serving).await.expect("it serves");
         assert!(end.to_string().contains("given to another host"), "{end}");
     });
 }

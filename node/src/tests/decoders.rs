@@ -42,7 +42,7 @@ fn an_unknown_codec_is_refused_by_name() {
     let (shard, key) = (&rig.shards[0], keys::extent(GroupId(1), object(1), 0));
     let recode = shard.plan(Caller { group: GroupId(1), epoch: Epoch(1) }, |mut draft| {
         let mut extent = draft.get(&key)?.unwrap().to_vec();
-        extent[16] = 7;
+        extent[24] = 7;
         draft.put(key.clone(), extent);
         shard.commit(draft, Ordering::SelfContained)
     });
