@@ -179,12 +179,18 @@ fn the_copies_of_a_node_that_stays_away_are_made_again_and_what_it_had_is_erased
 
 /// In MiB a second of virtual time, for writing and for reading.
 fn throughput(nodes: u8, stream_bytes: usize) -> [f64; 2] {
-    let shape = Shape { nodes, stripe_groups: 128, device_blocks: 1 << 18, ..Shape::LONE };
+    let shape = Shape {
+        nodes,
+        stripe_groups: 128,
+        device_blocks: 1 << 19,
+        cache_bytes: Some(64 * MIB),
+        ..Shape::LONE
+    };
     World::run_with(1, shape, async |world| {
         (0..nodes).for_each(|node| world.node(node).medium.set_speed(100 << 20));
-        // Two streams to a node, each from a client of its own.
+        // Four streams to a node, each from a client of its own. Two would leave some disks idle.
         let mut files = Vec::new();
-        for number in 0..2 * nodes {
+        for number in 0..4 * nodes {
             let client = world.client_in(&world.host, caching(64 << 20)).await;
             files.push(new_file(&client, in_root(&format!("{number}")), Vec::new()).await);
         }
@@ -213,7 +219,7 @@ fn throughput_on_disks_of_fixed_speed_grows_with_the_nodes() {
     // The more nodes, the longer the streams have to be for their start and end not to count.
     let soaks = std::env::var_os("PLAIT_SOAK").is_some();
     let (counts, stream_bytes) =
-        if soaks { (&[4, 16][..], 256 * MIB) } else { (&[4][..], 64 * MIB) };
+        if soaks { (&[4, 16][..], 256 * MIB) } else { (&[4][..], 32 * MIB) };
     let one = throughput(1, stream_bytes);
     for &nodes in counts {
         let rates = throughput(nodes, stream_bytes);

@@ -27,6 +27,7 @@ pub(crate) struct SimNode {
     pub host: HostId,
     pub label: Label,
     pub medium: SimDisk,
+    cache_bytes: usize,
     pub process: RefCell<Process>,
     simulation: Weak<Simulation>,
 }
@@ -47,6 +48,7 @@ impl SimNode {
             host,
             label: Label { device: Uuid::from_u64_pair(1, disk), cluster: Some(CLUSTER), layout },
             medium: SimDisk::new(layout.blocks, process.host().random_u64()),
+            cache_bytes: shape.cache_bytes.unwrap_or(0),
             process: process.into(),
             simulation: Rc::downgrade(simulation),
         })
@@ -79,7 +81,7 @@ impl SimNode {
 
     pub(crate) fn restart(&self, key: &Key) {
         self.kill();
-        let (process, label) = (self.process.borrow(), self.label);
+        let (process, label, cache_bytes) = (self.process.borrow(), self.label, self.cache_bytes);
         let (host, listener) = (process.host(), process.listen(self.shape().address));
         let (disk, endpoints) =
             (self.medium.attach(&host), vec![label.endpoint(0), label.endpoint(1)]);
@@ -88,8 +90,8 @@ impl SimNode {
             let volume = Volume::new(label);
             let mut servers = Vec::new();
             for recovered in [
-                volume.recover(&host, disk.clone(), 0, 0).await,
-                volume.recover(&host, disk, 1, 0).await,
+                volume.recover(&host, disk.clone(), 0, cache_bytes).await,
+                volume.recover(&host, disk, 1, cache_bytes).await,
             ] {
                 servers.push(Server::new(&host, recovered.unwrap().start().await.unwrap()));
             }
@@ -164,6 +166,7 @@ pub(crate) struct Machine {
     id: HostId,
     simulation: Weak<Simulation>,
     registry: Rc<Registry>,
+    cache_bytes: usize,
     /// As its warden has last seen it.
     cluster: RefCell<Cluster>,
     pub supervisor: RefCell<Process>,
@@ -177,11 +180,13 @@ impl Machine {
         cluster: &Cluster,
         registry: &Rc<Registry>,
         id: HostId,
+        shape: Shape,
     ) -> Rc<Self> {
         Rc::new(Self {
             id,
             simulation: Rc::downgrade(simulation),
             registry: Rc::clone(registry),
+            cache_bytes: shape.cache_bytes.unwrap_or(SERVER_CACHE_BYTES),
             cluster: cluster.clone().into(),
             supervisor: simulation.process().into(),
             servers: RefCell::default(),
@@ -249,7 +254,8 @@ impl Machine {
         if entry.host != self.id {
             return;
         }
-        let (serving, registry) = (serve(&process, cluster, id), Rc::clone(&self.registry));
+        let (serving, registry) =
+            (serve_with(&process, cluster, id, self.cache_bytes), Rc::clone(&self.registry));
         process.host().spawn(async move {
             let end = serving.await;
             assert_ne!(registry.map.borrow().partition(id).since, entry.since, "{id}: {end}");
@@ -263,8 +269,17 @@ pub(crate) fn serve(
     cluster: Cluster,
     partition: PartitionId,
 ) -> impl Future<Output = PartitionError> + use<> {
+    serve_with(process, cluster, partition, SERVER_CACHE_BYTES)
+}
+
+fn serve_with(
+    process: &Process,
+    cluster: Cluster,
+    partition: PartitionId,
+    cache_bytes: usize,
+) -> impl Future<Output = PartitionError> + use<> {
     let (host, listener) =
         (process.host(), process.listen(cluster.map.partition_route(partition).address));
-    let options = Options { partition, cache_bytes: SERVER_CACHE_BYTES, root_owner: OWNER };
+    let options = Options { partition, cache_bytes, root_owner: OWNER };
     async move { Namespace::serve(&host, &cluster, listener, options).await }
 }

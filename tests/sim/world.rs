@@ -31,6 +31,8 @@ pub(crate) struct Shape {
     pub partitions: u16,
     pub stripe_groups: u32,
     pub device_blocks: u64,
+    /// Of each server and each shard, in place of caches so small that they miss all the time.
+    pub cache_bytes: Option<usize>,
 }
 
 impl Shape {
@@ -41,6 +43,7 @@ impl Shape {
         partitions: 1,
         stripe_groups: 2,
         device_blocks: 24_576,
+        cache_bytes: None,
     };
     pub(crate) const MIRRORED: Self = Self { nodes: 3, copies: 2, stripe_groups: 6, ..Self::LONE };
 }
@@ -95,7 +98,7 @@ impl World {
         };
         let cluster = Cluster { map: ClusterMap::new(blueprint).unwrap(), key: Key::new([1; 32]) };
         let registry = Registry::new(cluster.map.clone());
-        let machine = |host| Machine::new(&simulation, &cluster, &registry, HostId(host));
+        let machine = |host| Machine::new(&simulation, &cluster, &registry, HostId(host), shape);
         let world = Self {
             machines: (0..shape.hosts).map(machine).collect(),
             host: simulation.process().host(),
