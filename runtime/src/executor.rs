@@ -23,6 +23,11 @@ use crate::{Host, Pending, Ring, Socket, Stream, Tuning};
 /// How often the runnable tasks may go round before their I/O is submitted anyway.
 const TURNS_MAX: usize = 8;
 
+/// If glommio's time slice ends before it has run a task, as when the thread was kept off its core,
+/// it takes itself for idle and sleeps on its own ring, where nothing would ever wake it. There is
+/// only one queue of tasks, so no slice need end.
+const NEVER: Duration = Duration::from_hours(10 * 365 * 24);
+
 /// Where a thread may run.
 #[derive(Clone, Copy, Debug)]
 pub enum Placement {
@@ -82,6 +87,7 @@ pub fn run_tuned<T>(
     };
     // glommio's own rings and buffers go unused, so they are as small as it allows.
     let executor = glommio::LocalExecutorBuilder::new(placement)
+        .preempt_timer(NEVER)
         .io_memory(0)
         .ring_depth(16)
         .make()
@@ -224,6 +230,16 @@ mod tests {
             (shared.0.get(), host.now() - start < limit)
         });
         assert_eq!(chain.unwrap(), (100, true));
+    }
+
+    #[test]
+    fn no_time_slice_ends_however_long_the_thread_is_held_up() {
+        let is_preempted = run(Placement::Anywhere, async |_, _| {
+            // Longer than glommio's own slice.
+            std::thread::sleep(Duration::from_millis(250));
+            glommio::executor().need_preempt()
+        });
+        assert!(!is_preempted.unwrap());
     }
 
     #[test]
