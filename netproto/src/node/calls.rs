@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::limits::{ITEMS_MAX, WARRANTS_MAX};
+use super::limits::{ITEMS_MAX, OPS_MAX, WARRANTS_MAX};
 use super::{
     Epoch, Generation, GroupId, IntentionId, Item, ObjectId, Outline, Scrubbed, Span, Stamp,
     Survey, Surveyed, Usage, Verifier,
@@ -127,7 +127,7 @@ pub enum Stability {
 pub struct Batch {
     #[serde(deserialize_with = "at_most::<ITEMS_MAX, _, _>")]
     pub conditions: Vec<Condition>,
-    #[serde(deserialize_with = "at_most::<ITEMS_MAX, _, _>")]
+    #[serde(deserialize_with = "at_most::<OPS_MAX, _, _>")]
     pub ops: Vec<Op>,
     pub generation: Generation,
     pub stamp: Stamp,

@@ -34,6 +34,13 @@ impl ObjectId {
         Self(zerocopy::transmute!(words.map(u64::to_be_bytes)))
     }
 
+    /// Objects whose IDs start with the same two words are taken for versions of one another, the
+    /// earlier first. Healing tries to keep their blocks shared.
+    pub fn family(self) -> [u64; 2] {
+        let [first, second, ..] = self.words();
+        [first, second]
+    }
+
     pub fn words(self) -> [u64; 4] {
         let words: [[u8; 8]; 4] = zerocopy::transmute!(self.0);
         words.map(u64::from_be_bytes)

@@ -7,8 +7,10 @@ pub const KEY_BYTES_MAX: usize = 512;
 /// For a key's value and an intention's plan.
 pub const VALUE_BYTES_MAX: usize = 1500;
 pub const NAME_BYTES_MAX: usize = 255;
-/// Keys in a get, items in a listing, and each of conditions and operations in a batch.
+/// Keys in a get, items in a listing, and conditions in a batch.
 pub const ITEMS_MAX: usize = 1024;
+/// In a batch.
+pub const OPS_MAX: usize = 4096;
 /// All keys, values and data in one batch.
 pub const BATCH_BYTES_MAX: usize = 1 << 20;
 /// In one request: a clone has a source and a target.
@@ -37,7 +39,8 @@ impl Call {
                 items(*limit as usize)
             }
             Self::Batch(batch) => {
-                items(batch.conditions.len().max(batch.ops.len()))?;
+                items(batch.conditions.len())?;
+                within("the number of operations", batch.ops.len(), OPS_MAX)?;
                 let mut total = 0;
                 for condition in &batch.conditions {
                     total += condition_bytes(condition)?;

@@ -162,7 +162,7 @@ fn calls_over_a_limit_are_refused() {
     let calls = [
         Call::Get { keys: vec![vec![0; 513].into()] },
         batch(vec![Op::Put { key: "k".into(), value: vec![0; 1501].into() }]),
-        batch(vec![put("k", ""); 1025]),
+        batch(vec![put("k", ""); 4097]),
         batch(vec![Op::Punch { object: object(1), offset: u64::MAX, length: 2 }]),
         batch(vec![Op::Write { object: object(1), offset: 0, data: vec![1; 300 << 10].into() }]),
         write(1, limits::OBJECT_BYTES_MAX, "x", Stability::Stable),

@@ -115,6 +115,11 @@ impl Simulation {
         self.0.network.disturb(self.0.random.borrow_mut().u64(..), Some(self.0.now.get() + delay));
     }
 
+    /// How many sends have begun, anywhere.
+    pub fn sends(&self) -> u64 {
+        self.0.network.sends.count.get()
+    }
+
     /// Waits until `count` more sends have begun, anywhere. The last has not arrived by then.
     pub async fn after_sends(&self, count: u64) {
         let sends = &self.0.network.sends;
