@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use clap::builder::RangedI64ValueParser;
 use clap::{ArgGroup, Args, Parser, Subcommand};
+use plait_client::MergeStyle;
 use plait_cluster::ClusterMap;
 
 use crate::cache_settings::{self, CacheSettings};
@@ -15,6 +16,7 @@ use crate::node_settings::NodeSettings;
 use crate::roles::Role;
 use crate::size::Size;
 use crate::token::{self, Credential};
+use crate::trees::args::{self as trees, BranchChoice, TreeChoice};
 
 /// A distributed POSIX file system on raw disks.
 #[derive(Parser)]
@@ -41,7 +43,7 @@ pub(crate) enum Command {
     /// Sync, unmount and stop the cluster
     #[command(after_help = "Example: plait --cluster /srv/plait down")]
     Down,
-    /// Mount the running cluster at a further place
+    /// Mount the running cluster, a branch or a snapshot at a further place
     #[command(after_help = "Example: plait mount /mnt/second --detach")]
     Mount(Mount),
     /// Make a mount's changes durable, and unmount it
@@ -62,19 +64,38 @@ pub(crate) enum Command {
     /// Make, list and revoke tokens, which give limited access to the files
     #[command(subcommand, after_help = "Example: plait token create --path /photos --read-only")]
     Token(token::Command),
+    /// Create, list, compare, restore and delete snapshots of the whole tree
+    #[command(subcommand, after_help = "Example: plait snapshot create before-upgrade")]
+    Snapshot(trees::SnapshotCommand),
+    /// Create, list, compare, merge and drop branches, which are writable forks of the whole tree
+    #[command(subcommand, after_help = "Example: plait branch create trial")]
+    Branch(trees::BranchCommand),
+    /// List what merges have left for a person to look at, or settle it
+    #[command(after_help = "Example: plait conflicts --json")]
+    Conflicts(trees::Conflicts),
     /// Copy local files into the cluster, with no mount
     #[command(after_help = "Example: plait put -r photos /")]
-    Put(Copy),
+    Put {
+        #[command(flatten)]
+        copy: Copy,
+        #[command(flatten)]
+        tree: BranchChoice,
+    },
     /// Copy files out of the cluster, with no mount
     #[command(after_help = "Example: plait get -r /photos restored")]
-    Get(Copy),
+    Get {
+        #[command(flatten)]
+        copy: Copy,
+        #[command(flatten)]
+        tree: TreeChoice,
+    },
     /// List a directory of the cluster, with no mount
     #[command(after_help = "Example: plait ls -l /photos")]
     Ls(Ls),
     /// Move a file, or a directory and all below it, to another partition while it is in use
     #[command(after_help = "Example: plait migrate /photos --to 2")]
     Migrate(Migrate),
-    /// Check the running cluster's invariants
+    /// Check the invariants of the running cluster's live tree, branches and snapshots
     #[command(after_help = "Example: plait fsck")]
     Fsck {
         /// Print one JSON object
@@ -138,6 +159,9 @@ pub(crate) struct Up {
     /// How many namespace servers a new cluster has, from 1 to 64 [default: 1]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=ClusterMap::PARTITIONS_MAX as i64))]
     pub partitions: Option<u8>,
+    /// How the merges of a new cluster resolve conflicts [default: follow]
+    #[arg(long, value_name = "STYLE", value_parser = trees::styles())]
+    pub merge_style: Option<MergeStyle>,
     /// Erase the devices of a new cluster even if they hold something
     #[arg(long, requires = "devices")]
     pub force: bool,
@@ -284,6 +308,8 @@ pub(crate) struct Mount {
     #[arg(long, value_name = "SIZE", value_parser = cache_settings::parse)]
     pub cache: Option<Size>,
     #[command(flatten)]
+    pub tree: TreeChoice,
+    #[command(flatten)]
     pub credential: Credential,
     /// Return once the mount is usable, and leave it running
     #[arg(long)]
@@ -383,6 +409,8 @@ pub(crate) struct Ls {
     /// Print one JSON array
     #[arg(long)]
     pub json: bool,
+    #[command(flatten)]
+    pub tree: TreeChoice,
     #[command(flatten)]
     pub credential: Credential,
 }

@@ -19,7 +19,6 @@ const PAGE_ENTRIES: u32 = 256;
 
 #[derive(Serialize)]
 struct Item {
-    /// With U+FFFD for bytes that are not UTF-8, and then `name_hex` has them all.
     name: String,
     #[serde(skip_serializing_if = "Option::is_none")]
     name_hex: Option<String>,
@@ -59,12 +58,13 @@ pub(crate) async fn entries(
 }
 
 pub(crate) fn run(home: &Home, options: &Ls) -> anyhow::Result<()> {
-    let mut out = BufWriter::new(std::io::stdout().lock());
+    let (mut out, tree) = (BufWriter::new(std::io::stdout().lock()), options.tree.name());
     if options.json {
-        let items = online::with_client_by(home, &options.credential, async |client| {
-            items(client, options).await
-        })?;
-        writeln!(out, "{}", serde_json::to_string_pretty(&items)?)?;
+        let items =
+            online::with_client_by(home, &options.credential, tree.as_ref(), async |client| {
+                items(client, options).await
+            })?;
+        writeln!(out, "{}", crate::terminal::json(&items)?)?;
         return Ok(out.flush()?);
     }
     let show = |path: &[u8], attributes: &Attributes| {
@@ -81,7 +81,7 @@ pub(crate) fn run(home: &Home, options: &Ls) -> anyhow::Result<()> {
         }
         writeln!(out, "{}", Printable(path))
     };
-    online::with_client_by(home, &options.credential, async |client| {
+    online::with_client_by(home, &options.credential, tree.as_ref(), async |client| {
         walk(client, options, show).await
     })?;
     Ok(out.flush()?)
@@ -143,9 +143,10 @@ async fn walk(
 }
 
 fn item(path: &[u8], attributes: &Attributes, partition: PartitionId) -> Item {
+    let (name, name_hex) = text_of(path);
     Item {
-        name: String::from_utf8_lossy(path).into_owned(),
-        name_hex: std::str::from_utf8(path).is_err().then(|| hex::encode(path)),
+        name,
+        name_hex,
         kind: kind_words(attributes.kind).1,
         inode: attributes.id.0,
         partition: partition.0,
@@ -158,7 +159,12 @@ fn item(path: &[u8], attributes: &Attributes, partition: PartitionId) -> Item {
     }
 }
 
-fn kind_words(kind: Kind) -> (char, &'static str) {
+/// A path for JSON: with U+FFFD for bytes that are not UTF-8, and then also all of it in hex.
+pub(crate) fn text_of(path: &[u8]) -> (String, Option<String>) {
+    (String::from_utf8_lossy(path).into(), str::from_utf8(path).is_err().then(|| hex::encode(path)))
+}
+
+pub(crate) fn kind_words(kind: Kind) -> (char, &'static str) {
     match kind {
         Kind::File => ('-', "file"),
         Kind::Directory => ('d', "directory"),
@@ -171,7 +177,7 @@ fn kind_words(kind: Kind) -> (char, &'static str) {
 }
 
 /// RFC 3339, or `@seconds` for a year that has no such form.
-fn time(time: Timestamp) -> String {
+pub(crate) fn time(time: Timestamp) -> String {
     jiff::Timestamp::new(time.seconds, time.nanos.cast_signed())
         .map_or_else(|_| format!("@{}", time.seconds), |time| time.to_string())
 }

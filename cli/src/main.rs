@@ -4,6 +4,7 @@
 
 mod admin;
 mod args;
+mod armor;
 mod bench;
 mod cache_settings;
 mod copy;
@@ -36,6 +37,7 @@ mod status;
 mod supervisor;
 mod terminal;
 mod token;
+mod trees;
 mod up;
 
 use std::io::{self, Write};
@@ -78,8 +80,11 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
             | Command::Set(_)
             | Command::Host(_)
             | Command::Token(_)
-            | Command::Put(_)
-            | Command::Get(_)
+            | Command::Snapshot(_)
+            | Command::Branch(_)
+            | Command::Conflicts(_)
+            | Command::Put { .. }
+            | Command::Get { .. }
             | Command::Ls(_)
             | Command::Migrate(_)
             | Command::Fsck { .. }
@@ -95,8 +100,11 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Set(options) => admin::set(&home, &options),
         Command::Host(command) => hosts::run(&home, &command),
         Command::Token(command) => token::run(&home, &command),
-        Command::Put(copy) => copy::put(&home, &copy),
-        Command::Get(copy) => copy::get(&home, &copy),
+        Command::Snapshot(command) => trees::snapshot::run(&home, command),
+        Command::Branch(command) => trees::branch::run(&home, command),
+        Command::Conflicts(options) => trees::conflicts::run(&home, options),
+        Command::Put { copy, tree } => copy::put(&home, &copy, tree.name().as_ref()),
+        Command::Get { copy, tree } => copy::get(&home, &copy, tree.name().as_ref()),
         Command::Ls(options) => ls::run(&home, &options),
         Command::Migrate(options) => migrate::run(&home, &options),
         Command::Fsck { json } => fsck::run(&home, json),

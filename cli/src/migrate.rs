@@ -1,9 +1,8 @@
 //! `plait migrate`.
 
 use std::io::Write;
-use std::path::{Component, Path, PathBuf};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow};
 use futures_util::stream::{self, StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
 use plait_client::{Client, Cookie, FsError, InodeId, Kind, Printable};
@@ -11,8 +10,8 @@ use plait_cluster::ClusterMap;
 use plait_model::PartitionId;
 
 use crate::args::Migrate;
-use crate::home::{self, Home};
-use crate::mounts::registry;
+use crate::home::Home;
+use crate::mounts::paths::Whereabouts;
 use crate::{online, terminal};
 
 const IN_FLIGHT: usize = 16;
@@ -20,7 +19,7 @@ const PAGE_ENTRIES: u32 = 256;
 
 pub(crate) fn run(home: &Home, options: &Migrate) -> anyhow::Result<()> {
     let to = partition(&online::cluster(home)?.map, options.to)?;
-    let path = path_in_cluster(home, &options.path)?;
+    let path = Whereabouts::in_main(home, &options.path)?.path;
     let (moved, found) = online::with_client(home, async |client| {
         let top = online::resolve(client, &path).await;
         let top = top.with_context(|| format!("cannot migrate {path:?}"))?;
@@ -44,28 +43,6 @@ fn partition(map: &ClusterMap, number: u64) -> anyhow::Result<PartitionId> {
             last => anyhow!("there is no partition {number}; choose one from 0 to {last}"),
         }
     })
-}
-
-/// Translates a path that leads into one of the cluster's mounts. Any other is the cluster's own.
-fn path_in_cluster(home: &Home, path: &Path) -> anyhow::Result<PathBuf> {
-    let mut mounts = registry::list(home)?;
-    mounts.retain(registry::Record::is_mounted);
-    // A link at the end is itself what moves, unless it lies outside and leads in.
-    let link_kept = std::path::absolute(path).ok().and_then(|absolute| {
-        Some(home::canonical(absolute.parent()?).ok()?.join(absolute.file_name()?))
-    });
-    for on_host in link_kept.into_iter().chain(home::canonical(path).ok()) {
-        if let Some(within) = mounts.iter().find_map(|mount| on_host.strip_prefix(&mount.path).ok())
-        {
-            return Ok(Path::new("/").join(within));
-        }
-    }
-    // Or `.` in the wrong folder would move everything.
-    ensure!(
-        !matches!(path.components().next(), Some(Component::CurDir | Component::ParentDir)),
-        "{path:?} is in no mount of this cluster; give a path from the cluster's root, starting with /"
-    );
-    Ok(path.into())
 }
 
 struct Migration<'a> {

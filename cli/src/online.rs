@@ -4,16 +4,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{anyhow, bail};
 use futures_lite::future::or;
-use plait_client::{Attributes, Client, Cluster, FsError};
+use plait_client::{Attributes, Client, Cluster, Denial, FsError, Options, TreeError, TreeName};
 use plait_model::{Answer, PartitionId, Refusal, Reply, Request, Usage};
 use plait_netproto::{Link, LinkError, Patience};
 use plait_runtime::{Bell, Host, Placement, Ring};
 
 use crate::home::Home;
 use crate::token::Credential;
-use crate::{lock, terminal};
+use crate::{lock, terminal, trees};
 
 /// The cluster, which has to be up.
 pub(crate) fn cluster(home: &Home) -> anyhow::Result<Cluster> {
@@ -24,44 +24,75 @@ pub(crate) fn cluster(home: &Home) -> anyhow::Result<Cluster> {
     Ok(cluster)
 }
 
+/// A command's connection to the cluster.
+pub(crate) struct Session<'a> {
+    pub host: &'a Host,
+    pub ring: &'a Ring,
+    pub cluster: &'a Cluster,
+    pub client: &'a Client,
+}
+
 /// Runs `work` in a session of its own, which ends in good order even after Ctrl-C.
 pub(crate) fn with_client<T>(
     home: &Home,
     work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
-    with_client_by(home, &Credential::default(), work)
+    with_client_by(home, &Credential::default(), None, work)
 }
 
-/// As [`with_client`], by a token if one was given.
+/// As [`with_client`], by a token or in a tree if one was given.
 pub(crate) fn with_client_by<T>(
     home: &Home,
     credential: &Credential,
+    tree: Option<&TreeName>,
     work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
-    with_client_then(home, credential, async |client, _| work(client).await, async |_| ())
+    with_session(home, credential, tree, async |session| work(session.client).await, async |_| ())
 }
 
 /// As [`with_client_by`], with something to do after `work` however that ended.
-pub(crate) fn with_client_then<T>(
+pub(crate) fn with_session<T>(
     home: &Home,
     credential: &Credential,
-    work: impl AsyncFnOnce(&Client, &Ring) -> anyhow::Result<T>,
-    tidy: impl AsyncFnOnce(&Client),
+    tree: Option<&TreeName>,
+    work: impl AsyncFnOnce(&Session<'_>) -> anyhow::Result<T>,
+    tidy: impl AsyncFnOnce(&Session<'_>),
 ) -> anyhow::Result<T> {
     let cluster = credential.enter()?.map_or_else(|| cluster(home), Ok)?;
     let stop = terminal::stop_bell()?;
     plait_runtime::run(Placement::Anywhere, async |host, ring| {
-        let connect = async {
-            Client::connect(&host, &cluster)
-                .await
-                .context("cannot reach the cluster; see `plait status`")
-        };
+        let connect = async { connect(&host, &cluster, tree).await.map_err(unreached) };
         let client = until_stopped(&ring, &stop, connect).await?;
-        let outcome = until_stopped(&ring, &stop, work(&client, &ring)).await;
-        tidy(&client).await;
+        let session = Session { host: &host, ring: &ring, cluster: &cluster, client: &client };
+        let outcome = until_stopped(&ring, &stop, work(&session)).await;
+        tidy(&session).await;
         say_goodbye(&host, client).await;
         outcome
     })?
+}
+
+/// To a snapshot or a branch, or for `None` to main.
+pub(crate) async fn connect(
+    host: &Host,
+    cluster: &Cluster,
+    tree: Option<&TreeName>,
+) -> Result<Client, FsError> {
+    let mut options = Options::default();
+    options.tree = tree.cloned();
+    Client::connect_with(host, cluster, &options).await
+}
+
+/// Words a failure to connect.
+pub(crate) fn unreached(error: FsError) -> anyhow::Error {
+    match has_ended(&error) {
+        true => trees::explain(error),
+        false => anyhow!(error).context("cannot reach the cluster; see `plait status`"),
+    }
+}
+
+/// Whether a call has failed because its snapshot or branch is not there, or no longer.
+pub(crate) fn has_ended(error: &FsError) -> bool {
+    matches!(error, FsError::Tree(TreeError::Unknown(_)) | FsError::Denied(Denial::Gone))
 }
 
 /// Looks up a path that the user gave.

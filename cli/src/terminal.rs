@@ -55,3 +55,22 @@ fn bell_of(signals: &[i32]) -> io::Result<Bell> {
     }
     Ok(bell)
 }
+
+/// JSON in which nothing that a terminal would act on is left as it is.
+pub(crate) fn json(value: &impl serde::Serialize) -> serde_json::Result<String> {
+    let escape = |character: char| {
+        let own = character.to_string();
+        let is_safe = character < '\x7f' || Printable(own.as_bytes()).to_string() == own;
+        if is_safe { own } else { format!("\\u{:04x}", u32::from(character)) }
+    };
+    Ok(serde_json::to_string_pretty(value)?.chars().map(escape).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn json_cannot_drive_a_terminal() {
+        let json = super::json(&"é\x1b\x7f\u{9b}\u{202e}").unwrap();
+        assert_eq!(json, r#""é\u001b\u007f\u009b\u202e""#);
+    }
+}

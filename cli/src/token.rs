@@ -6,23 +6,22 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use clap::{Args, Subcommand};
 use futures_util::future::try_join_all;
 use plait_client::{Cluster, InodeId, Kind};
 use plait_cluster::{Amendment, Entrance, TokenEntry};
 use plait_model::{PartitionId, Printable, Refusal, Reply, Request};
 use plait_netproto::{Expiry, Key, Link, Pass, Patience, TokenId};
-use plait_runtime::{Checksum, Placement};
+use plait_runtime::Placement;
 use serde::Serialize;
 
 use crate::admin::{self, Admin};
+use crate::armor::Armor;
 use crate::home::Home;
 use crate::online;
 
-const PREFIX: &str = "plait-token-1.";
-const REMEDY: &str = "copy the whole line that `plait token create` prints";
+const ARMOR: Armor =
+    Armor { prefix: "plait-token-1.", purpose: "files", maker: "plait token create" };
 const LIFETIME_MAX: Duration = Duration::from_hours(24 * 36_500);
 /// Enough for a partition to move to another host, or to give up on a dead node.
 const ENFORCE_TIME: Duration = Duration::from_secs(30);
@@ -71,7 +70,8 @@ pub(crate) struct Credential {
 impl Credential {
     /// The cluster as the token shows it, if one was given.
     pub(crate) fn enter(&self) -> anyhow::Result<Option<Cluster>> {
-        let Some(entrance) = self.token.as_deref().map(parse).transpose()? else { return Ok(None) };
+        let Some(text) = &self.token else { return Ok(None) };
+        let entrance: Entrance = ARMOR.open(text)?;
         let enter = async |host, _| entrance.enter(&host).await;
         let cluster = plait_runtime::run(Placement::Anywhere, enter)?;
         cluster.map(Some).context("cannot reach the cluster with this token")
@@ -87,26 +87,6 @@ fn lifetime(text: &str) -> Result<Duration, &'static str> {
     lifetime
         .filter(|&lifetime| lifetime <= LIFETIME_MAX)
         .ok_or("give a whole number and s, m, h or d, from 1s to 36500d")
-}
-
-fn text_of(entrance: &Entrance) -> String {
-    let body = plait_model::encode(entrance);
-    let checked = [&body[..], &Checksum::of(&body).0.to_le_bytes()].concat();
-    format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(checked))
-}
-
-/// Spaces and line breaks, as from a mail or a terminal, are left out.
-fn parse(text: &str) -> anyhow::Result<Entrance> {
-    let text: String = text.split_whitespace().collect();
-    let encoded = text.strip_prefix(PREFIX);
-    let encoded = encoded.with_context(|| format!("that is no token for files; {REMEDY}"))?;
-    let open = || {
-        let checked = URL_SAFE_NO_PAD.decode(encoded).ok()?;
-        let (body, checksum) = checked.split_last_chunk()?;
-        (Checksum::of(body).0 == u32::from_le_bytes(*checksum)).then_some(())?;
-        plait_model::decode(body).ok()
-    };
-    open().with_context(|| format!("the token is wrong: it is damaged or cut short; {REMEDY}"))
 }
 
 pub(crate) fn run(home: &Home, command: &Command) -> anyhow::Result<()> {
@@ -139,7 +119,7 @@ fn create(home: &Home, options: &Create) -> anyhow::Result<()> {
         let (expires, issued) = (expires.unwrap_or(Expiry::NEVER), admin.atlas.epoch());
         Ok(Entrance::new(&admin.map(), key.issue(Pass { token: id, expires, issued })))
     })?;
-    Ok(writeln!(io::stdout(), "{}", text_of(&entrance))?)
+    Ok(writeln!(io::stdout(), "{}", ARMOR.wrap(&entrance))?)
 }
 
 fn directory(home: &Home, path: &Path) -> anyhow::Result<InodeId> {
@@ -175,7 +155,7 @@ fn list(tokens: &[TokenEntry], json: bool) -> anyhow::Result<()> {
     });
     let mut output = io::stdout().lock();
     if json {
-        let text = serde_json::to_string_pretty(&rows.collect::<Vec<_>>())?;
+        let text = crate::terminal::json(&rows.collect::<Vec<_>>())?;
         return Ok(writeln!(output, "{text}")?);
     }
     writeln!(output, "{:16}  {:10}  {:20}  PATH", "ID", "ACCESS", "EXPIRES")?;
@@ -191,7 +171,9 @@ fn list(tokens: &[TokenEntry], json: bool) -> anyhow::Result<()> {
 fn revoke(home: &Home, text: &str) -> anyhow::Result<()> {
     let id = match u64::from_str_radix(text.trim(), 16) {
         Ok(id) => TokenId(id),
-        Err(_) if text.trim().starts_with(PREFIX) => parse(text)?.token.pass.token,
+        Err(_) if text.trim().starts_with(ARMOR.prefix) => {
+            ARMOR.open::<Entrance>(text)?.token.pass.token
+        }
         Err(_) => bail!("that is no token's ID; `plait token list` shows them"),
     };
     let key = online::cluster(home)?.key;

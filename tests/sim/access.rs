@@ -6,8 +6,8 @@ use bytes::Bytes;
 use plait_client::{Client, Cluster, Denial, FsError, InodeId, NewKind, PartitionId, RenameMode};
 use plait_cluster::{Amendment, Atlas, Entrance, Groups, TokenEntry};
 use plait_model::{
-    Answer, Attach, Change, Deferred, Edit, Era, HEAD_BYTES, Level, Profile, Refusal, Reply,
-    Request, STRIPE_BYTES, Sequence, StripeIndex, Ticket, Timestamp, View, Work, keys,
+    Answer, Attach, Birth, Change, Deferred, Edit, Era, HEAD_BYTES, Level, Order, Profile, Refusal,
+    Reply, Request, STRIPE_BYTES, Sequence, StripeIndex, Ticket, Timestamp, Work, keys,
 };
 use plait_netproto::node::{
     self, Batch, Call, CallError, Epoch, Generation, Group, GroupId, NodeError, ObjectId, Op,
@@ -15,6 +15,7 @@ use plait_netproto::node::{
 };
 use plait_netproto::{Expiry, Link, Pass, Patience, Right, TokenId, Warrant};
 
+use crate::trees::snapshot;
 use crate::world::{
     Shape, World, caching, contents, directory_on, in_root, new_file, node, place, problems, seeds,
 };
@@ -79,7 +80,7 @@ async fn revoke(world: &World, cluster: &Cluster) {
 }
 
 fn object(inode: InodeId, stripe: Option<u64>) -> ObjectId {
-    keys::object(inode, stripe.map(StripeIndex), View::MAIN)
+    keys::object(inode, stripe.map(StripeIndex), Birth::FIRST)
 }
 
 fn change(change: Change) -> Request {
@@ -540,5 +541,34 @@ fn a_token_ends_when_it_expires_and_frees_what_it_held() {
         assert_eq!(entrance.enter(&world.host).await.map(drop), denied(Denial::Expired));
         let read = contents(&tree.owner, place(tree.sub, "open"));
         assert!(world.host.within(Duration::from_secs(1), read).await.unwrap() == [4; FILE_BYTES]);
+    });
+}
+
+#[test]
+fn a_token_can_neither_change_a_snapshot_nor_reach_one() {
+    run(1, async |world| {
+        let tree = Tree::plant(world).await;
+        let cluster = limited(world, tree.inside, Right::Write).await;
+        let raw = Raw::new(world, &cluster, 2).await;
+        let warrant = raw.warrant_to_write(tree.mine).await;
+        // It says that it has stopped writing, and keeps its warrant.
+        raw.call(Request::Hushed).await.unwrap();
+        let made = tree.owner.create_tree(snapshot("s"), None).await.unwrap();
+        assert!(!raw.can_use(&warrant).await);
+        assert_eq!(raw.warrant(warrant.terms.object, Right::Write).await, Err(FsError::Invalid));
+
+        let profile = Profile { tree: made.id, ..Profile::default() };
+        let attach = Request::Attach(Attach { profile, era: None, leases: vec![], locks: vec![] });
+        for request in [attach, Request::Trees, Request::Order(1, Order::End(snapshot("s")))] {
+            assert_eq!(raw.call(request).await, denied(Denial::NeedsKey));
+        }
+        raw.call(Request::Detach).await.unwrap();
+
+        let client = Client::connect(&world.host, &cluster).await.unwrap();
+        let file = client.open(tree.mine).await.unwrap();
+        file.write_at(0, vec![3; FILE_BYTES].into()).await.unwrap();
+        assert!(file.read_at(0, FILE_BYTES).await.unwrap() == vec![3; FILE_BYTES]);
+        let view = world.client_of(&snapshot("s")).await;
+        assert!(contents(&view, place(tree.sub, "mine")).await == [1; FILE_BYTES]);
     });
 }

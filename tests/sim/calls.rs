@@ -148,6 +148,7 @@ pub(crate) struct Driver<'a> {
     favourite: usize,
     /// The clients that know of each inode, its maker first.
     knowers: BTreeMap<InodeId, Vec<usize>>,
+    migrates: bool,
 }
 
 impl<'a> Driver<'a> {
@@ -159,7 +160,22 @@ impl<'a> Driver<'a> {
             states: vec![Model::new()],
             favourite: 0,
             knowers: BTreeMap::new(),
+            migrates: true,
         }
+    }
+
+    /// One that goes on from this one's state, in a snapshot or a branch of it.
+    pub(crate) fn fork(&self, clients: Vec<Client>, seed: u64) -> Self {
+        Self {
+            states: self.states.clone(),
+            migrates: false,
+            ..Self::new(self.world, clients, seed)
+        }
+    }
+
+    /// For when main has been made what another's tree is.
+    pub(crate) fn adopt(&mut self, other: &Self) {
+        (self.states, self.knowers) = (other.states.clone(), BTreeMap::new());
     }
 
     pub(crate) async fn step(&mut self) {
@@ -267,7 +283,7 @@ impl<'a> Driver<'a> {
             (31, ..) => Call::SetXattr(any, random.u8(..)),
             (32, ..) => Call::Xattr(any),
             (33..35, ..) => Call::List(other.parent),
-            (35..37, ..) => Call::Migrate(
+            (35..37, ..) if self.migrates => Call::Migrate(
                 any,
                 PartitionId(random.u8(..self.world.cluster.map.partitions.len() as u8)),
             ),

@@ -7,8 +7,9 @@ use std::collections::BTreeSet;
 
 use futures_lite::future::or;
 use plait_client::{Client, Cookie, InodeId, Kind, PartitionId, RenameMode};
-use plait_model::keys::{self, Table};
-use plait_model::{Bucket, View, decode};
+use plait_model::keys::Table;
+
+use plait_model::{Bucket, decode};
 
 use crate::calls::Call;
 use crate::world::{World, contents, directory_on, in_root, new_file, place, problems};
@@ -71,13 +72,15 @@ async fn describe(client: &Client) -> BTreeSet<(String, u32, Vec<u8>)> {
 type Moment = (bool, usize, usize);
 
 async fn moment(world: &World, tree: &Tree) -> Moment {
-    let (named, home) = (world.home(1), world.home(2));
-    let has_errand =
-        named.intentions(None, 100).await.unwrap().iter().any(|found| found.id.0 >> 64 == 2);
-    let pointers =
-        home.back_pointers(keys::object(tree.f, None, View::MAIN), None, 10).await.unwrap();
-    let (from, to) = Table::Entries.of(tree.directories[0], 0);
-    let buckets = named.scan(from, to, 10).await.unwrap();
+    let has_errand = world
+        .home(1)
+        .intentions(None, 100)
+        .await
+        .unwrap()
+        .iter()
+        .any(|found| found.id.0 >> 64 == 2);
+    let pointers = world.shelf(2).scan(Table::Names.of(tree.f, 0), 10).await.unwrap();
+    let buckets = world.shelf(1).scan(Table::Entries.of(tree.directories[0], 0), 10).await.unwrap();
     (
         has_errand,
         pointers.len(),

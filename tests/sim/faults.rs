@@ -13,7 +13,7 @@ use crate::machines::serve;
 use crate::world::{World, caching, in_root, node, problems, seeds};
 
 /// Counts in `repeats` the changes that reached a server twice.
-async fn wreak_havoc(world: &World, steps: &Cell<u32>, repeats: &Cell<u64>) {
+pub(crate) async fn wreak_havoc(world: &World, steps: &Cell<u32>, repeats: &Cell<u64>) {
     let (host, partitions) = (&world.host, world.cluster.map.partitions.len() as u64);
     loop {
         // Some calls get through between two blows, or no lease could be kept up.

@@ -4,10 +4,11 @@ use bytes::Bytes;
 use plait_client::{InodeId, NewKind, PartitionId, XattrMode};
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Body, Bucket, Entry, HashKey, Hold, Inode, Kind, Stored, StripeIndex, TransactionId, Transit,
-    View, decode, encode,
+    Birth, Body, Bucket, Entry, HashKey, Hold, Inode, Kind, Mark, Place, Pointer, Stored,
+    StripeIndex, TransactionId, Transit, TreeId, decode, encode,
 };
-use plait_netproto::node::{BackPointer, Batch, Op};
+use plait_netproto::node::{Batch, Generation, Op};
+use plait_versions::history;
 
 use crate::world::{OWNER, World, directory_on, in_root, new_file, node, place, problems};
 
@@ -26,7 +27,7 @@ struct Tree<'a> {
 }
 
 fn key_of(id: InodeId) -> Bytes {
-    keys::inode(id, View::MAIN)
+    keys::inode(id)
 }
 
 impl Tree<'_> {
@@ -39,13 +40,17 @@ impl Tree<'_> {
     }
 
     async fn put(&self, partition: u8, key: Bytes, record: &impl serde::Serialize) {
-        self.apply(partition, Op::Put { key, value: encode(record) }).await;
+        let value = match Table::holding(&key) {
+            Some(_) => history::stamp(Birth::FIRST.generation, &encode(record)),
+            None => encode(record),
+        };
+        self.apply(partition, Op::Put { key, value }).await;
     }
 
     async fn edit(&self, id: InodeId, change: impl FnOnce(&mut Inode)) {
         let partition = id.birthplace().0;
         let mut stored =
-            decode(&self.world.home(partition).get(key_of(id)).await.unwrap().unwrap()).unwrap();
+            decode(&self.world.shelf(partition).get(key_of(id)).await.unwrap().unwrap()).unwrap();
         let Stored::Here { inode, .. } = &mut stored else { panic!() };
         change(inode);
         self.put(partition, key_of(id), &stored).await;
@@ -58,26 +63,28 @@ impl Tree<'_> {
     }
 
     async fn remove_back_pointer(&self, id: InodeId) {
-        let (partition, owner) = (id.birthplace().0, keys::object(id, None, View::MAIN));
-        let pointer =
-            self.world.home(partition).back_pointers(owner, None, 1).await.unwrap().remove(0);
-        self.apply(partition, Op::RemoveBackPointer { owner, pointer }).await;
+        self.delete_first(Table::Names, id).await;
+    }
+
+    async fn add_back_pointer(&self, id: InodeId, place: Place) {
+        let pointer = Pointer { place, mark: Mark::default(), shifts: 0 };
+        self.put(id.birthplace().0, keys::pointer(id, NOBODY), &pointer).await;
     }
 
     fn entry_key(&self, parent: InodeId, name: &str) -> Bytes {
         let bucket =
             HashKey(self.world.cluster.map.id.into_bytes()).bucket_of(&place(parent, name).name);
-        Table::Entries.key(parent, bucket.0, View::MAIN)
+        Table::Entries.key(parent, bucket.0)
     }
 
     /// Gives a directory a name with a back-pointer, stored where `key_name` would be.
     async fn name(&self, parent: InodeId, key_name: &str, id: InodeId) {
         let (mut bucket, name) = (Bucket::default(), place(parent, "x").name);
         let entry = Entry { name, inode: id, kind: Kind::Directory, transaction: NOBODY };
-        let (owner, pointer) = (keys::object(id, None, View::MAIN), entry.back_pointer(parent));
+
         bucket.insert(entry).unwrap();
         self.put(parent.birthplace().0, self.entry_key(parent, key_name), &bucket).await;
-        self.apply(id.birthplace().0, Op::AddBackPointer { owner, pointer }).await;
+        self.add_back_pointer(id, place(parent, "x")).await;
     }
 }
 
@@ -141,12 +148,7 @@ fn damage_to_names_is_found() {
         tree.edit(tree.inner, |inode| inode.moved_to(InodeId::ROOT, inode.changed)).await
     });
     check("has no such entry", async |tree| {
-        let pointer = BackPointer { parent: tree.outer.0, transaction: 0, name: "ghost".into() };
-        tree.apply(
-            0,
-            Op::AddBackPointer { owner: keys::object(tree.file, None, View::MAIN), pointer },
-        )
-        .await;
+        tree.add_back_pointer(tree.file, place(tree.outer, "ghost")).await
     });
     check("is a directory with 2 names", async |tree| {
         tree.edit(tree.inner, |inode| inode.names = 2).await
@@ -192,10 +194,10 @@ fn a_cycle_across_partitions_is_found_though_all_its_links_are_sound() {
 fn what_an_errand_has_left_behind_is_found() {
     let hold = Hold { errand: NOBODY, hides: true };
     check("held for no errand", async |tree| {
-        tree.put(1, Table::Holds.key(tree.outer, 5, View::MAIN), &hold).await
+        tree.put(1, Table::Holds.key(tree.outer, 5), &hold).await
     });
     check("counts 0 held names", async |tree| {
-        tree.put(1, Table::Holds.key(tree.outer, 5, View::MAIN), &hold).await
+        tree.put(1, Table::Holds.key(tree.outer, 5), &hold).await
     });
     check("right to move directories", async |tree| tree.put(0, keys::MOVER, &NOBODY).await);
     check("no errand is moving it", async |tree| {
@@ -216,7 +218,7 @@ fn what_an_errand_has_left_behind_is_found() {
 #[test]
 fn damage_to_contents_is_found() {
     let stray = |id, stripe| Op::Write {
-        object: keys::object(id, stripe, View::MAIN),
+        object: keys::object(id, stripe, Birth::FIRST),
         offset: 0,
         data: "x".into(),
     };
@@ -227,11 +229,12 @@ fn damage_to_contents_is_found() {
     });
     check("belongs to no file", async |tree| tree.delete_first(Table::Stripes, tree.file).await);
     check("lost the object with its first bytes", async |tree| {
-        tree.apply(0, Op::Remove { object: keys::object(tree.file, None, View::MAIN) }).await;
+        tree.apply(0, Op::Remove { object: keys::object(tree.file, None, Birth::FIRST) }).await;
     });
     check("lost the object of its stripe 0", async |tree| {
-        let ops =
-            vec![Op::Remove { object: keys::object(tree.file, Some(StripeIndex(0)), View::MAIN) }];
+        let ops = vec![Op::Remove {
+            object: keys::object(tree.file, Some(StripeIndex(0)), Birth::FIRST),
+        }];
         for (id, _) in tree.world.map().numbered_groups() {
             tree.world
                 .groups()
@@ -252,8 +255,18 @@ fn damage_to_contents_is_found() {
         tree.delete_first(Table::Extras, tree.file).await
     });
     check("no use for a record of attributes", async |tree| {
-        tree.put(0, Table::Extras.key(tree.inner, 0, View::MAIN), &0).await
+        tree.put(0, Table::Extras.key(tree.inner, 0), &0).await
     });
     check("without its target", async |tree| tree.edit(tree.link, |inode| inode.size = 1).await);
     check("cannot be decoded", async |tree| tree.put(0, key_of(tree.file), &"junk").await);
+}
+
+#[test]
+fn what_no_tree_needs_is_found() {
+    check("of a tree that is gone", async |tree| {
+        tree.put(1, keys::in_tree(TreeId(7), &key_of(tree.outer)), &0).await
+    });
+    check("that no snapshot or branch has", async |tree| {
+        tree.put(1, history::ended(&key_of(tree.outer), Generation(2)), &Generation(1)).await
+    });
 }

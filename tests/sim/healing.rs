@@ -8,6 +8,7 @@ use plait_model::HEAD_BYTES;
 
 use crate::mirrors::{MIB, pattern, store};
 use crate::operator::is_in_sync;
+use crate::trees::snapshot;
 use crate::world::{Shape, World, caching, contents, in_root, new_file, problems};
 
 #[test]
@@ -227,4 +228,31 @@ fn throughput_on_disks_of_fixed_speed_grows_with_the_nodes() {
         eprintln!("{nodes} nodes: {rates:.0?} against {one:.0?}, {linearity:.2?} of linear");
         assert!(linearity.iter().all(|&share| share >= 0.8));
     }
+}
+
+#[test]
+fn healed_snapshots_share_their_blocks() {
+    World::run_with(1, Shape { nodes: 2, ..Shape::MIRRORED }, async |world| {
+        let (client, mut expected, mut kept) =
+            (world.client().await, pattern(1, 4 * MIB), Vec::new());
+        let file = client.open(store(&client, "f", &expected).await).await.unwrap();
+        for number in 0..10 {
+            kept.push((
+                world.make_tree(&client, snapshot(&format!("s{number}"))).await,
+                expected.clone(),
+            ));
+            for offset in [number * 4096, MIB + number * 4096] {
+                expected[offset..][..4096].fill(0xff);
+                file.write_at(offset as u64, vec![0xff; 4096].into()).await.unwrap();
+            }
+        }
+        world.node(1).kill();
+        world.replace_disk(1, false).await.unwrap();
+        world.healed().await;
+        assert!(world.healed_bytes().await < 4 * MIB as u64 + 200_000);
+        world.node(0).kill();
+        for (view, expected) in kept {
+            assert!(contents(&view, in_root("f")).await == expected);
+        }
+    });
 }

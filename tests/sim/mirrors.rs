@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures_lite::future::{or, zip};
 use plait_client::{AttributeChanges, Client, FsError, InodeId, NewKind, PartitionId};
 use plait_cluster::{ClusterMap, Health, scrub_step};
-use plait_model::{HEAD_BYTES, STRIPE_BYTES, StripeIndex, View, keys};
+use plait_model::{Birth, HEAD_BYTES, STRIPE_BYTES, StripeIndex, keys};
 use plait_netproto::node::{Batch, Group, GroupId, ObjectId, Op, Stability};
 
 use crate::operator::is_in_sync;
@@ -30,7 +30,7 @@ pub(crate) async fn store(client: &Client, name: &str, data: &[u8]) -> InodeId {
 
 /// The group of a file's first stripe, and that stripe's object.
 fn first_stripe(map: &ClusterMap, file: InodeId) -> (GroupId, ObjectId) {
-    (map.place(file, StripeIndex(0)), keys::object(file, Some(StripeIndex(0)), View::MAIN))
+    (map.place(file, StripeIndex(0)), keys::object(file, Some(StripeIndex(0)), Birth::FIRST))
 }
 
 async fn read_each(copies: &[Group], object: ObjectId) -> Vec<Vec<u8>> {
@@ -348,9 +348,9 @@ fn fsck_and_the_comparison_notice_copies_that_differ() {
         let id = store(&client, "f", &pattern(1, MIB)).await;
         client.sync().await.unwrap();
         let ((group, stripe), home) = (first_stripe(&world.map(), id), world.home(0).id());
-        for (group, object) in [(group, stripe), (home, keys::object(id, None, View::MAIN))] {
+        for (group, object) in [(group, stripe), (home, keys::object(id, None, Birth::FIRST))] {
             let copy = world.copies(group).remove(1);
-            copy.write(object, 70, "x".into(), View::MAIN.generation, Stability::Stable)
+            copy.write(object, 70, "x".into(), Birth::FIRST.generation, Stability::Stable)
                 .await
                 .unwrap();
         }

@@ -29,6 +29,10 @@ impl Runs {
         Self(bytes.chunk_by(|a, b| a == b).map(|run| (run[0], run.len() as u64)).collect())
     }
 
+    pub(crate) fn values(&self) -> impl Iterator<Item = u8> {
+        self.0.iter().map(|&(value, _)| value)
+    }
+
     fn size(&self) -> u64 {
         self.0.iter().map(|(_, length)| length).sum()
     }

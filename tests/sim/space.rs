@@ -6,8 +6,8 @@ use futures_lite::future::{or, zip};
 use futures_util::future::join_all;
 use plait_client::{FsError, InodeId, Kind, NewKind, PartitionId, Place};
 use plait_model::{
-    Answer, Attach, Change, Deferred, Edit, Level, Profile, Request, Sequence, Stored, Timestamp,
-    View, Work, decode, keys,
+    Answer, Attach, Birth, Change, Deferred, Edit, Level, Profile, Request, Sequence, Stored,
+    Timestamp, Work, decode, keys,
 };
 use plait_netproto::node::{Batch, ObjectId, Op, Stability};
 
@@ -28,7 +28,7 @@ pub(crate) async fn fill(world: &World) -> u64 {
                 filler(count),
                 0,
                 vec![7; chunk].into(),
-                View::MAIN.generation,
+                Birth::FIRST.generation,
                 Stability::Stable,
             )
             .await
@@ -131,7 +131,7 @@ fn a_migration_that_is_replayed_on_a_full_device_leaves_the_file_usable() {
                 .await;
             world.kill_server(1);
             world.pass(1).await;
-            let stored = world.home(0).get(keys::inode(id, View::MAIN)).await.unwrap().unwrap();
+            let stored = world.shelf(0).get(keys::inode(id)).await.unwrap().unwrap();
             if matches!(decode(&stored).unwrap(), Stored::Forward(_)) {
                 return false;
             }

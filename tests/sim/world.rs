@@ -8,11 +8,12 @@ use std::time::Duration;
 
 use plait_client::{Client, Cluster, File, InodeId, Name, NewKind, NewNode, Owner, Place};
 use plait_cluster::{Blueprint, ClusterMap, Groups, HostEntry, HostId, Mirror, NodeId};
-use plait_model::{Answer, Counters, PartitionId, Reply, Request};
+use plait_model::{Answer, Counters, MergeStyle, PartitionId, Reply, Request};
 use plait_netproto::node::{Group, GroupId};
 use plait_netproto::{Key, Link, Patience};
 use plait_runtime::Host;
 use plait_runtime::sim::{Process, Simulation};
+use plait_versions::{Shelf, View};
 use uuid::Uuid;
 
 use crate::machines::{Machine, Registry, SimNode};
@@ -33,6 +34,7 @@ pub(crate) struct Shape {
     pub device_blocks: u64,
     /// Of each server and each shard, in place of caches so small that they miss all the time.
     pub cache_bytes: Option<usize>,
+    pub merge_style: MergeStyle,
 }
 
 impl Shape {
@@ -44,6 +46,7 @@ impl Shape {
         stripe_groups: 2,
         device_blocks: 24_576,
         cache_bytes: None,
+        merge_style: MergeStyle::Follow,
     };
     pub(crate) const MIRRORED: Self = Self { nodes: 3, copies: 2, stripe_groups: 6, ..Self::LONE };
 }
@@ -96,7 +99,13 @@ impl World {
             hosts: (0..shape.hosts).map(entry).collect(),
             nodes: nodes.iter().map(|node| node.shape()).collect(),
         };
-        let cluster = Cluster { map: ClusterMap::new(blueprint).unwrap(), key: Key::new([1; 32]) };
+        let cluster = Cluster {
+            map: ClusterMap {
+                merge_style: shape.merge_style,
+                ..ClusterMap::new(blueprint).unwrap()
+            },
+            key: Key::new([1; 32]),
+        };
         let registry = Registry::new(cluster.map.clone());
         let machine = |host| Machine::new(&simulation, &cluster, &registry, HostId(host), shape);
         let world = Self {
@@ -206,6 +215,10 @@ impl World {
         self.groups().get(self.cluster.map.partition(PartitionId(partition)).group)
     }
 
+    pub(crate) fn shelf(&self, partition: u8) -> Shelf {
+        Shelf { group: self.home(partition), view: View::LIVE }
+    }
+
     /// A way to a server with no client in between.
     pub(crate) fn link(&self, partition: u8) -> Link<Request, Reply> {
         let route = self.map().partition_route(PartitionId(partition));
@@ -232,13 +245,16 @@ impl World {
         count
     }
 
-    /// Once every client has gone, nothing may be open or held, and no reply be kept.
+    /// Once every client has gone, and every snapshot and branch, nothing may be open or held, and no
+    /// reply or old version be kept.
     pub(crate) async fn assert_at_rest(&self) {
         self.pass(15).await;
         for id in self.cluster.map.partition_ids() {
             let home = self.home(id.0);
             assert_eq!(home.intentions(None, 10).await.unwrap(), [], "{id}");
-            for (from, to) in [("H", "I"), ("M", "N"), ("R", "S")] {
+            for (from, to) in
+                [("C", "E"), ("H", "I"), ("M", "N"), ("O", "P"), ("R", "S"), ("U", "X"), ("Y", "[")]
+            {
                 assert_eq!(home.scan(from.into(), to.into(), 10).await.unwrap(), [], "{id}");
             }
         }

@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{bail, ensure};
 use futures_util::{StreamExt, stream};
-use plait_client::{Attributes, Client, InodeId, Kind};
+use plait_client::{Attributes, Client, InodeId, Kind, TreeName};
 
 use super::{
     CHUNK_BYTES, FILES_IN_FLIGHT, KEPT_MODE_BITS, Tally, ends_in_slash, is_hole,
@@ -19,12 +19,12 @@ use crate::args::Copy;
 use crate::home::Home;
 use crate::{ls, online};
 
-pub(crate) fn get(home: &Home, copy: &Copy) -> anyhow::Result<()> {
+pub(crate) fn get(home: &Home, copy: &Copy, tree: Option<&TreeName>) -> anyhow::Result<()> {
     let (tally, destination) = (Tally::new(), &copy.destination);
     if copy.sources.len() > 1 && !destination.is_dir() && !is_standard_stream(destination) {
         bail!("{destination:?} is not a directory; name one that is");
     }
-    online::with_client_by(home, &copy.credential, async |client| {
+    online::with_client_by(home, &copy.credential, tree, async |client| {
         for source in &copy.sources {
             tally.note(
                 source,

@@ -14,9 +14,8 @@ use futures_util::{StreamExt, stream};
 use nix::unistd::{getegid, geteuid};
 use plait_client::{
     AttributeChanges, Client, File, FsError, InodeId, Kind, Name, NewKind, NewNode, Owner, Place,
-    RenameMode, SetTime, Timestamp,
+    RenameMode, SetTime, Timestamp, TreeName,
 };
-
 use plait_runtime::Ring;
 
 use super::{
@@ -25,21 +24,21 @@ use super::{
 };
 use crate::args::Copy;
 use crate::home::Home;
-use crate::online;
+use crate::online::{self, Session};
 
-pub(crate) fn put(home: &Home, copy: &Copy) -> anyhow::Result<()> {
+pub(crate) fn put(home: &Home, copy: &Copy, tree: Option<&TreeName>) -> anyhow::Result<()> {
     let (tally, temporaries) = (Tally::new(), RefCell::default());
     let own_folder = fs::metadata(home.path()).ok().map(|folder| (folder.dev(), folder.ino()));
     let owner = Owner { user: geteuid().as_raw(), group: getegid().as_raw() };
-    let work = async |client: &Client, ring: &Ring| {
+    let work = async |&Session { client, ring, .. }: &Session<'_>| {
         Put { client, ring, tally: &tally, temporaries: &temporaries, own_folder, owner }
             .all(copy)
             .await
     };
-    online::with_client_then(home, &copy.credential, work, async |client| {
+    online::with_session(home, &copy.credential, tree, work, async |session| {
         for place in temporaries.take() {
             // It may never have been made.
-            let _ = client.unlink(place).await;
+            let _ = session.client.unlink(place).await;
         }
     })?;
     tally.finish()

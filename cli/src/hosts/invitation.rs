@@ -8,14 +8,12 @@ use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, ensure};
-use base64::Engine;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use plait_cluster::{Cluster, EtcdSettings};
 use plait_netproto::{Expiry, Key};
-use plait_runtime::Checksum;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::armor::Armor;
 use crate::home::Home;
 use crate::network_settings::{NetworkSettings, etcd_files};
 
@@ -23,10 +21,10 @@ pub(crate) const JOIN_VARIABLE: &str = "PLAIT_JOIN";
 /// What a host that has joined calls the files of [`etcd_files`].
 pub(crate) const ETCD_FILES: [&str; 4] =
     ["etcd-ca.pem", "etcd-cert.pem", "etcd-key.pem", "etcd-password"];
-const PREFIX: &str = "plait-join-1.";
+const ARMOR: Armor =
+    Armor { prefix: "plait-join-1.", purpose: "joining", maker: "plait host invite" };
 const LIFETIME: Duration = Duration::from_hours(1);
 const TEXT_BYTES_MAX: u64 = 4 << 20;
-const REMEDY: &str = "copy the whole line that `plait host invite` prints";
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Invitation {
@@ -64,9 +62,7 @@ impl Invitation {
     }
 
     pub(super) fn to_text(&self) -> String {
-        let body = plait_model::encode(self);
-        let sealed = [&body[..], &Checksum::of(&body).0.to_le_bytes()].concat();
-        format!("{PREFIX}{}", URL_SAFE_NO_PAD.encode(sealed))
+        ARMOR.wrap(self)
     }
 
     /// The value of `--join`, or for `-` standard input: from a terminal one line of it.
@@ -84,18 +80,8 @@ impl Invitation {
         Ok(String::from_utf8_lossy(&bytes).into())
     }
 
-    /// Spaces and line breaks, as from a mail or a terminal, are left out.
     pub(crate) fn parse(text: &str) -> anyhow::Result<Self> {
-        let text: String = text.split_whitespace().collect();
-        let encoded = text.strip_prefix(PREFIX);
-        let encoded = encoded.with_context(|| format!("that is no token for joining; {REMEDY}"))?;
-        let open = || {
-            let sealed = URL_SAFE_NO_PAD.decode(encoded).ok()?;
-            let (body, checksum) = sealed.split_last_chunk()?;
-            (Checksum::of(body).0 == u32::from_le_bytes(*checksum)).then_some(())?;
-            plait_model::decode(body).ok()
-        };
-        open().with_context(|| format!("the token is damaged or cut short; {REMEDY}"))
+        ARMOR.open(text)
     }
 
     pub(crate) fn check_expiry(&self) -> anyhow::Result<()> {

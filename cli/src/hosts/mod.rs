@@ -39,7 +39,7 @@ pub(crate) fn run(home: &Home, command: &HostCommand) -> anyhow::Result<()> {
             let hosts = views(&admin::latest_map(home)?, home.settings()?.host);
             let mut out = io::stdout().lock();
             if *json {
-                return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&hosts)?)?);
+                return Ok(writeln!(out, "{}", crate::terminal::json(&hosts)?)?);
             }
             Ok(hosts.iter().try_for_each(|host| writeln!(out, "{host}"))?)
         }

@@ -6,6 +6,7 @@
 
 mod by_token;
 mod mount;
+pub(crate) mod paths;
 pub(crate) mod point;
 pub(crate) mod registry;
 pub(crate) mod serve;

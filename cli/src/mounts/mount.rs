@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 use nix::unistd::Pid;
+use plait_client::{Cluster, TreeName};
+use plait_runtime::Placement;
 
 use super::registry::{self, Claim};
 use super::serve::Mount;
@@ -32,8 +34,9 @@ pub(crate) fn mount(home: &Home, options: &args::Mount) -> anyhow::Result<()> {
         return by_token::mount(&cluster, options, &path);
     }
     let mount = prepare(home, options, &path)?;
+    let what = mount.claim.tree().map_or("Plait".into(), |tree| format!("Plait's {tree}"));
     let (log, greeting) =
-        (mount.claim.job.to_string(), format!("Plait is mounted at {}", shown(&path)));
+        (mount.claim.job.to_string(), format!("{what} is mounted at {}", shown(&path)));
     mount.run(|| {
         if options.detached {
             return detach::report_ready(home, &log, &greeting);
@@ -51,6 +54,8 @@ fn prepare(home: &Home, options: &args::Mount, path: &Path) -> anyhow::Result<Mo
     let asked = CacheSettings { namespace: None, mount: options.cache };
     let cache_bytes = asked.over(&home.settings()?.caches).mount_bytes()?;
     running_supervisor(home)?;
+    let tree = options.tree.name();
+    tree.iter().try_for_each(|name| check_exists(&cluster, name))?;
     check_apart(home, path)?;
     point::check(home, path, "choose another path")?;
     point::make(path)?;
@@ -59,7 +64,7 @@ fn prepare(home: &Home, options: &args::Mount, path: &Path) -> anyhow::Result<Mo
     supervisor::release_mount(home, path)?;
 
     let stop = terminal::patient_stop_bell()?;
-    let claim = Claim::new(home, path, registry::further_jobs())?;
+    let claim = Claim::new(home, path, tree, registry::further_jobs())?;
     // A supervisor says that it is stopping before it looks for mounts, so it will find this one.
     end_with(home.clone(), running_supervisor(home)?);
     Ok(Mount { cluster, claim, cache_bytes, stop })
@@ -72,6 +77,16 @@ fn running_supervisor(home: &Home) -> anyhow::Result<Pid> {
             "the cluster is starting or stopping, or runs in another container; see `plait status`"
         ),
     }
+}
+
+/// So that a mistyped name leaves no folder behind.
+fn check_exists(cluster: &Cluster, name: &TreeName) -> anyhow::Result<()> {
+    plait_runtime::run(Placement::Anywhere, async |host, _| {
+        let client =
+            online::connect(&host, cluster, Some(name)).await.map_err(online::unreached)?;
+        online::say_goodbye(&host, client).await;
+        Ok(())
+    })?
 }
 
 /// Mounts stop side by side, so none may need another to be reached.

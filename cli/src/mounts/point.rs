@@ -5,6 +5,7 @@ use std::os::fd::OwnedFd;
 use std::path::Path;
 
 use anyhow::{anyhow, bail};
+use plait_fuse::Access;
 
 use super::registry;
 use crate::home::Home;
@@ -53,10 +54,10 @@ pub(crate) fn clear_if_dead(path: &Path) -> anyhow::Result<()> {
 ///
 /// A program that kept writing there must not reach the folder beneath. So root mounts on top of
 /// the dead mount. `fusermount3` cannot, which leaves other users a gap of a few milliseconds.
-pub(super) fn take_over(path: &Path) -> anyhow::Result<OwnedFd> {
+pub(super) fn take_over(path: &Path, access: Access) -> anyhow::Result<OwnedFd> {
     clear_down_to(path, nix::unistd::geteuid().is_root().into())?;
     let beneath = path.read_dir();
-    let device = plait_fuse::mount(path)?;
+    let device = plait_fuse::mount(path, access)?;
     if beneath.is_ok_and(|mut entries| entries.next().is_some()) {
         tracing::error!(?path, "files are hidden beneath the mount; they show after `plait down`");
     }

@@ -12,7 +12,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, bail};
 use nix::unistd::Pid;
-use plait_client::Seat;
+use plait_client::{Seat, TreeName};
 use serde::{Deserialize, Serialize};
 
 use super::point;
@@ -26,6 +26,7 @@ pub(crate) const SUPERVISED: Job = Job { role: Role::Mount, index: 0 };
 #[derive(Serialize, Deserialize)]
 struct Line {
     path: PathBuf,
+    tree: Option<TreeName>,
     pid: u32,
     phase: Phase,
 }
@@ -42,6 +43,8 @@ pub(crate) struct Claim {
 pub(crate) struct Record {
     pub job: Job,
     pub path: PathBuf,
+    /// What it shows, if that is not main.
+    pub tree: Option<TreeName>,
     /// As the mount table has it.
     pub pid: u32,
     file: File,
@@ -53,6 +56,7 @@ impl Claim {
     pub(crate) fn new(
         home: &Home,
         path: &Path,
+        tree: Option<TreeName>,
         jobs: impl IntoIterator<Item = Job>,
     ) -> anyhow::Result<Self> {
         let (_turn, mut taken) = (take_turn(home)?, Vec::new());
@@ -75,7 +79,8 @@ impl Claim {
         if !lock::try_lock(&file).with_context(|| format!("cannot lock {location:?}"))? {
             bail!("another process has locked {location:?}; run `plait down` and `plait up`");
         }
-        let line = Line { path: path.into(), pid: std::process::id(), phase: Phase::Starting };
+        let line =
+            Line { path: path.into(), tree, pid: std::process::id(), phase: Phase::Starting };
         let claim = Self { job, file, location, line };
         match claim.append() {
             // The supervisor knows its own mount, which has to start on a full disk too.
@@ -87,6 +92,10 @@ impl Claim {
 
     pub(crate) fn path(&self) -> &Path {
         &self.line.path
+    }
+
+    pub(crate) fn tree(&self) -> Option<&TreeName> {
+        self.line.tree.as_ref()
     }
 
     /// The lock on the record proves that no other living process has this seat.
@@ -172,8 +181,8 @@ pub(crate) fn list(home: &Home) -> anyhow::Result<Vec<Record>> {
             Err(error) if lock::is_absent(&error) => continue,
             file => file.with_context(|| lock::refusal(home))?,
         };
-        if let Some(Line { path, pid, .. }) = last_line(&file) {
-            records.push(Record { job, path, pid, file, location });
+        if let Some(Line { path, tree, pid, .. }) = last_line(&file) {
+            records.push(Record { job, path, tree, pid, file, location });
         }
     }
     Ok(records)

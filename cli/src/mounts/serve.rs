@@ -7,6 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow};
 use futures_lite::future::or;
 use plait_client::{Client, Cluster, Options};
+use plait_fuse::Access;
 use plait_runtime::{Bell, Host, Placement, Ring};
 
 use super::point;
@@ -14,6 +15,7 @@ use super::registry::{Claim, SUPERVISED};
 use super::sync::Sync;
 use crate::home::{Home, Phase};
 use crate::supervisor::own_command;
+use crate::trees::TreeView;
 use crate::{online, terminal};
 
 pub(super) const DISCONNECT_PATIENCE: Duration = Duration::from_secs(60);
@@ -31,7 +33,7 @@ pub(super) struct Mount {
 pub(crate) fn supervised(home: &Home, cluster: Cluster) -> anyhow::Result<()> {
     let (settings, stop) = (home.settings()?, terminal::patient_stop_bell()?);
     let cache_bytes = settings.caches.mount_bytes()?;
-    let claim = Claim::new(home, &home.mount_point(&settings)?, [SUPERVISED])?;
+    let claim = Claim::new(home, &home.mount_point(&settings)?, None, [SUPERVISED])?;
     Mount { cluster, claim, cache_bytes, stop }.run(|| Ok(()))
 }
 
@@ -58,8 +60,8 @@ impl Mount {
         let mut options = Options::default();
         (options.write_behind, options.cache_bytes) = (true, self.cache_bytes);
         options.seat = Some(self.claim.seat());
-        let client = Client::connect_with(host, &self.cluster, &options).await;
-        client.context("cannot reach the namespace servers; see `plait status`")
+        options.tree = self.claim.tree().cloned();
+        Client::connect_with(host, &self.cluster, &options).await.map_err(online::unreached)
     }
 
     async fn serve(
@@ -70,10 +72,11 @@ impl Mount {
         ready: impl FnOnce() -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let (path, stop) = (self.claim.path().to_owned(), self.stop.listen(ring)?);
-        let device = point::take_over(&path)?;
+        let access = client.may_change().map_or(Access::ReadOnly, |()| Access::ReadWrite);
+        let device = point::take_over(&path, access)?;
         self.claim.enter(Phase::Running);
         ready()?;
-        tracing::info!(?path, "mounted");
+        tracing::info!(?path, tree = %TreeView::of(self.claim.tree()), "mounted");
         let until_unmounted = async {
             let served = plait_fuse::serve(host, ring, device, client.clone(), invalidator).await;
             served.context("cannot serve the mount")

@@ -20,6 +20,15 @@ const POLL_PAUSE: Duration = Duration::from_millis(2);
 
 /// What that process does.
 pub(crate) fn run(path: &Path) -> io::Result<()> {
+    match sync(path) {
+        // A root is stale only if its snapshot or branch is gone, and then nothing can be saved.
+        // If that has lost a change, the mount says so as it disconnects.
+        Err(error) if error.kind() == io::ErrorKind::StaleNetworkFileHandle => Ok(()),
+        outcome => outcome,
+    }
+}
+
+fn sync(path: &Path) -> io::Result<()> {
     let root = std::fs::File::open(path)?;
     // The first call starts to write the pages that were changed through mmap. The second waits
     // for those, and for all that the mount itself holds back.

@@ -62,7 +62,7 @@ pub(super) fn list(home: &Home, json: bool) -> anyhow::Result<()> {
     let nodes = nodes(&map, &devices(home, &home.settings()?, &map, &usages));
     let mut out = io::stdout().lock();
     if json {
-        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&nodes)?)?);
+        return Ok(writeln!(out, "{}", crate::terminal::json(&nodes)?)?);
     }
     for NodeView { name, host, address, draining, devices, .. } in &nodes {
         let state = if *draining { ", draining" } else { "" };

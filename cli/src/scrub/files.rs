@@ -1,26 +1,28 @@
-//! Finds the files that lost data belonged to.
+//! Finds the files that lost data belonged to, in main and in each snapshot and branch.
 
 use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
-use plait_client::{Client, Cluster, Cookie, FsError, InodeId, Kind};
+use plait_client::{Client, Cluster, Cookie, FsError, InodeId, Kind, TreeName};
+use plait_cluster::Groups;
 use plait_model::keys;
-use plait_netproto::node::{Finding, GroupId};
+use plait_netproto::node::{Finding, GroupId, ObjectId};
 use plait_runtime::Host;
+use plait_versions::{Reader, View};
 
-use crate::damage::DamagedFile;
-use crate::online;
+use crate::damage::{self, DamagedFile};
+use crate::{node, online};
 
 const FILES_MAX: usize = 1_000_000;
-const NAMES_PER_FILE_MAX: u32 = 1024;
+const NAMES_PER_FILE_MAX: usize = 1024;
 const READ_BYTES: u64 = 16 << 20;
 const CONNECT_WAIT: Duration = Duration::from_secs(20);
 
 /// What the findings say of files.
 #[derive(Default)]
 pub(super) struct Suspects {
-    owners: BTreeSet<(GroupId, InodeId)>,
+    objects: BTreeSet<(GroupId, ObjectId)>,
     /// A lost page does not say what it held, so then every file has to be tried.
     page_lost: bool,
 }
@@ -28,8 +30,8 @@ pub(super) struct Suspects {
 impl Suspects {
     pub(super) fn add(&mut self, finding: Finding) {
         match finding {
-            Finding::LostData { group, object, .. } if self.owners.len() < FILES_MAX => {
-                self.owners.insert((group, keys::parse_object(object).0));
+            Finding::LostData { group, object, .. } if self.objects.len() < FILES_MAX => {
+                self.objects.insert((group, object));
             }
             Finding::LostPage { .. } => self.page_lost = true,
             Finding::LostData { .. } | Finding::BadCopy { .. } => {}
@@ -42,31 +44,101 @@ impl Suspects {
         cluster: &Cluster,
         files: &mut Vec<DamagedFile>,
     ) -> anyhow::Result<()> {
-        let client = host.within(CONNECT_WAIT, Client::connect(host, cluster)).await;
-        let client = client.context("the namespace server does not answer")??;
-        // Any other group holds a benchmark's objects, or some program's own.
-        let ours =
-            self.owners.iter().filter(|(group, _)| (group.0 as usize) < cluster.map.groups.len());
-        let inodes: BTreeSet<_> = ours.map(|&(_, inode)| inode).collect();
-        for &inode in &inodes {
-            let paths = client.paths(inode, NAMES_PER_FILE_MAX).await.unwrap_or_default();
-            files.extend(paths.is_empty().then(|| DamagedFile::new(inode, None)));
-            files.extend(paths.iter().map(|path| DamagedFile::new(inode, Some(path))));
-        }
-        let outcome =
-            if self.page_lost { try_every_file(&client, &inodes, files).await } else { Ok(()) };
-        files.sort_by(|a, b| a.path.cmp(&b.path));
+        let client = connect(host, cluster, None).await?;
+        let trees = client.trees().await;
         online::say_goodbye(host, client).await;
+        let trees = trees?.into_iter().map(|tree| (View::of(&tree), tree.name));
+        let groups = Groups::new(host, cluster, node::PATIENCE);
+        // Any other group holds a benchmark's objects, or some program's own.
+        let ours = || self.objects.iter().filter(|(group, _)| cluster.map.group(*group).is_some());
+        let mut nameless: BTreeSet<_> = ours().map(|&(_, object)| owner(object)).collect();
+        let mut outcome = Ok(());
+        for (view, tree) in [(View::LIVE, None)].into_iter().chain(trees) {
+            let (reader, tree, first) = (Reader::new(&groups, view), tree.as_ref(), files.len());
+            let mut named = BTreeSet::new();
+            for &(group, object) in ours() {
+                let inode = owner(object);
+                if named.contains(&inode) || files.len() >= FILES_MAX {
+                    continue;
+                }
+                for path in holders(&reader, group, object).await.unwrap_or_default() {
+                    files.push(DamagedFile::new(tree, inode, Some(&path)));
+                    named.insert(inode);
+                    nameless.remove(&inode);
+                }
+            }
+            if self.page_lost {
+                outcome = outcome.and(try_tree(host, cluster, tree, &named, files).await);
+            }
+            files[first..].sort_by(|a, b| a.path.cmp(&b.path));
+        }
+        files.extend(nameless.into_iter().map(|inode| DamagedFile::new(None, inode, None)));
         ensure!(
-            self.owners.len().max(files.len()) < FILES_MAX,
+            self.objects.len().max(files.len()) < FILES_MAX,
             "the list is limited to {FILES_MAX} files"
         );
         outcome
     }
 }
 
+fn owner(object: ObjectId) -> InodeId {
+    keys::parse_object(object).0
+}
+
+async fn connect(
+    host: &Host,
+    cluster: &Cluster,
+    tree: Option<&TreeName>,
+) -> anyhow::Result<Client> {
+    let client = host.within(CONNECT_WAIT, online::connect(host, cluster, tree)).await;
+    Ok(client.context("the namespace server does not answer")??)
+}
+
+/// The paths of an object's file in one tree, unless that has another version of the object.
+async fn holders(
+    reader: &Reader,
+    group: GroupId,
+    object: ObjectId,
+) -> Result<Vec<Vec<u8>>, FsError> {
+    let (inode, stripe, _) = keys::parse_object(object);
+    let Some((found, _)) = reader.locate_bare(inode).await? else { return Ok(Vec::new()) };
+    let held = match stripe {
+        Some(index) => {
+            let next = reader.stripes(&found, index, 1).await?.pop();
+            next.map(|(index, stripe)| {
+                (stripe.group, keys::object(inode, Some(index), stripe.born))
+            })
+        }
+        None => {
+            let home = reader.groups.map().partition(found.at).group;
+            found.inode.file().ok().map(|file| (home, file.head_object(inode)))
+        }
+    };
+    if held != Some((group, object)) {
+        return Ok(Vec::new());
+    }
+    damage::paths(reader, &found, NAMES_PER_FILE_MAX).await
+}
+
+async fn try_tree(
+    host: &Host,
+    cluster: &Cluster,
+    tree: Option<&TreeName>,
+    named: &BTreeSet<InodeId>,
+    files: &mut Vec<DamagedFile>,
+) -> anyhow::Result<()> {
+    let client = match connect(host, cluster, tree).await {
+        Err(error) if error.downcast_ref().is_some_and(online::has_ended) => return Ok(()),
+        client => client?,
+    };
+    let outcome = try_every_file(&client, tree, named, files).await;
+    online::say_goodbye(host, client).await;
+    outcome
+}
+
 async fn try_every_file(
     client: &Client,
+    tree: Option<&TreeName>,
     named: &BTreeSet<InodeId>,
     files: &mut Vec<DamagedFile>,
 ) -> anyhow::Result<()> {
@@ -78,7 +150,7 @@ async fn try_every_file(
             Ok(listing) => listing.entries,
             Err(FsError::NotFound) => continue,
             Err(_) => {
-                files.push(DamagedFile::new(directory, Some(&[&path[..], b"/"].concat())));
+                files.push(DamagedFile::new(tree, directory, Some(&[&path[..], b"/"].concat())));
                 continue;
             }
         };
@@ -92,7 +164,7 @@ async fn try_every_file(
             match read_through(client, entry.inode, capacity_bytes).await {
                 Ok(whole) => skipped += u64::from(!whole),
                 Err(FsError::NotFound) => {}
-                Err(_) => files.push(DamagedFile::new(entry.inode, Some(&path))),
+                Err(_) => files.push(DamagedFile::new(tree, entry.inode, Some(&path))),
             }
         }
     }

@@ -85,7 +85,7 @@ pub(crate) fn run(home: &Home, options: &Scrub) -> anyhow::Result<()> {
     })??;
     let mut out = io::stdout().lock();
     if options.json {
-        writeln!(out, "{}", serde_json::to_string_pretty(&report)?)?;
+        writeln!(out, "{}", terminal::json(&report)?)?;
     } else {
         report.print(&mut out)?;
     }

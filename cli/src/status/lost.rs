@@ -4,19 +4,19 @@ use std::collections::{BTreeMap, BTreeSet, btree_map};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, ensure};
-use bytes::Bytes;
-use plait_client::{Client, Cluster, InodeId};
+use plait_client::{Client, Cluster, InodeId, Tree, TreeName};
 use plait_cluster::{ClusterMap, Groups, Health};
 use plait_model::keys::{self, Table};
 use plait_model::{Bucket, Entry, PartitionId, Stored, Stripe, decode};
 use plait_netproto::node::GroupId;
 use plait_runtime::Host;
+use plait_versions::{Reader, Shelf, View};
 use serde::de::DeserializeOwned;
 
-use crate::damage::DamagedFile;
+use crate::damage::{self, DamagedFile};
 
-const PAGE: u32 = 512;
-const NAMES_PER_FILE_MAX: u32 = 16;
+const NO_TREES: &str = "the snapshots and branches cannot be listed";
+const NAMES_PER_FILE_MAX: usize = 16;
 const PATH_BYTES_MAX: usize = 64 << 10;
 const GOODBYE_TIME: Duration = Duration::from_millis(500);
 
@@ -35,30 +35,66 @@ pub(super) struct Losses {
     pub shortfall: Option<String>,
 }
 
-/// What the partitions that can be read say.
+/// What the partitions that can be read say of one tree.
 struct Search<'a> {
-    groups: &'a Groups,
+    reader: Reader,
+    tree: Option<TreeName>,
     map: &'a ClusterMap,
     files_max: usize,
+    /// How many the trees before it have had.
+    files_before: usize,
     /// Those with a stripe that is out of reach.
     files: BTreeSet<InodeId>,
     /// Those whose inode is, each with its directory.
     entries: Vec<(InodeId, Entry)>,
 }
 
+/// Main's files come first, and then those of each snapshot and branch.
 pub(super) async fn find(
     host: &Host,
     cluster: &Cluster,
     groups: &Groups,
     effort: Effort,
 ) -> Losses {
-    let (map, files_max) = (&cluster.map, effort.files_max);
-    let mut search = Search { groups, map, files_max, files: BTreeSet::new(), entries: Vec::new() };
+    let mut searches = Vec::new();
+    let search_all = async {
+        search_tree(cluster, groups, None, effort, &mut searches).await?;
+        let client = Client::connect(host, cluster).await.context(NO_TREES)?;
+        let trees = client.trees().await;
+        host.within(GOODBYE_TIME, client.disconnect()).await;
+        for tree in trees.context(NO_TREES)? {
+            search_tree(cluster, groups, Some(tree), effort, &mut searches).await?;
+        }
+        anyhow::Ok(())
+    };
     let late = || Err(anyhow!("the search ran out of time"));
-    let searched = host.within(effort.time, search.run()).await.unwrap_or_else(late);
-    let mut files = search.name(host, cluster, Instant::now() + effort.time).await;
-    files.sort_by(|a, b| a.path.cmp(&b.path));
+    let searched = host.within(effort.time, search_all).await.unwrap_or_else(late);
+    let (mut files, deadline) = (Vec::new(), Instant::now() + effort.time);
+    for search in &searches {
+        files.extend(search.name(host, deadline).await);
+    }
     Losses { files, shortfall: searched.err().map(|error| format!("{error:#}")) }
+}
+
+/// What it has found stays in `searches`, even if it is cut short.
+async fn search_tree<'a>(
+    cluster: &'a Cluster,
+    groups: &Groups,
+    tree: Option<Tree>,
+    effort: Effort,
+    searches: &mut Vec<Search<'a>>,
+) -> anyhow::Result<()> {
+    let (index, files_before) = (searches.len(), searches.last().map_or(0, Search::count));
+    searches.push(Search {
+        reader: Reader::new(groups, tree.as_ref().map_or(View::LIVE, View::of)),
+        tree: tree.and_then(|tree| tree.name),
+        map: &cluster.map,
+        files_max: effort.files_max,
+        files_before,
+        files: BTreeSet::new(),
+        entries: Vec::new(),
+    });
+    searches[index].run().await
 }
 
 fn is_stranded(map: &ClusterMap, id: GroupId) -> bool {
@@ -67,20 +103,21 @@ fn is_stranded(map: &ClusterMap, id: GroupId) -> bool {
 
 impl Search<'_> {
     async fn run(&mut self) -> anyhow::Result<()> {
-        let (groups, map) = (self.groups, self.map);
+        let map = self.map;
         let (lost, readable): (Vec<PartitionId>, Vec<_>) =
             map.partition_ids().partition(|&id| is_stranded(map, map.partition(id).group));
-        let homes: Vec<_> = readable.iter().map(|&id| map.partition(id).group).collect();
+        let shelves = readable.iter().map(|&id| self.reader.shelf(id));
+        let shelves = shelves.collect::<Result<Vec<_>, _>>()?;
         if !lost.is_empty() {
             let mut moved = BTreeSet::new();
-            scan(groups, &homes, Table::Inodes, |inode, stored: Stored| {
+            scan(&shelves, Table::Inodes, |inode, stored: Stored| {
                 if matches!(stored, Stored::Forward(to) if lost.contains(&to)) {
                     moved.insert(inode);
                 }
                 Ok(())
             })
             .await?;
-            scan(groups, &homes, Table::Entries, |parent, bucket: Bucket| {
+            scan(&shelves, Table::Entries, |parent, bucket: Bucket| {
                 for entry in bucket.entries() {
                     if moved.contains(&entry.inode) || lost.contains(&entry.inode.birthplace()) {
                         self.check_room()?;
@@ -91,7 +128,7 @@ impl Search<'_> {
             })
             .await?;
         }
-        scan(groups, &homes, Table::Stripes, |inode, stripe: Stripe| {
+        scan(&shelves, Table::Stripes, |inode, stripe: Stripe| {
             if is_stranded(map, stripe.group) && !self.files.contains(&inode) {
                 self.check_room()?;
                 self.files.insert(inode);
@@ -103,40 +140,41 @@ impl Search<'_> {
         Ok(())
     }
 
+    fn count(&self) -> usize {
+        self.files_before + self.files.len() + self.entries.len()
+    }
+
     fn check_room(&self) -> anyhow::Result<()> {
         let max = self.files_max;
-        ensure!(self.files.len() + self.entries.len() < max, "the list is limited to {max} files");
+        ensure!(self.count() < max, "the list is limited to {max} files");
         Ok(())
     }
 
     /// Those whose names cannot be had by `deadline` go by their numbers.
-    async fn name(&self, host: &Host, cluster: &Cluster, deadline: Instant) -> Vec<DamagedFile> {
-        if self.files.is_empty() && self.entries.is_empty() {
-            return Vec::new();
-        }
+    async fn name(&self, host: &Host, deadline: Instant) -> Vec<DamagedFile> {
         // A directory that is out of reach would hold up all the names after it.
         let patience =
             || deadline.saturating_duration_since(Instant::now()).min(Duration::from_secs(10));
-        let client = host.within(patience(), Client::connect(host, cluster)).await;
-        let client = client.and_then(Result::ok);
-        let paths = async |inode| match &client {
-            _ if inode == InodeId::ROOT => vec![Vec::new()],
-            Some(client) if !patience().is_zero() => {
-                let paths = host.within(patience(), client.paths(inode, NAMES_PER_FILE_MAX)).await;
-                paths.and_then(Result::ok).unwrap_or_default()
-            }
-            _ => Vec::new(),
+        let read_paths = async |inode| {
+            let (found, _) = self.reader.locate_bare(inode).await.ok()??;
+            damage::paths(&self.reader, &found, NAMES_PER_FILE_MAX).await.ok()
         };
+        let paths = async |inode| match inode {
+            InodeId::ROOT => vec![Vec::new()],
+            _ if patience().is_zero() => Vec::new(),
+            _ => host.within(patience(), read_paths(inode)).await.flatten().unwrap_or_default(),
+        };
+        let tree = self.tree.as_ref();
         let mut files = Vec::new();
         let places: BTreeMap<_, _> = self.entries.iter().map(|it| (it.1.inode, it)).collect();
         for &inode in self.files.iter().filter(|inode| !places.contains_key(inode)) {
             let paths = paths(inode).await;
-            files.extend(paths.is_empty().then(|| DamagedFile::new(inode, None)));
-            files.extend(paths.iter().map(|path| DamagedFile::new(inode, Some(path))));
+            files.extend(paths.is_empty().then(|| DamagedFile::new(tree, inode, None)));
+            files.extend(paths.iter().map(|path| DamagedFile::new(tree, inode, Some(path))));
         }
         let mut directories = BTreeMap::new();
         for (parent, entry) in &self.entries {
-            // A client cannot name a directory that is out of reach itself, but its entry can.
+            // A directory that is out of reach has lost its back-pointer, but not its entry.
             let (mut top, mut below) = (*parent, [&b"/"[..], entry.name.as_bytes()].concat());
             while let Some((parent, entry)) =
                 places.get(&top).filter(|_| below.len() < PATH_BYTES_MAX)
@@ -148,28 +186,21 @@ impl Search<'_> {
                 btree_map::Entry::Vacant(slot) => slot.insert(paths(top).await.pop()),
             };
             let path = above.as_ref().map(|above| [&above[..], &below].concat());
-            files.push(DamagedFile::new(entry.inode, path.as_deref()));
+            files.push(DamagedFile::new(tree, entry.inode, path.as_deref()));
         }
-        if let Some(client) = client {
-            host.within(GOODBYE_TIME, client.disconnect()).await;
-        }
+        files.sort_by(|a, b| a.path.cmp(&b.path));
         files
     }
 }
 
 async fn scan<T: DeserializeOwned>(
-    groups: &Groups,
-    homes: &[GroupId],
+    shelves: &[Shelf],
     table: Table,
     mut visit: impl FnMut(InodeId, T) -> anyhow::Result<()>,
 ) -> anyhow::Result<()> {
-    for &home in homes {
-        let [mut from, to] = [table as u8, table as u8 + 1].map(|byte| Bytes::from(vec![byte]));
-        loop {
-            let page = groups.get(home).scan(from, to.clone(), PAGE).await;
-            let page = page.context("cannot read a partition's records")?;
-            let Some((last, _)) = page.last() else { break };
-            from = keys::after(last);
+    for shelf in shelves {
+        let mut pages = shelf.pages(table.bounds());
+        while let Some(page) = pages.next().await.context("cannot read a partition's records")? {
             for (key, value) in &page {
                 if let (Some((inode, _)), Ok(record)) = (keys::parse(key), decode(value)) {
                     visit(inode, record)?;

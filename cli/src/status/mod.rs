@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::bail;
+use plait_client::TreeName;
 use plait_cluster::ClusterMap;
 use plait_runtime::Placement;
 use serde::Serialize;
@@ -22,6 +23,8 @@ use crate::roles::Role;
 use crate::settings::Settings;
 use crate::size::Size;
 use crate::terminal::{self, shown};
+use crate::trees::TreeView;
+use crate::trees::args::style_word;
 use crate::{args, lock, online};
 use lost::Effort;
 use soundings::Soundings;
@@ -37,6 +40,8 @@ struct Status {
     /// The one that `up` made.
     mount: Option<PathBuf>,
     mounts: Vec<PathBuf>,
+    /// What each of those shows.
+    mount_trees: Vec<MountTree>,
     /// Those of `plait mount` whose processes have been killed.
     dead_mounts: Vec<PathBuf>,
     processes: Vec<Process>,
@@ -44,6 +49,7 @@ struct Status {
     capacity_bytes: Option<u64>,
     free_bytes: Option<u64>,
     copies: u8,
+    merge_style: &'static str,
     nodes: Vec<NodeView>,
     hosts: Vec<HostView>,
     healing: Healing,
@@ -51,6 +57,13 @@ struct Status {
     lost_files: Vec<DamagedFile>,
     /// Why there may be more of those.
     lost_files_incomplete: Option<String>,
+}
+
+#[derive(Serialize)]
+struct MountTree {
+    path: PathBuf,
+    #[serde(flatten)]
+    tree: TreeView,
 }
 
 #[derive(Serialize)]
@@ -80,7 +93,7 @@ pub(crate) fn run(home: &Home, options: &args::Status) -> anyhow::Result<()> {
     drop(progress);
     let mut out = io::stdout().lock();
     if options.json {
-        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&status)?)?);
+        return Ok(writeln!(out, "{}", terminal::json(&status)?)?);
     } else if !options.lost {
         return Ok(status.print(home, &mut out)?);
     }
@@ -100,6 +113,7 @@ impl Status {
             problems: Vec::new(),
             mount: None,
             mounts: Vec::new(),
+            mount_trees: Vec::new(),
             dead_mounts: Vec::new(),
             processes: Vec::new(),
             nodes: views::nodes(map, &devices),
@@ -107,6 +121,7 @@ impl Status {
             capacity_bytes: None,
             free_bytes: None,
             copies: map.copies,
+            merge_style: style_word(map.merge_style),
             hosts: hosts::views(map, settings.host),
             healing: Healing {
                 copies_left: left.copies_left,
@@ -122,6 +137,11 @@ impl Status {
         }
     }
 
+    fn add_mount(&mut self, path: PathBuf, tree: Option<&TreeName>) {
+        self.mounts.push(path.clone());
+        self.mount_trees.push(MountTree { path, tree: TreeView::of(tree) });
+    }
+
     fn print(&self, home: &Home, out: &mut impl Write) -> io::Result<()> {
         writeln!(out, "cluster  {}", shown(home.path()))?;
         writeln!(out, "health   {}", if self.healthy { "healthy" } else { "not healthy" })?;
@@ -130,7 +150,9 @@ impl Status {
         if self.lost_files_incomplete.is_some() {
             writeln!(out, "lost     maybe more; `plait status --lost` names them all")?;
         }
-        self.mounts.iter().try_for_each(|path| writeln!(out, "mount    {}", shown(path)))?;
+        self.mount_trees.iter().try_for_each(|MountTree { path, tree }| {
+            writeln!(out, "mount    {} ({tree})", shown(path))
+        })?;
         self.dead_mounts.iter().try_for_each(|path| {
             writeln!(out, "dead     {}; clear it with `plait umount`", shown(path))
         })?;
@@ -138,6 +160,7 @@ impl Status {
             writeln!(out, "space    {} free of {}", Size(free), Size(capacity))?;
         }
         writeln!(out, "copies   {}", self.copies)?;
+        writeln!(out, "merges   {}", self.merge_style)?;
         if let Healing { copies_left: left @ 1.., healed_bytes, bytes_per_second_max, .. } =
             self.healing
         {
@@ -192,7 +215,9 @@ fn examine_further_mounts(home: &Home, status: &mut Status) -> anyhow::Result<()
         if record.process()?.is_some() {
             let (role, name) = (record.job.role.word(), record.job.to_string());
             status.processes.push(Process { role, name, pid: record.pid });
-            status.mounts.extend(mounted);
+            if let Some(path) = mounted {
+                status.add_mount(path, record.tree.as_ref());
+            }
         } else {
             status.dead_mounts.extend(mounted);
         }
@@ -225,7 +250,7 @@ fn examine_processes(home: &Home, state: RunState, status: &mut Status) -> anyho
         .iter()
         .any(|process| process.role == Role::Mount.word() && Some(process.pid) == server)
     {
-        status.mounts.push(path.clone());
+        status.add_mount(path.clone(), None);
         status.mount = Some(path);
     } else {
         status.problems.push(format!(

@@ -49,13 +49,14 @@ fn build(
             settings.record(blank.record(home, id)?);
         }
     }
-    let map = ClusterMap::new(Blueprint {
+    let mut map = ClusterMap::new(Blueprint {
         id: Uuid::new_v4(),
         copies,
         stripe_groups: ClusterMap::STRIPE_GROUPS,
         hosts: vec![ports.host_entry(settings.host)],
         nodes,
     })?;
+    map.merge_style = request.options.merge_style.unwrap_or_default();
     // An etcd that cannot be used is found out before any device is erased.
     request.inbox.check_stop()?;
     store_first_map(home, &settings.network, &map)?;

@@ -25,6 +25,7 @@ use crate::network_settings::NetworkSettings;
 use crate::settings::Settings;
 use crate::supervisor::{Inbox, Launch, Readiness, Supervisor};
 use crate::terminal::{say, shown};
+use crate::trees::args::style_word;
 use crate::{detach, devices, mounts};
 
 /// What `up` has been asked for.
@@ -204,6 +205,11 @@ fn check_cluster_shape(options: &Up, map: &ClusterMap) -> anyhow::Result<()> {
     ensure!(
         options.copies.is_none_or(|wanted| wanted == copies),
         "the cluster has --copies {copies}; leave --copies out, and use `plait set --copies`"
+    );
+    ensure!(
+        options.merge_style.is_none_or(|wanted| wanted == map.merge_style),
+        "the cluster was made with --merge-style {}, which cannot be changed; leave --merge-style out, or make a new cluster with --cluster",
+        style_word(map.merge_style)
     );
     Ok(())
 }

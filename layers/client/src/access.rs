@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures_lite::future::or;
 use hashlink::LruCache;
 use plait_cluster::{Cluster, Mirror};
-use plait_model::{Denial, Era, FsError, InodeId, Request, keys};
+use plait_model::{Denial, Era, FsError, InodeId, Request, TreeKind, TreeName, keys};
 use plait_netproto::node::{CallError, GroupId, NodeError, ObjectId};
 use plait_netproto::{Right, Warrant};
 
@@ -25,23 +25,37 @@ pub(crate) type Need = (ObjectId, Right);
 
 pub(crate) struct Access {
     pub root: InodeId,
-    pub read_only: bool,
+    /// Why it can change nothing, if it cannot.
+    pub read_only: Option<Denial>,
     /// `None` with the cluster's key.
     warrants: Option<RefCell<LruCache<(GroupId, Need), Warrant>>>,
 }
 
 impl Access {
-    pub(crate) fn of(cluster: &Cluster) -> Result<Self, Denial> {
+    pub(crate) fn of(cluster: &Cluster, tree: Option<&TreeName>) -> Result<Self, Denial> {
         let Some(pass) = cluster.key.pass() else {
-            return Ok(Self { root: InodeId::ROOT, read_only: false, warrants: None });
+            let read_only =
+                tree.filter(|name| name.kind == TreeKind::Snapshot).map(|_| Denial::Snapshot);
+            return Ok(Self { root: InodeId::ROOT, read_only, warrants: None });
         };
+        if tree.is_some() {
+            return Err(Denial::NeedsKey);
+        }
         let token = cluster.map.token(pass.token).ok_or(Denial::Revoked)?;
         let warrants = Some(RefCell::new(LruCache::new(WARRANTS_MAX)));
-        Ok(Self { root: token.root, read_only: token.read_only, warrants })
+        Ok(Self {
+            root: token.root,
+            read_only: token.read_only.then_some(Denial::ReadOnly),
+            warrants,
+        })
+    }
+
+    pub(crate) fn require_key(&self) -> Result<(), Denial> {
+        self.warrants.as_ref().map_or(Ok(()), |_| Err(Denial::NeedsKey))
     }
 
     pub(crate) fn may_change(&self) -> Result<(), Denial> {
-        if self.read_only { Err(Denial::ReadOnly) } else { Ok(()) }
+        self.read_only.map_or(Ok(()), Err)
     }
 }
 

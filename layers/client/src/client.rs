@@ -8,8 +8,8 @@ use futures_util::future::{join_all, try_join_all};
 use plait_cluster::Cluster;
 use plait_model::{
     AttributeChanges, Attributes, Change, Cookie, Edit, FsError, Inode, InodeId, Level, Listing,
-    Mode, Name, NewNode, PartitionId, Place, Refusal, RenameMode, Request, Seat, Usage, XattrMode,
-    keys,
+    Mode, Name, NewNode, PartitionId, Place, Refusal, RenameMode, Request, Seat, TreeName, Usage,
+    XattrMode,
 };
 use plait_runtime::{Host, Pending};
 
@@ -17,11 +17,10 @@ use crate::access::{self, Access};
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::{Life, Shared};
 use crate::space::BANK;
-use crate::{Downstream, File, changes, contents, downstream, flusher, queries};
+use crate::{Downstream, File, changes, contents, downstream, flusher, queries, trees};
 
 /// How long [`Client::connect`] waits. Once connected, a client waits for as long as it takes.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(120);
-const DEPTH_MAX: usize = 65_536;
 
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -32,11 +31,13 @@ pub struct Options {
     /// For inodes, names and unsaved changes together.
     pub cache_bytes: usize,
     pub seat: Option<Seat>,
+    /// A snapshot or a branch to use in place of main.
+    pub tree: Option<TreeName>,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { write_behind: false, cache_bytes: 64 << 20, seat: None }
+        Self { write_behind: false, cache_bytes: 64 << 20, seat: None, tree: None }
     }
 }
 
@@ -67,8 +68,17 @@ impl Client {
         options: &'a Options,
     ) -> Pending<'a, Result<Self, FsError>> {
         Box::pin(async move {
-            let client =
-                Self(Rc::new(Owner(Shared::new(host, cluster, Access::of(cluster)?, options))));
+            let access = Access::of(cluster, options.tree.as_ref())?;
+            let silence = || FsError::Io(format!("no answer in {} s", CONNECT_PATIENCE.as_secs()));
+            let tree = match &options.tree {
+                Some(name) => {
+                    let found =
+                        host.within(CONNECT_PATIENCE, trees::look_up(host, cluster, name)).await;
+                    Some(found.ok_or_else(silence)??)
+                }
+                None => None,
+            };
+            let client = Self(Rc::new(Owner(Shared::new(host, cluster, access, options, tree))));
             let shared = client.shared();
             shared.spawn(async |shared| flusher::run(shared).await);
             shared.spawn(async |shared| access::watch(shared).await);
@@ -89,7 +99,6 @@ impl Client {
                     answer => answer.map(drop),
                 }
             }));
-            let silence = || FsError::Io(format!("no answer in {} s", CONNECT_PATIENCE.as_secs()));
             host.within(CONNECT_PATIENCE, attach).await.ok_or_else(silence)?.map_err(failure)?;
             Ok(client)
         })
@@ -104,7 +113,7 @@ impl Client {
         self.shared().access.root
     }
 
-    /// Fails if this client's token is for reading only.
+    /// Fails if this client has a snapshot, or a token for reading only.
     pub fn may_change(&self) -> Result<(), FsError> {
         Ok(self.shared().access.may_change()?)
     }
@@ -142,25 +151,11 @@ impl Client {
     pub async fn paths(&self, id: InodeId, limit: u32) -> Result<Vec<Vec<u8>>, FsError> {
         let shared = self.shared();
         shared.backlog.save(shared.backlog.last()).await;
-        let names_of = async |id, limit| {
-            let home = shared
-                .groups
-                .get(shared.groups.map().partition(self.partition_of(id).await?).group);
-            Ok::<_, FsError>(
-                home.back_pointers(keys::object(id, None, shared.view), None, limit).await?,
-            )
-        };
-        let mut paths = Vec::new();
-        for mut pointer in names_of(id, limit).await? {
-            let mut names = vec![pointer.name];
-            while InodeId(pointer.parent) != InodeId::ROOT {
-                let above = names_of(InodeId(pointer.parent), 1).await?.pop();
-                pointer = above.filter(|_| names.len() < DEPTH_MAX).ok_or(FsError::NotFound)?;
-                names.push(pointer.name);
-            }
-            paths.push(
-                names.iter().rev().flat_map(|name| b"/".iter().chain(name)).copied().collect(),
-            );
+        shared.access.require_key()?;
+        let (reader, mut paths) = (trees::reader(shared, shared.tree.as_ref()), Vec::new());
+        let file = reader.locate(id).await?.ok_or(FsError::Stale)?;
+        for (_, pointer) in reader.names(&file).await?.into_iter().take(limit as usize) {
+            paths.push(reader.path(&pointer.place).await?.ok_or(FsError::NotFound)?);
         }
         Ok(paths)
     }

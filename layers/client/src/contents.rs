@@ -1,5 +1,6 @@
 //! Reading a file under a shared lease, and editing any inode under an exclusive one.
 
+use std::cell::Cell;
 use std::rc::Rc;
 
 use bytes::{Bytes, BytesMut};
@@ -7,16 +8,16 @@ use futures_util::future::try_join_all;
 use plait_cluster::Mirror;
 use plait_model::{
     AttributeChanges, Attributes, BLOCK_BYTES, Blocks, Body, Edit, FILE_BYTES_MAX, FsError,
-    HEAD_BYTES, Inode, Level, Piece, Work, keys,
+    HEAD_BYTES, Inode, Level, Piece, Work,
 };
 use plait_netproto::Right;
-use plait_netproto::node::{CallError, NodeError};
+use plait_netproto::node::{CallError, NodeError, ObjectId};
 use plait_runtime::Pending;
 
 use crate::backlog::{ENTRY_BYTES, Receipt};
 use crate::node::Node;
 use crate::shared::Shared;
-use crate::stripes::{self, Site};
+use crate::stripes;
 use crate::{access, leases, space};
 
 /// The most that one read returns or one write takes.
@@ -51,7 +52,7 @@ pub(crate) fn read<'a>(
         loop {
             let lease = leases::hold(shared, node, Level::Shared).await?;
             pay_end(shared, node);
-            let shrinks = node.saving.shrinks.get();
+            let (shrinks, last) = (node.saving.shrinks.get(), node.saving.last.get());
             let (size, edition) = (size_of_file(node)?, node.block_map.edition.get());
             let session = shared.session(node.partition.get())?;
             let (era, end) = (
@@ -61,12 +62,23 @@ pub(crate) fn read<'a>(
             if offset < end {
                 shared.backlog.save(node.saving.last.get()).await;
             }
-            let parts = try_join_all(
-                Piece::split(offset..end).map(|piece| read_piece(shared, node, edition, piece)),
-            )
-            .await;
+            // Saving may have given the file another head.
+            let head = node
+                .inode
+                .borrow()
+                .as_ref()
+                .and_then(|inode| inode.file().ok())
+                .map(|file| file.head_object(node.id));
+            let Some(head) = head else { continue };
+            let is_missing = Cell::new(false);
+            let read = |piece| read_piece(shared, node, (edition, head), piece, &is_missing);
+            let parts = try_join_all(Piece::split(offset..end).map(read)).await;
             drop(lease);
-            if node.saving.shrinks.get() != shrinks {
+            // A change of our own may have put a clone in the place of an object.
+            let is_replaced = is_missing.get()
+                && turn.is_none()
+                && (node.saving.last.get() != last || node.saving.direct.get());
+            if node.saving.shrinks.get() != shrinks || is_replaced {
                 // What was cut off has read as zeros. Next time our own edits wait.
                 turn = Some(match turn {
                     Some(turn) => turn,
@@ -94,26 +106,36 @@ pub(crate) fn size_of_file(node: &Node) -> Result<u64, FsError> {
 async fn read_piece(
     shared: &Shared,
     node: &Node,
-    edition: u32,
+    (edition, head): (u32, ObjectId),
     piece: Piece,
+    is_missing: &Cell<bool>,
 ) -> Result<Bytes, FsError> {
-    let site = match piece.stripe {
-        Some(index) => stripes::find(shared, node, edition, index).await?,
-        None => {
-            let group = shared.groups.map().partition(node.partition.get()).group;
-            Some(Site { group, object: keys::object(node.id, None, shared.view) })
+    let (offset, length) = (piece.object_offset(), piece.length() as u32);
+    let read = async |group, object| {
+        let read = async |group: Mirror| group.read(object, offset, length).await;
+        match access::on_group(shared, (group, &[(object, Right::Read)]), None, read).await {
+            Ok(Err(CallError::Node(NodeError::NoSuchObject))) | Err(FsError::NotFound) => Ok(None),
+            data => Ok::<_, FsError>(Some(data??)),
         }
     };
-    let Some(Site { group, object }) = site else {
-        return Ok(BytesMut::zeroed(piece.length()).freeze());
-    };
-    let (offset, length) = (piece.object_offset(), piece.length() as u32);
-    let read = async |group: Mirror| group.read(object, offset, length).await;
-    let data = match access::on_group(shared, (group, &[(object, Right::Read)]), None, read).await?
-    {
-        Err(CallError::Node(NodeError::NoSuchObject)) => Bytes::new(),
-        data => data?,
-    };
+    let (mut data, mut missing) = (None, None);
+    while data.is_none() {
+        let site = match piece.stripe {
+            Some(index) => stripes::find(shared, node, edition, index)
+                .await?
+                .map(|site| (site.group, site.object)),
+            None => Some((shared.groups.map().partition(node.partition.get()).group, head)),
+        };
+        let Some((group, object)) = site.filter(|_| site != missing) else { break };
+        data = read(group, object).await?;
+        if data.is_none() {
+            // A trim may have put a clone in its place, which takes no lease from us.
+            piece.stripe.into_iter().for_each(|index| node.block_map.forget(index, object));
+            is_missing.set(true);
+            missing = site;
+        }
+    }
+    let data = data.unwrap_or_default();
     if data.len() == piece.length() {
         return Ok(data);
     }
@@ -134,7 +156,7 @@ pub(crate) async fn write(
     if data.len() > TRANSFER_BYTES_MAX {
         return Err(FsError::Invalid);
     }
-    let start = std::cell::Cell::new(0);
+    let start = Cell::new(0);
     let edits = |inode: &Inode| {
         permit()?;
         let offset = match position {

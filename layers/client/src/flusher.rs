@@ -19,6 +19,14 @@ const REQUEST_BYTES_MAX: usize = 256 << 10;
 pub(crate) async fn run(shared: &Shared) {
     loop {
         shared.backlog.ripe(shared).await;
+        let first_to_place = || {
+            let entries = shared.backlog.entries.borrow();
+            entries
+                .front()
+                .filter(|first| needs_placing(first).is_some())
+                .map(|first| first.deferred.sequence)
+        };
+        shared.hush.wait_for_turn(first_to_place).await;
         if let Err(error) = space::with_room(shared, async || save(shared).await).await {
             discard(shared, &error);
         }
@@ -136,6 +144,7 @@ fn settled(shared: &Shared, entry: &Entry) {
 /// a part of the cluster is lost the rest has to be served, and only those go that share an inode
 /// with one that does, or destroy something: that may be the original of a copy that has failed.
 fn discard(shared: &Shared, error: &FsError) {
+    shared.hush.note_failure();
     let (is_partial, mut tainted) = (*error == FsError::Unavailable, BTreeSet::new());
     let entries = shared.backlog.void(|entry| {
         let inodes = entry.nodes.iter().map(|node| node.id);

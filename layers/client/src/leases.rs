@@ -87,6 +87,7 @@ pub(crate) async fn follow<T>(
     call: impl AsyncFn() -> Result<T, Refusal>,
 ) -> Result<T, FsError> {
     shared.backlog.save(node.saving.born.get()).await;
+    let mut has_started_over = node.partition.get() == node.id.birthplace();
     loop {
         let session = shared.session(node.partition.get())?;
         session.answered.until(|| session.asking.get() < ASKING_MAX).await;
@@ -98,6 +99,13 @@ pub(crate) async fn follow<T>(
                 node.update_lease(|lease| lease.level = Level::None);
                 node.make_stale();
                 node.partition.set(to);
+            }
+            // What a restore or a merge brings back is at its birthplace, wherever it was before.
+            Err(Refusal::Failed(FsError::Stale | FsError::NotFound))
+                if node.level() == Level::None
+                    && !std::mem::replace(&mut has_started_over, true) =>
+            {
+                node.partition.set(node.id.birthplace())
             }
             outcome => return outcome.map_err(failure),
         }

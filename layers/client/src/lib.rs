@@ -33,11 +33,13 @@ mod backlog;
 mod cache;
 mod changes;
 mod client;
+mod conflicts;
 mod contents;
 mod downstream;
 mod draft;
 mod file;
 mod flusher;
+mod hush;
 mod leases;
 mod locks;
 mod losses;
@@ -52,15 +54,20 @@ mod session;
 mod shared;
 mod space;
 mod stripes;
+mod trees;
 
 pub use client::{Client, Options};
+pub use conflicts::OpenConflict;
 pub use contents::Position;
 pub use downstream::Downstream;
 pub use file::File;
 pub use plait_cluster::{Cluster, Folder};
 pub use plait_model::{
-    AttributeChanges, Attributes, Cookie, Denial, DeviceNumber, DirEntry, FsError, InodeId, Kind,
-    Listing, Lock, LockClass, LockMode, LockOwner, Mode, Name, NewKind, NewNode, Owner,
-    PartitionId, Place, Printable, RenameMode, Seat, SetTime, Timestamp, Usage, XattrMode,
+    AttributeChanges, Attributes, ConflictKind, Cookie, Denial, DeviceNumber, DirEntry, FsError,
+    InodeId, Kind, Label, Listing, Lock, LockClass, LockMode, LockOwner, MergeStyle, Mode, Name,
+    NewKind, NewNode, Owner, PartitionId, Place, Printable, RenameMode, Seat, SetTime, Timestamp,
+    Tree, TreeError, TreeKind, TreeName, Usage, XattrMode,
 };
+pub use plait_versions::{Difference, DifferenceKind};
 pub use ranges::Sought;
+pub use trees::{Merged, Preview};

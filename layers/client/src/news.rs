@@ -10,7 +10,7 @@ use plait_model::{
 use crate::node::Node;
 use crate::session::Session;
 use crate::shared::Shared;
-use crate::{leases, recall, space};
+use crate::{hush, leases, recall, space};
 
 pub(crate) fn take_in(shared: &Shared, from: PartitionId, reply: &mut Reply) {
     let Ok(session) = shared.session(from) else { return };
@@ -53,6 +53,9 @@ pub(crate) fn take_in(shared: &Shared, from: PartitionId, reply: &mut Reply) {
             }
             News::Unlocked(id) => known(id).into_iter().for_each(|node| node.give_chance()),
             News::ReturnSpace => space::give_back(shared),
+            News::Head(id, head) => known(id).into_iter().for_each(|node| node.set_head(head)),
+            News::Flush(flush) => hush::flush(shared, from, flush),
+            News::Hush => hush::begin(shared, from),
         }
     }
 }

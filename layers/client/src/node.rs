@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::time::Instant;
 
 use plait_model::{
-    FsError, Inode, InodeId, LeaseSerial, Level, Locks, PartitionId, Release, Sequence,
+    Birth, FsError, Inode, InodeId, LeaseSerial, Level, Locks, PartitionId, Release, Sequence,
 };
 use plait_runtime::{Signal, Turns};
 
@@ -131,6 +131,12 @@ impl Node {
         self.inode.take();
         self.tenure.take();
         self.saving.guessed.set(false);
+    }
+
+    pub(crate) fn set_head(&self, head: Birth) {
+        if let Some(Ok(file)) = self.inode.borrow_mut().as_mut().map(Inode::file_mut) {
+            file.head = head;
+        }
     }
 
     pub(crate) fn fail_open_files(&self, error: &FsError) {

@@ -59,7 +59,10 @@ impl Window {
                     && other.start < piece.file_bytes.end
                     && piece.file_bytes.start < other.end
             };
-            if bytes >= BYTES_MAX || self.0.values().any(overlaps) {
+            if bytes >= BYTES_MAX
+                || shared.hush.holds_back(sequence)
+                || self.0.values().any(overlaps)
+            {
                 break;
             }
             bytes += piece.length() as u64;

@@ -15,7 +15,7 @@ use plait_netproto::node::{GroupId, Op};
 use crate::backlog::Receipt;
 use crate::contents::{self, Permit, Position};
 use crate::node::Node;
-use crate::shared::Shared;
+use crate::shared::{Counted, Shared};
 use crate::stripes::{self, Site};
 use crate::{leases, space};
 
@@ -215,6 +215,7 @@ struct Direct<'a> {
     receipt: Receipt,
     /// Whether a stripe may hold a change that has not been published.
     is_ahead: bool,
+    _changing: Counted<'a>,
 }
 
 impl<'a> Direct<'a> {
@@ -223,6 +224,7 @@ impl<'a> Direct<'a> {
         node: &'a Rc<Node>,
         permit: Permit<'_>,
     ) -> Result<Self, FsError> {
+        let changing = shared.hush.begin_direct().await;
         contents::pay_end(shared, node);
         // A failure queues the end of the write, which has to be saved too.
         while shared.backlog.is_dirty(node) {
@@ -235,7 +237,14 @@ impl<'a> Direct<'a> {
             .filter(|_| node.level() == Level::Exclusive);
         era.ok_or(FsError::Evicted)?;
         node.saving.direct.set(true);
-        Ok(Self { shared, node, era, receipt: Receipt::default(), is_ahead: false })
+        Ok(Self {
+            shared,
+            node,
+            era,
+            receipt: Receipt::default(),
+            is_ahead: false,
+            _changing: changing,
+        })
     }
 
     async fn map(&self, index: StripeIndex, group: Option<GroupId>) -> Result<Site, FsError> {

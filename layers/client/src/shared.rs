@@ -5,7 +5,7 @@ use std::rc::{Rc, Weak};
 
 use futures_channel::oneshot;
 use plait_cluster::{Cluster, Groups};
-use plait_model::{FsError, PartitionId, Profile, Timestamp, View};
+use plait_model::{FsError, PartitionId, Profile, Timestamp, Tree, TreeId};
 use plait_netproto::{ClientId, Patience};
 use plait_runtime::{Host, Signal};
 
@@ -13,17 +13,20 @@ use crate::access::Access;
 use crate::backlog::Backlog;
 use crate::cache::Cache;
 use crate::changes::Tickets;
+use crate::hush::Hush;
 use crate::losses::Losses;
 use crate::names::Names;
 use crate::session::Session;
 use crate::space::Space;
+use crate::trees::Orders;
 use crate::{Downstream, Options};
 
 pub(crate) struct Shared {
     pub host: Host,
     pub groups: Groups,
     pub access: Access,
-    pub view: View,
+    /// The snapshot or branch that it has, or `None` for main.
+    pub tree: Option<Tree>,
     pub profile: Profile,
     pub sessions: Vec<Session>,
     pub cache: Cache,
@@ -32,6 +35,8 @@ pub(crate) struct Shared {
     pub losses: Losses,
     pub space: Space,
     pub tickets: Tickets,
+    pub hush: Hush,
+    pub orders: Orders,
     pub downstream: OnceCell<Box<dyn Downstream>>,
     pub life: Cell<Life>,
     pub aged: Signal,
@@ -52,14 +57,20 @@ impl Shared {
         cluster: &Cluster,
         access: Access,
         options: &Options,
+        tree: Option<Tree>,
     ) -> Rc<Self> {
         let (id, share) = (ClientId(host.random_u64()), options.cache_bytes / 4);
         Rc::new_cyclic(|this| Self {
             host: host.clone(),
             groups: Groups::new(host, cluster, Patience::Endless),
             access,
-            view: View::MAIN,
-            profile: Profile { caches: options.write_behind, seat: options.seat },
+
+            profile: Profile {
+                caches: options.write_behind,
+                seat: options.seat,
+                tree: tree.as_ref().map_or(TreeId::MAIN, |tree| tree.id),
+            },
+            tree,
             sessions: cluster
                 .map
                 .partition_ids()
@@ -71,6 +82,8 @@ impl Shared {
             losses: Losses::default(),
             space: Space::default(),
             tickets: Tickets::default(),
+            hush: Hush::default(),
+            orders: Orders::default(),
             downstream: OnceCell::new(),
             life: Cell::new(Life::InUse),
             aged: Signal::default(),

@@ -8,9 +8,12 @@ use bytes::Bytes;
 use plait_cluster::Mirror;
 use plait_model::{Era, FsError, Request, Stripe, StripeIndex};
 use plait_netproto::Right;
-use plait_netproto::node::{Batch, CallError, Condition, GroupId, NodeError, ObjectId, Op};
+use plait_netproto::node::{
+    Batch, CallError, Condition, Generation, GroupId, NodeError, ObjectId, Op,
+};
 
 use crate::access::{self, Need};
+use crate::hush::Spell;
 use crate::node::Node;
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::Shared;
@@ -25,18 +28,24 @@ const RAISE_PAUSE: Duration = Duration::from_millis(5);
 pub(crate) struct Site {
     pub group: GroupId,
     pub object: ObjectId,
+    /// What a change to it is stamped with.
+    pub generation: Generation,
 }
 
 impl Site {
     pub(crate) fn of(node: &Node, index: StripeIndex, stripe: &Stripe) -> Self {
-        Self { group: stripe.group, object: stripe.object(node.id, index) }
+        Self {
+            group: stripe.group,
+            object: stripe.object(node.id, index),
+            generation: stripe.born.generation,
+        }
     }
 }
 
 #[derive(Default)]
 pub(crate) struct BlockMap {
-    /// Each with whether we have mapped it as the file's writer.
-    sites: RefCell<BTreeMap<StripeIndex, (Site, bool)>>,
+    /// Each with when we mapped it as the file's writer, if we did.
+    sites: RefCell<BTreeMap<StripeIndex, (Site, Option<Spell>)>>,
     /// Counts the clears. What was asked for before one is not kept.
     pub edition: Cell<u32>,
 }
@@ -47,9 +56,16 @@ impl BlockMap {
         self.edition.update(|count| count.wrapping_add(1));
     }
 
-    fn remember(&self, edition: u32, index: StripeIndex, site: Site, writable: bool) {
+    pub(crate) fn forget(&self, index: StripeIndex, object: ObjectId) {
+        self.sites
+            .borrow_mut()
+            .extract_if(index..=index, |_, (site, _)| site.object == object)
+            .next();
+    }
+
+    fn remember(&self, edition: u32, index: StripeIndex, site: Site, writable: Option<Spell>) {
         let mut sites = self.sites.borrow_mut();
-        if edition == self.edition.get() && (writable || !sites.contains_key(&index)) {
+        if edition == self.edition.get() && (writable.is_some() || !sites.contains_key(&index)) {
             if sites.len() >= CACHED_MAX {
                 sites.pop_first();
             }
@@ -81,7 +97,7 @@ pub(crate) async fn find(
     }
     let found = ask(shared, node, None, Request::Stripe(node.id, index)).await?.pop();
     let site = found.map(|(_, stripe)| Site::of(node, index, &stripe));
-    Ok(site.inspect(|&site| node.block_map.remember(edition, index, site, false)))
+    Ok(site.inspect(|&site| node.block_map.remember(edition, index, site, None)))
 }
 
 /// Makes us the file's writer, and gives the stripe a place, in `group` if it has none yet.
@@ -92,7 +108,10 @@ pub(crate) async fn map(
     index: StripeIndex,
     group: Option<GroupId>,
 ) -> Result<Site, FsError> {
-    if let Some(&(site, true)) = node.block_map.sites.borrow().get(&index) {
+    let spell = Some(shared.hush.spell());
+    if let Some(&(site, mapped)) = node.block_map.sites.borrow().get(&index)
+        && mapped == spell
+    {
         return Ok(site);
     }
     let edition = node.block_map.edition.get();
@@ -101,7 +120,7 @@ pub(crate) async fn map(
         .pop()
         .ok_or_else(mismatch)?;
     let site = Site::of(node, index, &stripe);
-    node.block_map.remember(edition, index, site, true);
+    node.block_map.remember(edition, index, site, spell);
     Ok(site)
 }
 
@@ -114,7 +133,7 @@ pub(crate) async fn write(
     pieces: &[(u64, Bytes)],
 ) -> Result<(), FsError> {
     let write = async |group: Mirror, condition| {
-        group.write(&condition, site.object, shared.view.generation, pieces).await
+        group.write(&condition, site.object, site.generation, pieces).await
     };
     fenced(shared, node, era, (site.group, &[(site.object, Right::Write)]), write).await
 }
@@ -127,7 +146,7 @@ pub(crate) async fn apply(
     site: Site,
     op: Op,
 ) -> Result<(), FsError> {
-    let (generation, mut needs) = (shared.view.generation, vec![(site.object, Right::Write)]);
+    let (generation, mut needs) = (site.generation, vec![(site.object, Right::Write)]);
     if let Op::Clone { source, .. } = op {
         needs.push((source, Right::Read));
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-use plait_model::{InodeId, Origin, PartitionId, StripeIndex};
+use plait_model::{InodeId, MergeStyle, Origin, PartitionId, StripeIndex};
 use plait_netproto::node::{Epoch, GroupId};
 use plait_netproto::{Endpoint, Key, Route, TokenId};
 use serde::{Deserialize, Serialize};
@@ -28,6 +28,7 @@ pub struct ClusterMap {
     /// How many each group should have.
     pub copies: u8,
     pub heal_bytes_per_second: u64,
+    pub merge_style: MergeStyle,
     /// The host whose warden notices failures and heals.
     pub leader: HostId,
     pub hosts: Vec<HostEntry>,
@@ -208,7 +209,7 @@ impl GroupEntry {
 }
 
 impl ClusterMap {
-    pub(crate) const FORMAT: u32 = 2;
+    pub(crate) const FORMAT: u32 = 3;
     pub const FIRST_EPOCH: Epoch = Epoch(1);
     /// Enough to weigh 64 nodes, and few enough for a server to fence them all as it starts.
     pub const STRIPE_GROUPS: u32 = 128;

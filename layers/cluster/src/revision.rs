@@ -45,6 +45,7 @@ impl ClusterMap {
             epoch,
             copies,
             heal_bytes_per_second: HEAL_BYTES_PER_SECOND,
+            merge_style: plait_model::MergeStyle::default(),
             leader: first.id,
             hosts,
             nodes: Vec::new(),

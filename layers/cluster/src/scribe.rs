@@ -20,6 +20,7 @@ use crate::Groups;
 
 const CHUNK_BLOCKS: u64 = 256;
 const OPS_MAX: usize = 256;
+const RELATIVES_PER_PAGE: u32 = 32;
 /// A block that cannot be read this many times running is lost.
 const READS_MAX: usize = 3;
 /// Before those reads, for a fault of the device to pass.
@@ -120,6 +121,7 @@ impl<'a> Scribe<'a> {
             {
                 return Ok(());
             }
+            (Some(wanted), None) => (wanted, self.clone_relative(object).await?),
             (Some(wanted), found) => (wanted, found),
         };
         let (marks, old_marks) = (Marks::of(Some(&wanted)), Marks::of(found.as_ref()));
@@ -159,6 +161,34 @@ impl<'a> Scribe<'a> {
         ops.extend(lost.into_iter().map(|block| Op::Spoil { object, block }));
         ops.extend(spans.into_iter().map(|span| Op::Restamp { object, span }));
         self.apply(ops).await
+    }
+
+    /// Starts a missing object as a clone of its last version that the target has, if any. So only
+    /// what differs is copied, and a snapshot takes no more room there than it does at the source.
+    async fn clone_relative(&self, object: ObjectId) -> Result<Option<Outline>, CallError> {
+        let [first, second] = object.family();
+        let eldest = ObjectId::from_words([first, second, 0, 0]);
+        if object == eldest || matches!(self.task, Task::Reconciling(_)) {
+            return Ok(None);
+        }
+        let (mut after, mut source) = (eldest, self.target.stat(eldest).await?.map(|_| eldest));
+        loop {
+            let mut page = self.target.objects(Some(after), RELATIVES_PER_PAGE).await?;
+            page.retain(|other| other.id < object);
+            source = page.last().map(|last| last.id).or(source);
+            match page.get(RELATIVES_PER_PAGE as usize - 1) {
+                Some(last) => after = last.id,
+                None => break,
+            }
+        }
+        let Some(source) = source else { return Ok(None) };
+        match self.apply(vec![Op::Clone { source, target: object }]).await {
+            Err(CallError::Node(NodeError::NoSuchObject)) => Ok(None),
+            outcome => {
+                outcome?;
+                self.target.outline(object).await
+            }
+        }
     }
 
     /// Returns those that the source has lost, which have been written as zeros.

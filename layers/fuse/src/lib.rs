@@ -22,7 +22,7 @@ mod xattrs;
 pub use channel::serve;
 pub use invalidator::run_invalidator;
 pub use mount::{
-    MountError, check_fuse, is_mounted_by_token, mount, mount_by_token, mounts_at, unmount,
+    Access, MountError, check_fuse, is_mounted_by_token, mount, mount_by_token, mounts_at, unmount,
     unmount_if_idle,
 };
 pub use notifier::Launcher;

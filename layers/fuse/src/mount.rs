@@ -41,6 +41,13 @@ pub enum MountError {
     Busy(PathBuf),
 }
 
+/// What the kernel lets programs do on a mount.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    ReadWrite,
+    ReadOnly,
+}
+
 /// Finds out whether this process could mount, without doing so.
 pub fn check_fuse() -> Result<(), MountError> {
     open_device()?;
@@ -70,20 +77,20 @@ pub(crate) fn clone_device(device: &OwnedFd) -> io::Result<File> {
 
 /// Mounts at `path`, and returns the descriptor to [`serve`](crate::serve). Other users can use a
 /// mount that root has made.
-pub fn mount(path: &Path) -> Result<OwnedFd, MountError> {
-    mount_as(path, SOURCE_PREFIX)
+pub fn mount(path: &Path, access: Access) -> Result<OwnedFd, MountError> {
+    mount_as(path, SOURCE_PREFIX, access)
 }
 
 /// As [`mount`], marked for [`is_mounted_by_token`].
 pub fn mount_by_token(path: &Path) -> Result<OwnedFd, MountError> {
-    mount_as(path, TOKEN_SOURCE_PREFIX)
+    mount_as(path, TOKEN_SOURCE_PREFIX, Access::ReadWrite)
 }
 
-fn mount_as(path: &Path, prefix: &str) -> Result<OwnedFd, MountError> {
+fn mount_as(path: &Path, prefix: &str, access: Access) -> Result<OwnedFd, MountError> {
     let source = format!("{prefix}{}", std::process::id());
     let failed = |cause| MountError::Mount { path: path.into(), cause };
     if !geteuid().is_root() {
-        return mount_through_helper(path, &source).map_err(failed);
+        return mount_through_helper(path, &source, access).map_err(failed);
     }
     let device = open_device()?;
     let options = format!(
@@ -91,16 +98,18 @@ fn mount_as(path: &Path, prefix: &str) -> Result<OwnedFd, MountError> {
         device.as_raw_fd(),
         getegid()
     );
-    let flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
+    let mut flags = MsFlags::MS_NOSUID | MsFlags::MS_NODEV | MsFlags::MS_NOATIME;
+    flags.set(MsFlags::MS_RDONLY, access == Access::ReadOnly);
     nix::mount::mount(Some(source.as_str()), path, Some(TYPE), flags, Some(options.as_str()))
         .map_err(|errno| failed(errno.into()))?;
     Ok(device)
 }
 
 /// The helper opens the device and sends it back over a socket, which we give it as its input.
-fn mount_through_helper(path: &Path, source: &str) -> io::Result<OwnedFd> {
+fn mount_through_helper(path: &Path, source: &str, access: Access) -> io::Result<OwnedFd> {
     let (ours, theirs) = UnixStream::pair()?;
-    let options = format!("fsname={source},subtype=plait,default_permissions,noatime");
+    let access = if access == Access::ReadOnly { "ro" } else { "rw" };
+    let options = format!("{access},fsname={source},subtype=plait,default_permissions,noatime");
     run_helper(
         Command::new(HELPER)
             .env("_FUSE_COMMFD", "0")

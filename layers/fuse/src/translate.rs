@@ -1,5 +1,6 @@
 //! Between the kernel's structures and the client's types.
 
+use std::sync::Once;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -41,8 +42,19 @@ impl From<FsError> for Errno {
             FsError::AttributeNameTooLong => libc::ERANGE,
             FsError::NotSupported => libc::EOPNOTSUPP,
             FsError::AccessDenied => libc::EACCES,
-            FsError::Denied(Denial::ReadOnly) => libc::EROFS,
+            FsError::Denied(Denial::ReadOnly | Denial::Snapshot) => libc::EROFS,
+            FsError::Denied(Denial::Ended) => {
+                static TOLD: Once = Once::new();
+                TOLD.call_once(|| tracing::warn!("writes fail with EROFS from now on: {error}"));
+                libc::EROFS
+            }
             FsError::Denied(Denial::Outside | Denial::NeedsKey) => libc::EACCES,
+            FsError::Denied(Denial::Gone) => {
+                static TOLD: Once = Once::new();
+                TOLD.call_once(|| tracing::warn!("calls fail with ESTALE from now on: {error}"));
+                libc::ESTALE
+            }
+            FsError::Tree(_) => libc::EINVAL,
             FsError::Denied(Denial::Revoked) => libc::EKEYREVOKED,
             FsError::Denied(Denial::Expired) => libc::EKEYEXPIRED,
             FsError::PastEnd => libc::ENXIO,

@@ -8,9 +8,9 @@ use plait_netproto::{Message, Right, Warrant, at_most};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Attributes, Change, Cookie, Deferred, DirEntry, Era, FencingToken, FsError, Inode, InodeId,
-    LEASES_MAX, LOCKS_MAX, Level, Lock, LockCall, News, PartitionId, Place, Pool, Release, Stripe,
-    StripeIndex, Target,
+    Attributes, Change, ConflictId, Cookie, Deferred, DirEntry, Era, FencingToken, FlushId,
+    FsError, Inode, InodeId, LEASES_MAX, LOCKS_MAX, Level, Lock, LockCall, News, Order, Outcome,
+    PartitionId, Place, Pool, Release, Stripe, StripeIndex, Target, Tree, TreeId,
 };
 
 /// How many changes one client can have in flight.
@@ -36,6 +36,8 @@ pub struct Profile {
     /// Whether it wants leases beyond those that it needs.
     pub caches: bool,
     pub seat: Option<Seat>,
+    /// The one that all its requests are about.
+    pub tree: TreeId,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -60,6 +62,8 @@ pub struct Standing {
 pub enum Request {
     Usage,
     Counters,
+    /// Lists the snapshots and branches.
+    Trees,
     /// From another partition, in a form that only servers know.
     Peer(Bytes),
     /// Comes first on each connection, for all the requests below.
@@ -121,6 +125,21 @@ pub enum Request {
     /// Answered once the tokens that this map lacks have lost their sessions and warrants. It needs
     /// no session itself.
     Enforce(Epoch),
+    /// In answer to [`News::Flush`].
+    Flushed(FlushId),
+    /// In answer to [`News::Hush`]: the client has forgotten which stripes it may write.
+    Hushed,
+    /// Answered once the seal is over.
+    Resume,
+    /// Answered once the clients of that tree have saved what they had deferred here.
+    Flush(TreeId),
+    /// For partition 0. Answered while main's own records are all of main, with how many merges and
+    /// restores have landed.
+    Landings,
+    /// For partition 0. A client numbers its orders, and gives one at a time.
+    Order(u64, Order),
+    /// For partition 0: a person has dealt with this.
+    Dismiss(ConflictId),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -177,6 +196,9 @@ pub enum Answer {
     Checked(Checked),
     Peer(Bytes),
     Warrant(Box<Warrant>),
+    Trees(Vec<Tree>),
+    Outcome(Outcome),
+    Landings(u64),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -225,7 +247,10 @@ pub struct Counters {
 /// Where a check goes on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum CheckCursor {
+    /// The tree's, by main's keys.
     Records(Bytes),
+    /// All that the partition stores.
+    Stored(Bytes),
     Objects(GroupId, Option<ObjectId>),
 }
 

@@ -1,4 +1,4 @@
-//! Why a client that has only a token is refused.
+//! Why a client is refused: for what its token covers, or for the tree that it has.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,11 +14,17 @@ pub enum Denial {
     Revoked,
     #[error("the token has expired; ask the cluster's owner for another")]
     Expired,
+    #[error("a snapshot cannot be changed")]
+    Snapshot,
+    #[error("the branch has been merged or dropped, and takes no more changes")]
+    Ended,
+    #[error("the snapshot or branch no longer exists")]
+    Gone,
 }
 
 impl Denial {
     /// Whether every later call will be refused too.
     pub fn is_final(self) -> bool {
-        matches!(self, Self::Revoked | Self::Expired)
+        matches!(self, Self::Revoked | Self::Expired | Self::Gone)
     }
 }

@@ -4,11 +4,10 @@
 //! needs no state on the server. The key is the cluster's random ID, so a cookie outlives a
 //! migration. Names that collide share one record, in which each keeps a slot of its own.
 
-use plait_netproto::node::BackPointer;
 use serde::{Deserialize, Serialize};
 use siphasher::sip::SipHasher13;
 
-use crate::{FsError, InodeId, Kind, Name, TransactionId};
+use crate::{FsError, InodeId, Kind, Name, Place, TransactionId};
 
 const SLOT_BITS: u32 = 2;
 
@@ -58,12 +57,8 @@ impl Entry {
     }
 
     /// What the inode holds to match this entry of `parent`.
-    pub fn back_pointer(&self, parent: InodeId) -> BackPointer {
-        BackPointer {
-            parent: parent.0,
-            transaction: self.transaction.0,
-            name: self.name.as_bytes().clone(),
-        }
+    pub fn back_pointer(&self, parent: InodeId) -> (TransactionId, Place) {
+        (self.transaction, Place { parent, name: self.name.clone() })
     }
 }
 

@@ -4,7 +4,7 @@ use plait_netproto::node::{CallError, NodeError};
 use plait_netproto::{HandshakeError, LinkError};
 use serde::{Deserialize, Serialize};
 
-use crate::Denial;
+use crate::{Denial, TreeError};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum FsError {
@@ -58,6 +58,8 @@ pub enum FsError {
     Evicted,
     #[error(transparent)]
     Denied(#[from] Denial),
+    #[error(transparent)]
+    Tree(#[from] TreeError),
     /// The call may or may not have taken effect.
     #[error("no current copy of it can be reached; see `plait status`")]
     Unavailable,

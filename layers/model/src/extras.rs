@@ -26,7 +26,40 @@ pub enum XattrMode {
     Replace,
 }
 
+/// Extended attributes by name.
+pub type Xattrs = BTreeMap<Bytes, Bytes>;
+
+impl Inode {
+    /// Its extended attributes, less what an access ACL repeats of the mode.
+    pub fn xattrs_beyond_mode(&self) -> Result<Xattrs, FsError> {
+        let mut bare = self.clone();
+        set_mode(&mut bare, Mode::from(0))?;
+        let mut xattrs = bare.extras.map()?;
+        xattrs.remove(TARGET);
+        Ok(xattrs)
+    }
+
+    /// Undoes [`xattrs_beyond_mode`](Self::xattrs_beyond_mode).
+    pub fn set_mode_and_xattrs(&mut self, mode: Mode, mut xattrs: Xattrs) -> Result<(), FsError> {
+        xattrs.extend(self.extras.get(TARGET)?.map(|target| (Bytes::new(), target)));
+        self.extras = Extras::of(&xattrs)?;
+        set_mode(self, mode)
+    }
+}
+
 impl Extras {
+    /// Of each record that they are stored in.
+    pub const PART_BYTES: usize = 1400;
+
+    pub fn parts(&self) -> u64 {
+        self.0.len().div_ceil(Self::PART_BYTES) as u64
+    }
+
+    fn of(map: &Xattrs) -> Result<Self, FsError> {
+        let encoded = if map.is_empty() { Bytes::new() } else { encode(map) };
+        if encoded.len() > BYTES_MAX { Err(FsError::NoSpace) } else { Ok(Self(encoded)) }
+    }
+
     pub fn xattr(&self, name: &[u8]) -> Result<Bytes, FsError> {
         check_name(name)?;
         self.get(name)?.ok_or(FsError::NoAttribute)
@@ -54,15 +87,11 @@ impl Extras {
             Some(value) => map.insert(Bytes::copy_from_slice(name), value),
             None => map.remove(name),
         };
-        let encoded = if map.is_empty() { Bytes::new() } else { encode(&map) };
-        if encoded.len() > BYTES_MAX {
-            return Err(FsError::NoSpace);
-        }
-        self.0 = encoded;
+        *self = Self::of(&map)?;
         Ok(())
     }
 
-    fn map(&self) -> Result<BTreeMap<Bytes, Bytes>, FsError> {
+    fn map(&self) -> Result<Xattrs, FsError> {
         if self.0.is_empty() { Ok(BTreeMap::new()) } else { decode(&self.0) }
     }
 

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
-use plait_netproto::node::{Condition, Generation};
+use plait_netproto::node::Condition;
 use serde::{Deserialize, Serialize};
 
 /// A file, directory or other node of the tree, and its inode number.
@@ -21,6 +21,16 @@ impl InodeId {
     pub fn new(origin: Origin, partition: PartitionId, serial: u64) -> Option<Self> {
         (serial < 1 << 40)
             .then(|| Self(u64::from(origin.0) << 48 | u64::from(partition.0) << 40 | serial))
+    }
+
+    /// The ID for a copy of this inode, from 55 bits of `hash`. It has the same birthplace.
+    pub fn derived(self, hash: u64) -> Self {
+        const PARTITION: u64 = 0xff << 40;
+        Self(1 << 63 | hash & !PARTITION | self.0 & PARTITION)
+    }
+
+    pub fn is_derived(self) -> bool {
+        self.0 >> 63 == 1
     }
 
     /// The partition that issued it, which holds the inode or knows where it went.
@@ -91,18 +101,3 @@ pub struct TransactionId(pub u64);
 /// One stretch of time for which a server remembers a client.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Era(pub u64);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct BranchId(pub u64);
-
-/// One version of the tree. Every key and object says which it belongs to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct View {
-    pub branch: BranchId,
-    pub generation: Generation,
-}
-
-impl View {
-    /// The main branch, before any generation has been sealed.
-    pub const MAIN: Self = Self { branch: BranchId(0), generation: Generation(1) };
-}

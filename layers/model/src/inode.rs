@@ -1,16 +1,18 @@
 //! What is known of a file, directory or other node, apart from its names and contents.
 
+use plait_netproto::node::ObjectId;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Attributes, BLOCK_BYTES, DeviceNumber, Era, Extras, FsError, InodeId, Kind, Mode, Owner,
-    PartitionId, Regions, Timestamp, TransactionId,
+    Attributes, BLOCK_BYTES, Birth, DeviceNumber, Era, Extras, FsError, InodeId, Kind, Lineage,
+    Mode, Owner, PartitionId, Regions, Timestamp, TransactionId, keys,
 };
 
 const NAMES_MAX: u32 = 65_000;
 
 /// What a partition stores under an inode's ID.
 #[derive(Clone, Debug, Serialize, Deserialize)]
+#[expect(clippy::large_enum_variant, reason = "nearly all are the large one")]
 pub enum Stored {
     /// The inode without its extras, which have records of their own.
     Here { inode: Inode, extra_parts: u64 },
@@ -31,6 +33,8 @@ pub struct Inode {
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub extras: Extras,
+    /// Only servers keep this up.
+    pub lineage: Lineage,
     /// The partitions that have a forwarding record for it.
     pub trail: Vec<PartitionId>,
     /// While it migrates, all that would use it waits.
@@ -63,6 +67,8 @@ pub struct FileState {
     pub stripe_blocks: u64,
     /// A bit for each block of the head that has been written.
     pub head_blocks: u16,
+    /// Which object the head is. It need not exist while no block has been written.
+    pub head: Birth,
     /// The one session that may write its stripes.
     pub writer: Option<Era>,
     /// What that session may be changing. Any that outlast it are being reconciled.
@@ -110,6 +116,15 @@ impl Body {
 }
 
 impl FileState {
+    pub fn head_object(&self, id: InodeId) -> ObjectId {
+        keys::object(id, None, self.head)
+    }
+
+    /// As a sealed generation has it. Its writer had published all that it wrote by then.
+    pub fn at_rest(self) -> Self {
+        Self { writer: None, active: Regions::default(), trimming: false, ..self }
+    }
+
     /// Whether a writer has gone, and may have left the copies of some stripes unlike.
     pub fn is_torn(&self) -> bool {
         self.writer.is_none() && !self.active.is_empty()
@@ -123,8 +138,21 @@ impl FileState {
 impl Inode {
     pub fn new(body: Body, mode: Mode, owner: Owner, now: Timestamp) -> Self {
         let (accessed, modified, changed) = (now, now, now);
-        let (names, size, extras, trail, transit) = Default::default();
-        Self { body, mode, owner, names, size, accessed, modified, changed, extras, trail, transit }
+        let (names, size, extras, lineage, trail, transit) = Default::default();
+        Self {
+            body,
+            mode,
+            owner,
+            names,
+            size,
+            accessed,
+            modified,
+            changed,
+            extras,
+            lineage,
+            trail,
+            transit,
+        }
     }
 
     /// Whether it has been removed, and lives on only because it is in use.

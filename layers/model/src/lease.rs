@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Inode, InodeId, Lock, PartitionId, Place, Target};
+use crate::{Birth, Inode, InodeId, Lock, PartitionId, Place, Target};
 
 /// A server evicts no client sooner than this after it last heard from it.
 pub const LEASE_TIME: Duration = Duration::from_secs(10);
@@ -48,6 +48,10 @@ pub struct Release {
     pub level: Level,
 }
 
+/// A later one stands for the earlier too.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct FlushId(pub u64);
+
 /// News rides on whichever reply leaves first, and a client takes it in the order of arrival.
 /// Nothing else feeds its cache, so no late answer can put old state there.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -66,4 +70,11 @@ pub enum News {
     Unlocked(InodeId),
     /// Space is short: save what is deferred, and give back the rest of the grant.
     ReturnSpace,
+    /// A deferred change has met a head that a snapshot shares, so the file has this one now.
+    Head(InodeId, Birth),
+    /// Save all that is deferred, and then say so.
+    Flush(FlushId),
+    /// A generation is about to be sealed: publish what has reached the stripes, write no more
+    /// there, and then say so.
+    Hush,
 }

@@ -9,6 +9,7 @@ mod acl;
 mod attributes;
 mod calls;
 mod change;
+mod conflict;
 mod denial;
 mod edit;
 mod entry;
@@ -18,10 +19,12 @@ mod ids;
 mod inode;
 pub mod keys;
 mod lease;
+mod lineage;
 mod lock;
 mod name;
 mod regions;
 mod stripe;
+mod tree;
 
 pub use attributes::{Attributes, DeviceNumber, Kind, Mode, Owner, Timestamp};
 pub use calls::{
@@ -29,18 +32,18 @@ pub use calls::{
     Refusal, Reply, Request, SLOTS, Seat, Standing, Ticket, Usage,
 };
 pub use change::{Change, Deferred, NewKind, NewNode, RenameMode, Sequence, Work};
+pub use conflict::{Conflict, ConflictId, ConflictKind};
 pub use denial::Denial;
 pub use edit::{AttributeChanges, Edit, SetTime};
 pub use entry::{Bucket, BucketId, Cookie, DirEntry, Entry, HashKey, Target};
 pub use error::FsError;
-pub use extras::{Extras, XattrMode};
-pub use ids::{
-    BranchId, Era, FencingToken, InodeId, Origin, PartitionId, Pool, TransactionId, View,
-};
+pub use extras::{Extras, XattrMode, Xattrs};
+pub use ids::{Era, FencingToken, InodeId, Origin, PartitionId, Pool, TransactionId};
 pub use inode::{Body, Directory, FileState, Hold, Inode, Stored, Transit};
 pub use lease::{
-    CONTENTION_TIME, Grant, LEASE_TIME, LEASES_MAX, LeaseSerial, Level, News, Release,
+    CONTENTION_TIME, FlushId, Grant, LEASE_TIME, LEASES_MAX, LeaseSerial, Level, News, Release,
 };
+pub use lineage::{Birth, Lineage, Maker, Mark, Pointer, SiteId};
 pub use lock::{
     ANNOUNCEMENT_TIME, LOCKS_MAX, Lock, LockCall, LockClass, LockMode, LockOwner, Locks,
 };
@@ -52,6 +55,10 @@ pub use stripe::{
 };
 
 use bytes::Bytes;
+pub use tree::{
+    Label, MergeStyle, Order, Outcome, PATH_BYTES_MAX, TREES_MAX, Tree, TreeError, TreeId,
+    TreeKind, TreeName, TreeState,
+};
 
 /// A record as it is stored on a node, in postcard encoding.
 pub fn encode(record: &impl serde::Serialize) -> Bytes {

@@ -9,7 +9,7 @@ use std::ops::Range;
 use plait_netproto::node::{GroupId, ObjectId};
 use serde::{Deserialize, Serialize};
 
-use crate::{FsError, InodeId, View, keys};
+use crate::{Birth, FsError, InodeId, keys};
 
 /// Holes and allocated space are counted in these.
 pub const BLOCK_BYTES: u64 = 4096;
@@ -45,8 +45,7 @@ impl StripeIndex {
 pub struct Stripe {
     pub layout: StripeLayout,
     pub group: GroupId,
-    /// The version of the tree that made the object.
-    pub born: View,
+    pub born: Birth,
     pub written: Blocks,
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use plait_model::{
     Answer, Attach, Change, Denial, InodeId, LeaseSerial, Level, News, Refusal, Release, Request,
-    keys,
+    TreeId, keys,
 };
 use plait_netproto::node::Epoch;
 use plait_netproto::{Bearer, ClientId, Pass, Right};
@@ -80,14 +80,29 @@ impl Scope<'_> {
             | Request::Peer(_)
             | Request::Check(_)
             | Request::Enforce(_)
+            | Request::Trees
+            | Request::Landings
+            | Request::Flush(_)
+            | Request::Order(..)
+            | Request::Dismiss(_)
             | Request::Change { change: Change::Migrate(..), .. } => Err(Denial::NeedsKey.into()),
             Request::Usage => Ok(()),
+            Request::Attach(claims) if claims.profile.tree != TreeId::MAIN => {
+                Err(Denial::NeedsKey.into())
+            }
             Request::Attach(claims) => self.prune(claims).await,
-            _ if !is_attached => Err(Refusal::Unattached),
+            _ if !is_attached
+                || self.subtree.namespace.of_client(self.client)?.tree != TreeId::MAIN =>
+            {
+                Err(Refusal::Unattached)
+            }
             Request::Detach
             | Request::Poll
             | Request::CatchUp
             | Request::Standing
+            | Request::Flushed(_)
+            | Request::Hushed
+            | Request::Resume
             | Request::Release(_) => Ok(()),
 
             Request::Change { .. }

@@ -4,10 +4,10 @@
 //! name, so it shows whether the act has been done, and a late removal cannot hit a later name.
 
 use plait_model::{
-    Attributes, Body, Entry, FsError, Hold, Inode, InodeId, PartitionId, Place, Pool, Stored,
-    TransactionId, keys,
+    Attributes, Body, Entry, FsError, Hold, Inode, InodeId, Lineage, PartitionId, Place, Pointer,
+    Pool, Stored, TransactionId, keys,
 };
-use plait_netproto::node::{BackPointer, Op, Purpose};
+use plait_netproto::node::{ObjectId, Op, Purpose};
 use serde::{Deserialize, Serialize};
 
 use crate::entries::{self, Settlement};
@@ -18,6 +18,9 @@ use crate::txn::{Setback, Txn};
 pub(crate) const POOL_IDS: u64 = 512;
 /// Where the right to move a directory is kept.
 const ARBITER: PartitionId = PartitionId(0);
+
+/// A name, with the transaction that made it.
+pub(crate) type BackPointer = (TransactionId, Place);
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Act {
@@ -49,13 +52,13 @@ pub(crate) enum Act {
     Pool(PartitionId),
     Import {
         at: PartitionId,
-        inode: InodeId,
         parcel: Parcel,
     },
     /// Removes the next stretch of what has been imported.
     Discard {
         at: PartitionId,
         inode: InodeId,
+        head: ObjectId,
     },
     Adopt {
         at: PartitionId,
@@ -118,6 +121,7 @@ impl Act {
 
     /// For an act that may have been done before.
     pub(crate) async fn apply_once(&self, txn: &mut Txn<'_>) -> Result<Performed, Setback> {
+        txn.is_owed = true;
         let (inode, pointer, is_added) = match self {
             Self::Bear { inode, .. } if txn.stored(*inode).await?.is_none() => {
                 return self.apply(txn).await;
@@ -131,9 +135,7 @@ impl Act {
             _ => return self.apply(txn).await,
         };
         let attributes = txn.inode(inode).await?.attributes(inode);
-        // Start just before the one that is wanted: a transaction gives an inode one name.
-        let before = BackPointer { name: Default::default(), ..pointer.clone() };
-        if txn.back_pointers(inode, Some(before), 1).await?.contains(pointer) == is_added {
+        if txn.raw(keys::pointer(inode, pointer.0)).await?.is_some() == is_added {
             return Ok(Performed::Attributes(attributes));
         }
         self.apply(txn).await
@@ -145,12 +147,7 @@ impl Act {
         }
         match *self {
             Self::Bear { inode, ref born, ref pointer } => {
-                txn.push(Op::AddBackPointer {
-                    owner: txn.head_of(inode),
-                    pointer: pointer.clone(),
-                });
-                txn.replace_inode(inode, None, Some(born));
-                return Ok(Performed::Attributes(born.attributes(inode)));
+                return Ok(bear(txn, inode, born, pointer));
             }
             Self::Link { inode, ref pointer } => return link(txn, inode, pointer).await,
             Self::Unlink { inode, ref pointer } => return unlink(txn, inode, pointer).await,
@@ -173,16 +170,16 @@ impl Act {
                 return Ok(Performed::Parent(txn.resident(inode).await?.directory()?.parent));
             }
             Self::Pool(_) => return Ok(Performed::Pool(txn.new_ids(POOL_IDS)?)),
-            Self::Import { inode, ref parcel, .. } => parcel.unpack(txn, inode),
+            Self::Import { ref parcel, .. } => parcel.unpack(txn),
             Self::Discard { inode, .. } if migrate::clear(txn, inode).await? => {
                 return Ok(Performed::More);
             }
-            Self::Discard { .. } => {}
+            Self::Discard { head, .. } => txn.push(Op::Remove { object: head }),
             Self::Adopt { inode, ref record, .. } => txn.store_inode(inode, record).await?,
             Self::Admit { inode, errand, .. } => migrate::admit(txn, inode, errand).await?,
             Self::Forget { inode, .. } => {
                 if let Some(Stored::Forward(_)) = txn.stored(inode).await? {
-                    txn.delete(keys::inode(inode, txn.namespace.records.view));
+                    txn.delete(keys::inode(inode));
                 }
             }
         }
@@ -190,11 +187,31 @@ impl Act {
     }
 }
 
+fn bear(txn: &mut Txn<'_>, id: InodeId, born: &Inode, pointer: &BackPointer) -> Performed {
+    let mark = txn.namespace.mark();
+    let lineage = Lineage { born: mark.generation, content: mark, ..Lineage::default() };
+    let mut inode = Inode { lineage, ..born.clone() };
+    txn.note_edit(&mut inode);
+    if let Body::File(file) = &mut inode.body {
+        file.head.generation = mark.generation;
+    }
+    add_pointer(txn, id, pointer);
+    txn.expect_new(&keys::inode(id));
+    txn.replace_inode(id, None, Some(&inode));
+    Performed::Attributes(inode.attributes(id))
+}
+
+fn add_pointer(txn: &mut Txn<'_>, id: InodeId, (transaction, place): &BackPointer) {
+    let key = keys::pointer(id, *transaction);
+    txn.expect_new(&key);
+    txn.put(key, &Pointer { place: place.clone(), mark: txn.namespace.mark(), shifts: 0 });
+}
+
 async fn link(txn: &mut Txn<'_>, id: InodeId, pointer: &BackPointer) -> Result<Performed, Setback> {
     let mut inode = txn.inode(id).await?;
     inode.link(txn.now)?;
-    txn.push(Op::AddBackPointer { owner: txn.head_of(id), pointer: pointer.clone() });
-    txn.put_inode(id, &inode).await?;
+    add_pointer(txn, id, pointer);
+    txn.put_inode(id, &mut inode).await?;
     Ok(Performed::Attributes(inode.attributes(id)))
 }
 
@@ -211,8 +228,8 @@ async fn unlink(
         return Ok(Performed::Busy);
     }
     inode.unlink(txn.now)?;
-    txn.push(Op::RemoveBackPointer { owner: txn.head_of(id), pointer: pointer.clone() });
-    txn.put_inode(id, &inode).await?;
+    txn.delete(keys::pointer(id, pointer.0));
+    txn.put_inode(id, &mut inode).await?;
     if inode.is_orphan(id) && txn.recalls.is_empty() {
         txn.destroy_if_unused(id, inode).await?;
     }
@@ -226,10 +243,10 @@ async fn repoint(
     new: &BackPointer,
 ) -> Result<(), Setback> {
     let mut inode = txn.inode(id).await?;
-    inode.moved_to(InodeId(new.parent), txn.now);
-    txn.push(Op::RemoveBackPointer { owner: txn.head_of(id), pointer: old.clone() });
-    txn.push(Op::AddBackPointer { owner: txn.head_of(id), pointer: new.clone() });
-    txn.put_inode(id, &inode).await
+    inode.moved_to(new.1.parent, txn.now);
+    txn.delete(keys::pointer(id, old.0));
+    add_pointer(txn, id, new);
+    txn.put_inode(id, &mut inode).await
 }
 
 impl Performed {

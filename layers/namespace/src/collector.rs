@@ -9,10 +9,10 @@ use futures_lite::future::zip;
 use futures_util::future::join_all;
 use plait_model::keys;
 use plait_model::{
-    Blocks, Body, FsError, InodeId, Refusal, Regions, STRIPE_BYTES, Stripe, StripeIndex,
+    Blocks, Body, Denial, FsError, InodeId, Refusal, Regions, STRIPE_BYTES, Stripe, StripeIndex,
 };
 use plait_netproto::ClientId;
-use plait_netproto::node::{Batch, Op};
+use plait_netproto::node::{Op, Purpose};
 use plait_runtime::Signal;
 
 use crate::intention::{Intention, Topic};
@@ -20,7 +20,7 @@ use crate::reconcile::Stretch;
 use crate::rounds::pause_after;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{fence, queries, writes};
+use crate::{objects, queries, writes};
 
 const RUNNING_MAX: usize = 64;
 const TRIES_MAX: u32 = 3;
@@ -45,8 +45,10 @@ pub(crate) struct Collector {
 
 /// What a file needs next of the nodes.
 enum Sweep {
-    /// These stripes, to this size.
-    Cut(Vec<(StripeIndex, Stripe)>, u64),
+    /// These stripes, each with whether its object is shared and so has to stay, to this size.
+    Cut(Vec<(StripeIndex, Stripe, bool)>, u64),
+    /// The cut goes through a stripe that is shared.
+    Unshare(StripeIndex, Stripe),
     Reconcile(Stretch),
 }
 
@@ -93,11 +95,13 @@ impl Collector {
             self.listing.set(true);
             let note = async |intention| {
                 self.changed.until(|| self.due.borrow().len() < DUE_MAX / 2).await;
-                if let Intention::Tidy(inode) = intention {
+                if let Intention::Tidy(_, inode) = intention {
                     self.note(inode);
                 }
             };
-            if let Err(error) = Topic::Tidy.for_each(&namespace.records.group, note).await {
+            if let Err(error) =
+                Topic::Tidy(namespace.tree).for_each(&namespace.records.group, note).await
+            {
                 pause_after(namespace, &error.into()).await;
                 self.wants_all.set(true);
             }
@@ -133,6 +137,7 @@ impl Collector {
                 return;
             };
             match &refusal {
+                Refusal::Failed(FsError::Denied(Denial::Gone)) => return,
                 // Only another map can help.
                 Refusal::Failed(FsError::Unavailable)
                     if epoch == namespace.groups.atlas().epoch() =>
@@ -149,6 +154,13 @@ impl Collector {
         self.note(inode);
     }
 
+    fn is_busy(&self) -> bool {
+        self.wants_all.get()
+            || self.listing.get()
+            || !self.due.borrow().is_empty()
+            || !self.running.borrow().is_empty()
+    }
+
     /// Waits until what can be freed has been, and for other clients that may be about to let go.
     pub(crate) async fn reclaim(
         &self,
@@ -161,10 +173,8 @@ impl Collector {
         let (host, deadline) = (&namespace.host, namespace.host.now() + RECLAIM_WAIT);
         let mut freed = namespace.rounds.batches.get();
         loop {
-            let is_busy = self.wants_all.get()
-                || self.listing.get()
-                || !self.due.borrow().is_empty()
-                || !self.running.borrow().is_empty();
+            let is_busy = namespace.reaper.is_busy()
+                || namespace.trees.served().iter().any(|tree| tree.collector.is_busy());
             let must_wait = namespace.sessions.borrow().is_in_grace()
                 || kept_by(&|keeper| !namespace.sessions.borrow().is_attached(keeper));
             if !is_busy && !must_wait && !kept_by(&|keeper| keeper != client) {
@@ -187,6 +197,10 @@ async fn tidy(namespace: &Namespace, id: InodeId) -> Result<(), Refusal> {
     {
         let (stripes, size) = match sweep {
             Sweep::Cut(stripes, size) => (stripes, size),
+            Sweep::Unshare(index, stripe) => {
+                objects::unshare(namespace, (id, index, stripe), None).await?;
+                continue;
+            }
             Sweep::Reconcile(stretch) => {
                 stretch.reconcile(namespace, id).await?;
 
@@ -196,7 +210,10 @@ async fn tidy(namespace: &Namespace, id: InodeId) -> Result<(), Refusal> {
         // Objects go before the entries that lead to them. Even after a failure every cut is waited
         // for, so that none outlives its sweep.
         let cuts = join_all(
-            stripes.iter().map(|&(index, stripe)| cut(namespace, id, index, stripe, size)),
+            stripes
+                .iter()
+                .filter(|(.., is_shared)| !is_shared)
+                .map(|&(index, stripe, _)| cut(namespace, id, index, stripe, size)),
         );
         cuts.await.into_iter().collect::<Result<(), _>>()?;
         namespace.step(Actor::Server, async |txn| unmap(txn, id, &stripes, size).await).await?;
@@ -208,27 +225,21 @@ async fn tidy(namespace: &Namespace, id: InodeId) -> Result<(), Refusal> {
 async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setback> {
     let namespace = txn.namespace;
     let Some(mut inode) = txn.peek(id).await? else { return Ok(None) };
-    let is_dead = inode.is_orphan(id)
-        && !namespace.sessions.borrow().is_in_grace()
-        && !namespace.leases.borrow_mut().must_keep(id);
+    let is_dead = inode.is_orphan(id) && txn.may_destroy(id);
     if let Body::File(file) = &mut inode.body {
         if file.trimming && is_dead && inode.size > 0 {
             // No sweep is under way, and the part that was to be kept may be damaged.
             (file.active, inode.size) = (Regions::default(), 0);
             txn.store_inode(id, &inode).await?;
-            return Ok(Some(Sweep::Cut(queries::stripes_from(txn, id, StripeIndex(0)).await?, 0)));
+            return trim(txn, id, 0).await.map(Some);
         }
         if file.trimming {
-            let stripes = queries::stripes_from(txn, id, StripeIndex::holding(inode.size)).await?;
-            return Ok(Some(Sweep::Cut(stripes, inode.size)));
+            return trim(txn, id, inode.size).await.map(Some);
         }
-        let has_lease = {
-            let (holder, sessions) =
-                (namespace.leases.borrow().has_exclusive(id), namespace.sessions.borrow());
-            sessions.is_in_grace()
-                || holder.and_then(|client| Some(sessions.get(client)?.era)) == file.writer
-        };
-        if file.writer.is_some() && !has_lease {
+        if file.writer.is_some()
+            && !namespace.sessions.borrow().is_in_grace()
+            && !writes::has_lease(namespace, id, file)
+        {
             writes::dismiss_writer(txn, id, file, false);
             txn.store_inode(id, &inode).await?;
         }
@@ -244,6 +255,19 @@ async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setbac
     }
 }
 
+async fn trim(txn: &Txn<'_>, id: InodeId, size: u64) -> Result<Sweep, Setback> {
+    let stripes = queries::stripes_from(txn, id, StripeIndex::holding(size)).await?.into_iter();
+    let stripes: Vec<_> = stripes
+        .map(|(index, stripe)| (index, stripe, txn.namespace.is_shared(stripe.born)))
+        .collect();
+    Ok(match stripes.first() {
+        Some(&(index, stripe, true)) if index.bytes_within(size) > 0 => {
+            Sweep::Unshare(index, stripe)
+        }
+        _ => Sweep::Cut(stripes, size),
+    })
+}
+
 /// Removes the part of a stripe that lies past `size`.
 async fn cut(
     namespace: &Namespace,
@@ -252,35 +276,28 @@ async fn cut(
     stripe: Stripe,
     size: u64,
 ) -> Result<(), Refusal> {
-    let (group, object) = (namespace.groups.get(stripe.group), stripe.object(id, index));
-    if group.is_abandoned() {
-        return Ok(());
-    }
+    let object = stripe.object(id, index);
     let op = match index.bytes_within(size) {
         0 => Op::Remove { object },
         kept => Op::Punch { object, offset: kept, length: STRIPE_BYTES - kept },
     };
-    let batch = Batch {
-        conditions: vec![namespace.token.get().condition(namespace.partition)],
-        ops: vec![op],
-        generation: namespace.records.view.generation,
-        ..Batch::default()
-    };
-    group.batch(batch).await.map_err(fence::refusal)
+    objects::change(namespace, stripe.group, op, Purpose::Growth).await
 }
 
 /// Brings the block map up to date with the cuts.
 async fn unmap(
     txn: &mut Txn<'_>,
     id: InodeId,
-    stripes: &[(StripeIndex, Stripe)],
+    stripes: &[(StripeIndex, Stripe, bool)],
     size: u64,
 ) -> Result<(), Setback> {
     let Some(mut inode) = txn.peek(id).await? else { return Ok(()) };
     let file = inode.file_mut()?;
-    for &(index, mut stripe) in stripes {
-        let (key, before) =
-            (keys::stripe(id, index, txn.namespace.records.view), stripe.written.count());
+    for &(index, mut stripe, is_shared) in stripes {
+        if is_shared {
+            objects::retire(txn, stripe.object(id, index), stripe.group, stripe.born);
+        }
+        let (key, before) = (keys::stripe(id, index), stripe.written.count());
         let kept = index.bytes_within(size);
         stripe.written.set(Blocks::covered_by(&(kept..STRIPE_BYTES)), false);
         file.stripe_blocks = file.stripe_blocks.saturating_sub(before - stripe.written.count());

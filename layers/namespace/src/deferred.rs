@@ -1,10 +1,11 @@
 //! Follows what a client has done under its exclusive leases.
 
 use plait_model::keys::{self, Table};
-use plait_model::{Change, Deferred, FsError, Level, Pool, Refusal, Sequence, Work};
+use plait_model::{Change, Deferred, FsError, Level, News, Pool, Refusal, Sequence, Work};
 use plait_netproto::ClientId;
 use serde::{Deserialize, Serialize};
 
+use crate::effects::Effect;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{changes, names, writes};
@@ -56,12 +57,24 @@ async fn apply_some(txn: &mut Txn<'_>, client: ClientId, all: &[Deferred]) -> Re
         ) => Some(place),
         _ => None,
     });
-    records.warm(places.map(|place| records.key_of(Table::Entries, place)).collect()).await?;
+    records
+        .warm(
+            txn.namespace.view(),
+            places.map(|place| records.key_of(Table::Entries, place)).collect(),
+        )
+        .await?;
     let mut cursor: Cursor = txn.read(keys::cursor(client)).await?.unwrap_or_default();
     let mut count = 0;
     for deferred in all {
         if deferred.sequence <= cursor.applied {
             txn.namespace.repeats.update(|count| count + 1);
+            // The news of another head may have been lost with the first answer.
+            if let Work::Edit(id, _) = deferred.work
+                && let Some(file) = txn.peek(id).await?.and_then(|inode| inode.file().ok())
+            {
+                txn.then(Effect::Tell(client, News::Head(id, file.head)));
+                txn.keep();
+            }
         } else {
             match apply_one(txn, client, deferred, &mut cursor.pool).await {
                 Ok(()) => cursor.applied = deferred.sequence,

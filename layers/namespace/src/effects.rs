@@ -1,10 +1,14 @@
 //! What a step does to the server's memory and its clients, once all that it saw is durable.
 
-use plait_model::{Attach, Era, InodeId, Level, Lock, News, PartitionId, Release, TransactionId};
+use plait_model::{
+    Attach, Era, InodeId, Level, Lock, News, PartitionId, Release, TransactionId, Tree, TreeId,
+};
 use plait_netproto::ClientId;
 
 use crate::errands::Errand;
+use crate::sequencer::{self, Mandate};
 use crate::server::Namespace;
+use crate::summons::Decree;
 
 pub(crate) enum Effect {
     Tell(ClientId, News),
@@ -21,10 +25,28 @@ pub(crate) enum Effect {
     End(TransactionId),
     Tidy(InodeId),
     CountWriter,
+    /// There are objects that nothing needs.
+    Reap,
+    Obey {
+        decree: Box<Decree>,
+        was_held: bool,
+    },
+    SetTree(TreeId, Option<Tree>),
+    Order(Option<Box<Mandate>>),
+}
+
+pub(crate) fn apply_all(namespace: &Namespace, effects: Vec<(TreeId, Effect)>) {
+    for (tree, effect) in effects {
+        if tree == namespace.tree {
+            effect.apply(namespace);
+        } else if let Ok(other) = namespace.of(tree) {
+            effect.apply(&other);
+        }
+    }
 }
 
 impl Effect {
-    pub(crate) fn apply(self, namespace: &Namespace) {
+    fn apply(self, namespace: &Namespace) {
         match self {
             Self::Tell(client, news) => namespace.sessions.borrow_mut().tell(client, news),
             Self::Recall { inode, keep, spared } => {
@@ -39,6 +61,10 @@ impl Effect {
             Self::End(errand) => namespace.errands.end(namespace, errand),
             Self::CountWriter => namespace.write_intentions.update(|count| count + 1),
             Self::Tidy(inode) => namespace.collector.note(inode),
+            Self::Reap => namespace.reaper.wake(),
+            Self::Obey { decree, was_held } => decree.take_effect(namespace, was_held),
+            Self::SetTree(id, tree) => namespace.trees.set(id, tree),
+            Self::Order(mandate) => sequencer::set_running(namespace, mandate),
         }
     }
 }
@@ -64,7 +90,8 @@ fn attach(namespace: &Namespace, client: ClientId, era: Era, mut claims: Attach)
     if claims.era != Some(era) {
         (claims.leases, claims.locks) = Default::default();
     }
-    let is_first = namespace.sessions.borrow_mut().attach(client, era, claims.profile);
+    let may_write = claims.leases.iter().any(|&(_, level)| level == Level::Exclusive);
+    let is_first = namespace.sessions.borrow_mut().attach(client, era, claims.profile, may_write);
     if !is_first {
         let leases = namespace.leases.borrow();
         claims
@@ -81,16 +108,28 @@ fn attach(namespace: &Namespace, client: ClientId, era: Era, mut claims: Attach)
     unpin(namespace, client, unpinned);
     namespace.keeper.wake();
     if is_first && !namespace.sessions.borrow().is_in_grace() {
-        namespace.collector.look_at_all();
+        look_at_all_trees(namespace);
     }
 }
 
 pub(crate) fn forget(namespace: &Namespace, client: ClientId) {
+    let (own, was_in_grace) =
+        (namespace.of_client(client), namespace.sessions.borrow().is_in_grace());
     namespace.sessions.borrow_mut().forget(client);
-    namespace.locks.borrow_mut().stop_waiting(client);
-    let unpinned = namespace.leases.borrow_mut().replace(client, Vec::new());
-    unpin(namespace, client, unpinned);
-    namespace.collector.look_at_all();
+    if let Ok(namespace) = &own {
+        namespace.locks.borrow_mut().stop_waiting(client);
+        let unpinned = namespace.leases.borrow_mut().replace(client, Vec::new());
+        unpin(namespace, client, unpinned);
+        namespace.collector.look_at_all();
+    }
+    if was_in_grace {
+        look_at_all_trees(namespace);
+    }
+    namespace.sequencer.wake();
+}
+
+fn look_at_all_trees(namespace: &Namespace) {
+    namespace.trees.served().iter().for_each(|tree| tree.collector.look_at_all());
 }
 
 pub(crate) fn release(namespace: &Namespace, client: ClientId, mut releases: Vec<Release>) {

@@ -68,8 +68,9 @@ pub(crate) async fn set(
         txn.delete(key)
     }
     parent.replace_entry(old.map(|old| old.kind), target.map(|target| target.kind), txn.now);
+    parent.lineage.content = txn.namespace.mark();
     txn.tell(|| News::Entry(place.clone(), target));
-    txn.put_inode(place.parent, &parent).await
+    txn.put_inode(place.parent, &mut parent).await
 }
 
 /// Keeps a name as it is until it is [settled](settle), and returns its entry. Other clients get no
@@ -87,7 +88,7 @@ pub(crate) async fn hold(
             let mut parent = directory(txn, place).await?;
             parent.living_directory(place.parent)?.holds += 1;
             txn.put(txn.namespace.records.key_of(Table::Holds, place), &hold);
-            txn.put_inode(place.parent, &parent).await?;
+            txn.put_inode(place.parent, &mut parent).await?;
         }
     }
     Ok(entry)
@@ -108,7 +109,7 @@ pub(crate) async fn settle(
     let directory = parent.living_directory(place.parent)?;
     directory.holds = directory.holds.saturating_sub(1);
     txn.delete(key);
-    txn.put_inode(place.parent, &parent).await?;
+    txn.put_inode(place.parent, &mut parent).await?;
     match settlement {
         Settlement::Unchanged => Ok(()),
         Settlement::Set(entry) => set(txn, place, entry.clone()).await,

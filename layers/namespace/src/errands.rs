@@ -6,10 +6,12 @@
 //! have still to do after that becomes its new plan.
 
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::time::Duration;
 
-use plait_model::{Changed, FsError, InodeId, NewNode, PartitionId, Place, Ticket, TransactionId};
+use plait_model::{
+    Changed, FsError, InodeId, NewNode, PartitionId, Place, Ticket, TransactionId, TreeId,
+};
 use plait_netproto::ClientId;
 use serde::{Deserialize, Serialize};
 
@@ -21,7 +23,7 @@ use crate::migrate::{self, Phase};
 use crate::rename::Rename;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{changes, names};
+use crate::{changes, gate, names};
 
 /// A change that would start one more waits.
 const RUNNING_MAX: usize = 256;
@@ -32,6 +34,7 @@ pub(crate) type Caller = (ClientId, Ticket);
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Errand {
     pub id: TransactionId,
+    pub tree: TreeId,
     pub caller: Option<Caller>,
     pub plan: Plan,
 }
@@ -60,11 +63,11 @@ impl Ending {
 }
 
 #[derive(Default)]
-pub(crate) struct Errands(RefCell<BTreeSet<TransactionId>>);
+pub(crate) struct Errands(RefCell<BTreeMap<TransactionId, TreeId>>);
 
 impl Errands {
     pub(crate) fn start(&self, namespace: &Namespace, errand: Errand) {
-        self.0.borrow_mut().insert(errand.id);
+        self.0.borrow_mut().insert(errand.id, errand.tree);
         namespace.spawn(async move |namespace| errand.run(namespace).await);
     }
 
@@ -75,12 +78,33 @@ impl Errands {
 }
 
 pub(crate) fn is_running(txn: &Txn<'_>, id: TransactionId) -> bool {
-    let starts = |effect: &Effect| matches!(effect, Effect::Start(errand) if errand.id == id);
-    txn.namespace.errands.0.borrow().contains(&id)
+    let starts =
+        |(_, effect): &(TreeId, Effect)| matches!(effect, Effect::Start(errand) if errand.id == id);
+    txn.namespace.errands.0.borrow().contains_key(&id)
         || txn.pending(|changes| changes.effects.iter().any(starts).then_some(())).is_some()
 }
 
+/// Waits until none is under way in the step's tree, and no restart would run one again.
+pub(crate) fn require_none(txn: &mut Txn<'_>) -> Result<(), Setback> {
+    let namespace = txn.namespace;
+    let starts = |(tree, effect): &(TreeId, Effect)| {
+        *tree == namespace.tree && matches!(effect, Effect::Start(_))
+    };
+    if namespace.errands.0.borrow().values().any(|&tree| tree == namespace.tree)
+        || namespace.rounds.open().effects.iter().any(starts)
+    {
+        return Err(Setback::Wait);
+    }
+    if namespace.rounds.lazy.borrow().iter().any(|&(tree, _)| tree == namespace.tree) {
+        // For a batch that the closes can ride with.
+        txn.header();
+        return Err(Setback::Begun);
+    }
+    Ok(())
+}
+
 pub(crate) fn make_room(txn: &Txn<'_>) -> Result<(), Setback> {
+    gate::admit_errand(txn)?;
     if txn.namespace.errands.0.borrow().len() < RUNNING_MAX { Ok(()) } else { Err(Setback::Wait) }
 }
 
@@ -89,7 +113,7 @@ pub(crate) fn begin(
     caller: Option<Caller>,
     plan: Plan,
 ) -> Result<TransactionId, FsError> {
-    let errand = Errand { id: txn.new_transaction()?, caller, plan };
+    let errand = Errand { id: txn.new_transaction()?, tree: txn.namespace.tree, caller, plan };
     let id = errand.id;
     txn.push(Intention::Errand(errand.clone()).open());
     txn.then(Effect::Start(Box::new(errand)));
@@ -187,7 +211,7 @@ impl Errand {
 
     /// Nobody waits for the close: at worst the acts are done again.
     fn close_lazily(&self, namespace: &Namespace) {
-        namespace.rounds.lazy.borrow_mut().push(Topic::Errand.close(self.id.0));
+        namespace.rounds.lazy.borrow_mut().push((self.tree, Topic::Errand.close(self.id.0)));
         namespace.errands.end(namespace, self.id);
     }
 }

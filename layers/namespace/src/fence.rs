@@ -19,10 +19,13 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::rounds::pause_after;
-use crate::server::Namespace;
+use crate::server::{Common, Namespace};
 
 /// How soon a group that has come back gets the token.
 const CATCH_UP_INTERVAL: Duration = Duration::from_millis(500);
+
+/// Before a change that has met a token which was being raised is tried again.
+pub(crate) const RAISE_PAUSE: Duration = Duration::from_millis(5);
 
 /// The token that each group is known to have, and the epoch of the copies that got it.
 #[derive(Default)]
@@ -116,11 +119,13 @@ pub(crate) async fn raise_key<T: Ord + Serialize + DeserializeOwned>(
 
 /// Raises the token in groups that are new or have come back. Never returns.
 pub(crate) async fn keep_up(namespace: &Namespace) {
-    let Namespace { host, groups, fences, partition, .. } = namespace;
+    let Common { host, groups, fences, partition, .. } = &**namespace;
     loop {
         let (seen, token) = (groups.atlas().epoch(), namespace.token.get());
         match fences.raise(groups, *partition, token).await {
-            Ok(true) => namespace.collector.retry_stuck(),
+            Ok(true) => {
+                namespace.trees.served().iter().for_each(|tree| tree.collector.retry_stuck())
+            }
             Ok(false) => {}
             Err(error) => pause_after(namespace, &error.into()).await,
         }

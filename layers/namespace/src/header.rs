@@ -5,13 +5,15 @@
 use bytes::Bytes;
 use plait_cluster::Mirror;
 use plait_model::{FencingToken, FsError, decode, encode, keys};
-use plait_netproto::node::{Batch, CallError, Condition, Epoch, NodeError, Op};
+use plait_netproto::node::{Batch, CallError, Condition, Epoch, Generation, NodeError, Op};
 use serde::{Deserialize, Serialize};
 
+use crate::gate::Gate;
+use crate::summons::Turn;
 use crate::takeover::Ballot;
 use crate::trail;
 
-pub(crate) const FORMAT: u32 = 3;
+pub(crate) const FORMAT: u32 = 4;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Header {
@@ -28,6 +30,13 @@ pub(crate) struct Header {
     pub epoch: Epoch,
     /// The records have gone back to a stale copy, and the clients from before have yet to be evicted.
     pub is_rolled_back: bool,
+    /// Main's, which has not been sealed yet.
+    pub generation: Generation,
+    /// That of the last decree that this partition has obeyed.
+    pub turn: Turn,
+    pub gate: Gate,
+    /// Counts the merges and restores.
+    pub landings: u64,
 }
 
 #[derive(Debug)]
@@ -63,9 +72,12 @@ impl Header {
             CallError::Node(NodeError::ConditionFailed(_)) => {
                 CommitError::Deposed("another server has taken the partition over".into())
             }
-            CallError::Node(NodeError::NoSpace | NodeError::TooLarge(_) | NodeError::Io(_)) => {
-                CommitError::Refused(error.into())
-            }
+            CallError::Node(
+                NodeError::NoSpace
+                | NodeError::TooLarge(_)
+                | NodeError::Io(_)
+                | NodeError::NoSuchObject,
+            ) => CommitError::Refused(error.into()),
             error => CommitError::Deposed(error.to_string()),
         })
     }

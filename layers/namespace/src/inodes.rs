@@ -3,16 +3,14 @@
 
 use bytes::BytesMut;
 use plait_model::keys::{self, Table};
-use plait_model::{Body, Extras, FsError, Inode, InodeId, Level, News, Regions, Stored};
-use plait_netproto::node::Op;
+use plait_model::{Body, Extras, FsError, Inode, InodeId, Level, News, Regions, Stored, TreeId};
 
 use crate::acts::Act;
 use crate::effects::Effect;
 use crate::errands::{self, Plan};
 use crate::intention::{Intention, Topic};
 use crate::txn::{Actor, Setback, Txn};
-
-const EXTRA_PART_BYTES: usize = 1400;
+use crate::{gate, objects};
 
 /// Whether the inode needs an open [`Intention::Tidy`].
 pub(crate) fn is_untidy(id: InodeId, inode: &Inode) -> bool {
@@ -23,12 +21,11 @@ pub(crate) fn is_untidy(id: InodeId, inode: &Inode) -> bool {
 impl Txn<'_> {
     /// With no regard for leases or migration.
     pub(crate) async fn stored(&self, id: InodeId) -> Result<Option<Stored>, FsError> {
-        let view = self.namespace.records.view;
-        let mut stored = self.read(keys::inode(id, view)).await?;
+        let mut stored = self.read(keys::inode(id)).await?;
         if let Some(Stored::Here { inode, extra_parts }) = &mut stored {
             let mut extras = BytesMut::new();
             for part in 0..*extra_parts {
-                let bytes = self.raw(Table::Extras.key(id, part, view)).await?;
+                let bytes = self.raw(Table::Extras.key(id, part)).await?;
                 extras.extend(
                     bytes.ok_or_else(|| FsError::Io(format!("{id} has lost some attributes")))?,
                 );
@@ -50,7 +47,9 @@ impl Txn<'_> {
     /// A caller is sent only where the inode is or has been, and a forwarding record outlasts the
     /// inode. So with neither here, it has been removed.
     pub(crate) async fn resident(&self, id: InodeId) -> Result<Inode, Setback> {
-        match self.stored(id).await? {
+        let stored = self.stored(id).await?;
+        gate::admit_visit(self, id, stored.is_some()).await?;
+        match stored {
             None => Err(FsError::Stale.into()),
             Some(Stored::Forward(partition)) => Err(Setback::Moved(partition)),
             Some(Stored::Here { inode, .. }) if inode.transit.is_some() => Err(Setback::Wait),
@@ -66,7 +65,7 @@ impl Txn<'_> {
 
     /// Whether an inode that may be anywhere is this partition's.
     pub(crate) async fn is_here(&self, id: InodeId) -> Result<bool, FsError> {
-        Ok(match self.read(keys::inode(id, self.namespace.records.view)).await? {
+        Ok(match self.read(keys::inode(id)).await? {
             Some(Stored::Here { .. }) => true,
             Some(Stored::Forward(_)) => false,
             None => id.birthplace() == self.namespace.partition,
@@ -75,6 +74,9 @@ impl Txn<'_> {
 
     /// Sees to it that other clients have nothing that conflicts with a lease of `level`.
     pub(crate) fn clear_way(&mut self, id: InodeId, level: Level) -> Result<(), Setback> {
+        if level == Level::Exclusive {
+            gate::admit_change(self, id)?;
+        }
         let (namespace, client) = (self.namespace, self.actor.client());
         let mut leases = namespace.leases.borrow_mut();
         if let Some(client) = client {
@@ -96,10 +98,21 @@ impl Txn<'_> {
         Ok(())
     }
 
-    pub(crate) async fn put_inode(&mut self, id: InodeId, inode: &Inode) -> Result<(), Setback> {
+    /// For a change that a user has made.
+    pub(crate) async fn put_inode(
+        &mut self,
+        id: InodeId,
+        inode: &mut Inode,
+    ) -> Result<(), Setback> {
         self.clear_way(id, Level::Exclusive)?;
+        self.note_edit(inode);
         self.tell(|| News::Changed(id, inode.clone()));
         Ok(self.store_inode(id, inode).await?)
+    }
+
+    pub(crate) fn note_edit(&self, inode: &mut Inode) {
+        let mark = self.namespace.mark();
+        (inode.lineage.edited, inode.lineage.witnessed) = (mark, mark.generation);
     }
 
     /// For a change that no lease covers.
@@ -111,32 +124,41 @@ impl Txn<'_> {
 
     /// Keeps the extras, the count of inodes and the intention to tidy in step with the record.
     pub(crate) fn replace_inode(&mut self, id: InodeId, old: Option<&Inode>, new: Option<&Inode>) {
-        let view = self.namespace.records.view;
         let [old_extras, extras] =
             [old, new].map(|inode| inode.map(|inode| inode.extras.0.clone()).unwrap_or_default());
         let [old_parts, extra_parts] =
-            [&old_extras, &extras].map(|bytes| bytes.len().div_ceil(EXTRA_PART_BYTES) as u64);
+            [&old_extras, &extras].map(|bytes| bytes.len().div_ceil(Extras::PART_BYTES) as u64);
         if old_extras != extras {
-            for (number, part) in (0..).zip(extras.chunks(EXTRA_PART_BYTES)) {
-                self.put_raw(Table::Extras.key(id, number, view), part.to_vec().into());
+            for (number, part) in (0..).zip(extras.chunks(Extras::PART_BYTES)) {
+                self.set(Table::Extras.key(id, number), Some(part.to_vec().into()));
             }
-            (extra_parts..old_parts)
-                .for_each(|number| self.delete(Table::Extras.key(id, number, view)));
+            (extra_parts..old_parts).for_each(|number| self.delete(Table::Extras.key(id, number)));
         }
         match new {
             Some(new) => {
                 let inode = Inode { extras: Extras::default(), ..new.clone() };
-                self.put(keys::inode(id, view), &Stored::Here { inode, extra_parts });
+                self.put(keys::inode(id), &Stored::Here { inode, extra_parts });
             }
-            None => self.delete(keys::inode(id, view)),
+            None => self.delete(keys::inode(id)),
         }
-        let count = self.header().inodes + u64::from(new.is_some());
-        self.header().inodes = count.saturating_sub(old.is_some().into());
+        let tree = self.namespace.tree;
+        if tree == TreeId::MAIN {
+            let count = self.header().inodes + u64::from(new.is_some());
+            self.header().inodes = count.saturating_sub(old.is_some().into());
+        }
         match [old, new].map(|inode| inode.is_some_and(|inode| is_untidy(id, inode))) {
-            [false, true] => self.push(Intention::Tidy(id).open()),
-            [true, false] => self.push(Topic::Tidy.close(id.0)),
+            [false, true] => self.push(Intention::Tidy(tree, id).open()),
+            [true, false] => self.push(Topic::Tidy(tree).close(id.0)),
             _ => {}
         }
+    }
+
+    /// For an inode that has no name. A merge that is being held may be about to give it one.
+    pub(crate) fn may_destroy(&self, id: InodeId) -> bool {
+        let namespace = self.namespace;
+        !namespace.sessions.borrow().is_in_grace()
+            && gate::held_stage(namespace).is_none()
+            && !namespace.leases.borrow_mut().must_keep(id)
     }
 
     /// Removes an inode that has no name, unless it is pinned. Its stripes have to go first.
@@ -145,9 +167,7 @@ impl Txn<'_> {
         id: InodeId,
         mut inode: Inode,
     ) -> Result<(), FsError> {
-        let namespace = self.namespace;
-        if namespace.sessions.borrow().is_in_grace() || namespace.leases.borrow_mut().must_keep(id)
-        {
+        if !self.may_destroy(id) {
             return Ok(());
         }
         if let Body::File(file) = &mut inode.body {
@@ -161,7 +181,7 @@ impl Txn<'_> {
                 self.then(Effect::Tidy(id));
                 return Ok(());
             }
-            self.push(Op::Remove { object: self.head_of(id) });
+            objects::drop_head(self, id, file);
         }
         self.replace_inode(id, Some(&inode), None);
         if !inode.trail.is_empty() {
@@ -224,13 +244,22 @@ impl Txn<'_> {
             Level::Shared => Level::Shared,
             Level::Exclusive => Level::Pin,
         };
+        let pass = sessions.get(client).and_then(|session| session.tenure.pass);
+        let is_reader = pass.is_some_and(|pass| {
+            namespace.groups.map().token(pass.token).is_none_or(|token| token.read_only)
+        });
+        let possible = if !is_reader && gate::admit_change(self, id).is_ok() {
+            possible
+        } else {
+            possible.min(Level::Shared)
+        };
         let level = need.max(wish.min(possible));
         // A new grant would void the release that is on its way.
         if level == Level::None || is_recalled && own > Level::Pin && !is_upgrade {
             return Ok(());
         }
         let news = News::Granted(id, leases.grant(id, client, level, now), inode.clone());
-        self.changes.effects.insert(0, Effect::Tell(client, news));
+        self.changes.effects.insert(0, (namespace.tree, Effect::Tell(client, news)));
         Ok(())
     }
 }

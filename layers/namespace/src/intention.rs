@@ -1,12 +1,13 @@
 //! Work that a partition has begun and will finish, whatever crashes.
 
 use plait_cluster::Mirror;
-use plait_model::{Era, FsError, InodeId, Profile, decode, encode};
+use plait_model::{Era, FsError, InodeId, Profile, TreeId, decode, encode};
 use plait_netproto::ClientId;
 use plait_netproto::node::{self, IntentionId, Op};
 use serde::{Deserialize, Serialize};
 
 use crate::errands::Errand;
+use crate::sequencer::Mandate;
 
 const PAGE: u32 = 256;
 
@@ -16,20 +17,29 @@ pub(crate) enum Intention {
     Session(ClientId, Era, Profile),
     Errand(Errand),
     /// The inode has a writer, is being trimmed, or has no name.
-    Tidy(InodeId),
+    Tidy(TreeId, InodeId),
+    /// On partition 0, the order that is being carried out.
+    Order(Mandate),
 }
 
-/// The kinds of intention, in the order in which they are listed.
+/// The kinds of intention.
 #[derive(Clone, Copy)]
 pub(crate) enum Topic {
     Session,
     Errand,
-    Tidy,
+    Tidy(TreeId),
+    Order,
 }
 
 impl Topic {
     pub(crate) fn id(self, subject: u64) -> IntentionId {
-        IntentionId((self as u128 + 1) << 64 | u128::from(subject))
+        let kind = match self {
+            Self::Session => 1,
+            Self::Errand => 2,
+            Self::Tidy(tree) => tree.0 << 8 | 3,
+            Self::Order => 4,
+        };
+        IntentionId(u128::from(kind) << 64 | u128::from(subject))
     }
 
     pub(crate) fn close(self, subject: u64) -> Op {
@@ -72,7 +82,8 @@ impl Intention {
         let id = match self {
             Self::Session(client, ..) => Topic::Session.id(client.0),
             Self::Errand(errand) => Topic::Errand.id(errand.id.0),
-            Self::Tidy(inode) => Topic::Tidy.id(inode.0),
+            Self::Tidy(tree, inode) => Topic::Tidy(*tree).id(inode.0),
+            Self::Order(_) => Topic::Order.id(0),
         };
         Op::OpenIntention(node::Intention { id, plan: encode(self) })
     }

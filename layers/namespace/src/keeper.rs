@@ -7,7 +7,7 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use futures_lite::future::or;
-use plait_model::{Attach, Era, FsError, Refusal, SLOTS, Standing, keys};
+use plait_model::{Attach, Denial, Era, FsError, Refusal, SLOTS, Standing, TreeState, keys};
 use plait_netproto::ClientId;
 use plait_runtime::Signal;
 
@@ -93,7 +93,7 @@ async fn evict(namespace: &Namespace, clients: Vec<ClientId>) -> Result<(), Refu
     }
     let token = namespace.rounds.header().token;
     namespace.fences.raise(&namespace.groups, namespace.partition, token).await?;
-    namespace.token.set(token);
+    namespace.token.update(|known| known.max(token));
     for (client, was_dismissed) in evicted {
         if !was_dismissed {
             tracing::warn!(client = client.0, "evicted a client that had gone or fallen silent");
@@ -106,6 +106,7 @@ async fn evict(namespace: &Namespace, clients: Vec<ClientId>) -> Result<(), Refu
 fn erase(txn: &mut Txn<'_>, client: ClientId) {
     (0..SLOTS).for_each(|slot| txn.delete(keys::reply(client, slot)));
     txn.delete(keys::cursor(client));
+    txn.delete(keys::outcome(client));
     txn.push(Topic::Session.close(client.0));
 }
 
@@ -118,7 +119,11 @@ pub(crate) async fn attach(
     let step = async |txn: &mut Txn<'_>| {
         let era = match namespace.sessions.borrow().get(client) {
             Some(session) if session.evicted => return Err(Setback::Wait),
+            Some(session) if session.profile.tree != namespace.tree => {
+                return Err(FsError::Invalid.into());
+            }
             Some(session) => session.era,
+            None if namespace.state() == TreeState::Vacated => return Err(Denial::Gone.into()),
             None => {
                 let era = Era(namespace.host.random_u64());
                 txn.push(Intention::Session(client, era, claims.profile).open());

@@ -1,7 +1,9 @@
 //! Who has which lease, and which inodes are too contended for any to last.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
+use std::rc::Rc;
 use std::time::Instant;
 
 use hashlink::LruCache;
@@ -15,6 +17,8 @@ const CONTENDED_MAX: usize = 4096;
 pub(crate) struct Leases {
     leases: BTreeMap<(InodeId, ClientId), Lease>,
     counts: BTreeMap<ClientId, usize>,
+    /// Of all the trees of the partition together.
+    total: Rc<Cell<usize>>,
     /// Past this, clients get only the leases that they need.
     bytes_max: usize,
     issued: LeaseSerial,
@@ -40,14 +44,19 @@ struct Contention {
 }
 
 impl Leases {
+    /// For another tree, within the same bound.
+    pub(crate) fn sibling(&self) -> Self {
+        Self { total: Rc::clone(&self.total), ..Self::new(self.bytes_max) }
+    }
+
     pub(crate) fn new(bytes_max: usize) -> Self {
-        let (leases, counts, issued, awaited, recalls) = Default::default();
+        let (leases, counts, total, issued, awaited, recalls) = Default::default();
         let contended = LruCache::new(CONTENDED_MAX);
-        Self { leases, counts, bytes_max, issued, awaited, contended, recalls }
+        Self { leases, counts, total, bytes_max, issued, awaited, contended, recalls }
     }
 
     pub(crate) fn bytes(&self) -> usize {
-        self.leases.len() * LEASE_BYTES
+        self.total.get() * LEASE_BYTES
     }
 
     fn on(&self, inode: InodeId) -> impl Iterator<Item = (ClientId, &Lease)> {
@@ -67,6 +76,10 @@ impl Leases {
 
     pub(crate) fn has_exclusive(&self, inode: InodeId) -> Option<ClientId> {
         self.on(inode).find(|(_, lease)| lease.level == Level::Exclusive).map(|(client, _)| client)
+    }
+
+    pub(crate) fn at_least(&self, level: Level) -> impl Iterator<Item = (InodeId, ClientId)> {
+        self.leases.iter().filter(move |(_, lease)| lease.level >= level).map(|(&key, _)| key)
     }
 
     pub(crate) fn being_recalled(&self, inode: InodeId) -> impl Iterator<Item = ClientId> {
@@ -106,6 +119,7 @@ impl Leases {
     fn insert(&mut self, inode: InodeId, client: ClientId, level: Level, serial: LeaseSerial) {
         if self.leases.insert((inode, client), Lease { level, serial, recalled: None }).is_none() {
             *self.counts.entry(client).or_default() += 1;
+            self.total.update(|total| total + 1);
         }
     }
 
@@ -149,6 +163,7 @@ impl Leases {
         let is_gone = lease.level == Level::None;
         if is_gone {
             self.leases.remove(&key);
+            self.total.update(|total| total - 1);
             self.counts.entry(client).and_modify(|count| *count -= 1);
         }
         is_gone
@@ -160,7 +175,8 @@ impl Leases {
         client: ClientId,
         claims: Vec<(InodeId, Level)>,
     ) -> Vec<InodeId> {
-        self.counts.remove(&client);
+        let count = self.counts.remove(&client).unwrap_or(0);
+        self.total.update(|total| total - count);
         let earlier = self.leases.extract_if(.., |&(_, holder), _| holder == client);
         let mut lost: Vec<_> = earlier.map(|((inode, _), _)| inode).collect();
         claims.into_iter().for_each(|(inode, level)| self.assume(inode, client, level));
@@ -172,6 +188,7 @@ impl Leases {
     pub(crate) fn revoke(&mut self, inodes: Range<InodeId>) {
         let all = (inodes.start, ClientId(0))..(inodes.end, ClientId(0));
         for ((_, client), _) in self.leases.extract_if(all, |_, _| true) {
+            self.total.update(|total| total - 1);
             self.counts.entry(client).and_modify(|count| *count -= 1);
         }
     }

@@ -13,11 +13,11 @@
 use bytes::Bytes;
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Changed, FsError, HEAD_BYTES, Inode, InodeId, Level, Lock, News, PartitionId, Stored,
-    TransactionId, Transit,
+    Birth, Changed, FsError, HEAD_BYTES, Inode, InodeId, Level, Lock, Maker, News, PartitionId,
+    Stored, TransactionId, Transit, TreeId,
 };
 use plait_netproto::ClientId;
-use plait_netproto::node::{BackPointer, CallError, NodeError, Op, Purpose, Scanned};
+use plait_netproto::node::{CallError, NodeError, ObjectId, Op, Purpose, Scanned};
 use serde::{Deserialize, Serialize};
 
 use crate::acts::{Act, Performed};
@@ -26,9 +26,9 @@ use crate::effects::Effect;
 use crate::errands::{self, Caller, Errand, Plan};
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{inodes, writes};
+use crate::{inodes, objects, writes};
 
-/// Of records, and of back-pointers, in one step.
+/// Of each table's records, in one step.
 const STRETCH: u32 = 200;
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -42,20 +42,15 @@ pub(crate) enum Phase {
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Parcel {
     records: Scanned,
-    pointers: Vec<BackPointer>,
-    head: Option<Bytes>,
+    head: Option<(ObjectId, Bytes)>,
 }
 
 impl Parcel {
-    pub(crate) fn unpack(&self, txn: &mut Txn<'_>, id: InodeId) {
-        let owner = txn.head_of(id);
-        self.records.iter().for_each(|(key, value)| txn.put_raw(key.clone(), value.clone()));
-        self.pointers
-            .iter()
-            .for_each(|pointer| txn.push(Op::AddBackPointer { owner, pointer: pointer.clone() }));
-        self.head
-            .iter()
-            .for_each(|data| txn.push(Op::Write { object: owner, offset: 0, data: data.clone() }));
+    pub(crate) fn unpack(&self, txn: &mut Txn<'_>) {
+        self.records.iter().for_each(|(key, value)| txn.set(key.clone(), Some(value.clone())));
+        if let Some((object, data)) = self.head.clone() {
+            txn.push(Op::Write { object, offset: 0, data });
+        }
     }
 }
 
@@ -68,7 +63,10 @@ pub(crate) async fn begin(
     let mut inode = txn.inode(id).await?;
     if inode.is_orphan(id) {
         return Err(FsError::Stale.into());
-    } else if usize::from(to.0) >= txn.namespace.groups.map().partitions.len() || caller.is_none() {
+    } else if usize::from(to.0) >= txn.namespace.groups.map().partitions.len()
+        || caller.is_none()
+        || txn.namespace.tree != TreeId::MAIN
+    {
         return Err(FsError::Invalid.into());
     } else if to == txn.namespace.partition {
         return Ok(Progress::done(Changed::default()));
@@ -116,10 +114,20 @@ pub(crate) async fn run(
     match phase {
         Phase::Leave => leave(namespace, errand, id, to, &inode).await,
         Phase::Copy | Phase::Undo => {
-            while errand.perform(namespace, Act::Discard { at: to, inode: id }).await
+            while errand
+                .perform(
+                    namespace,
+                    Act::Discard {
+                        at: to,
+                        inode: id,
+                        head: keys::object(id, None, new_head(namespace, errand)),
+                    },
+                )
+                .await
                 == Ok(Performed::More)
             {}
             let stay = async |txn: &mut Txn<'_>| {
+                txn.is_owed = true;
                 txn.store_inode(id, &Inode { transit: None, ..inode.clone() }).await?;
                 errand.conclude(txn, Some(Err(failure.clone())), &[]).await
             };
@@ -136,30 +144,38 @@ async fn copy(
     to: PartitionId,
     inode: &Inode,
 ) -> Result<(), FsError> {
-    let (group, head) = (&namespace.records.group, keys::object(id, None, namespace.records.view));
-    let (mut from, end) = table_of(inode).of(id, 0);
-    let (mut after, mut parcel) = (None, Parcel::default());
-    parcel.head = match group.read(head, 0, HEAD_BYTES as u32).await {
-        Err(CallError::Node(NodeError::NoSuchObject)) => None,
-        data => Some(data?),
+    let shelf = namespace.records.shelf(namespace.view());
+    let mut head = match inode.file() {
+        Ok(file) => match shelf.group.read(file.head_object(id), 0, HEAD_BYTES as u32).await {
+            Err(CallError::Node(NodeError::NoSuchObject)) => None,
+            data => Some((keys::object(id, None, new_head(namespace, errand)), data?)),
+        },
+        Err(_) => None,
     };
+    let mut ranges = [table_of(inode), Table::Names].map(|table| table.of(id, 0));
     loop {
-        parcel.records = group.scan(from.clone(), end.clone(), STRETCH).await?;
-        parcel.pointers = group.back_pointers(head, after.clone(), STRETCH).await?;
-        let is_last = parcel.records.len().max(parcel.pointers.len()) < STRETCH as usize;
-        from = parcel.records.last().map_or(from, |(key, _)| keys::after(key));
-        after = parcel.pointers.last().cloned().or(after);
+        let (mut records, mut is_last) = (Vec::new(), true);
+        for (from, end) in &mut ranges {
+            let page = shelf.scan((from.clone(), end.clone()), STRETCH).await?;
+            is_last &= page.len() < STRETCH as usize;
+            *from = page.last().map_or(from.clone(), |(key, _)| keys::after(key));
+            records.extend(page);
+        }
         errand
             .perform(
                 namespace,
-                Act::Import { at: to, inode: id, parcel: std::mem::take(&mut parcel) },
+                Act::Import { at: to, parcel: Parcel { records, head: head.take() } },
             )
             .await?;
         if is_last {
-            break;
+            return Ok(());
         }
     }
-    Ok(())
+}
+
+/// A snapshot may keep the old head, even over there. No seal comes during an errand.
+fn new_head(namespace: &Namespace, errand: &Errand) -> Birth {
+    Birth { generation: namespace.mark().generation, maker: Maker(errand.id.0) }
 }
 
 async fn leave(
@@ -172,6 +188,9 @@ async fn leave(
     // Only now that there is no way back: the inode may take the place of a forwarding record.
     let mut record =
         Box::new(Inode { transit: Some(Transit::Arriving(errand.id)), ..inode.clone() });
+    if let Ok(file) = record.file_mut() {
+        file.head = new_head(namespace, errand);
+    }
     record.trail.retain(|&partition| partition != to);
     record.trail.push(namespace.partition);
     errand.perform_all(namespace, &[Act::Adopt { at: to, inode: id, record }]).await;
@@ -183,11 +202,13 @@ async fn leave(
             txn.then(Effect::HandOver(id, to));
             return Err(Setback::Begun);
         }
+        txn.is_owed = true;
         if clear(txn, id).await? {
             return Ok(false);
         }
+        inode.file().iter().for_each(|file| objects::drop_head(txn, id, file));
         txn.replace_inode(id, Some(inode), None);
-        txn.put(keys::inode(id, namespace.records.view), &Stored::Forward(to));
+        txn.put(keys::inode(id), &Stored::Forward(to));
         let changed = Changed { attributes: Some(inode.attributes(id)), elsewhere: Vec::new() };
         errand.conclude(txn, Some(Ok(changed)), &admit).await.map(|()| true)
     };
@@ -197,13 +218,12 @@ async fn leave(
 
 /// Removes a stretch of what belongs to an inode that is not in use here. True if there may be more.
 pub(crate) async fn clear(txn: &mut Txn<'_>, id: InodeId) -> Result<bool, Setback> {
-    let mut records = txn.scan(Table::Entries.of(id, 0), STRETCH).await?;
-    records.extend(txn.scan(Table::Stripes.of(id, 0), STRETCH).await?);
-    let (owner, pointers) = (txn.head_of(id), txn.back_pointers(id, None, STRETCH).await?);
-    let may_be_more = records.len().max(pointers.len()) >= STRETCH as usize;
+    let mut records = Vec::new();
+    for table in [Table::Entries, Table::Stripes, Table::Names] {
+        records.extend(txn.scan(table.of(id, 0), STRETCH).await?);
+    }
+    let may_be_more = records.len() >= STRETCH as usize;
     records.into_iter().for_each(|(key, _)| txn.delete(key));
-    pointers.into_iter().for_each(|pointer| txn.push(Op::RemoveBackPointer { owner, pointer }));
-    txn.push(Op::Remove { object: owner });
     Ok(may_be_more)
 }
 

@@ -8,9 +8,9 @@ use plait_model::{
     Attributes, Changed, Entry, FsError, Hold, InodeId, Kind, NewKind, NewNode, Place,
     TransactionId,
 };
-use plait_netproto::node::{BackPointer, Purpose};
+use plait_netproto::node::Purpose;
 
-use crate::acts::{Act, Performed};
+use crate::acts::{Act, BackPointer, Performed};
 use crate::changes::Progress;
 use crate::entries::{self, Settlement};
 use crate::errands::{self, Caller, Ending, Errand, Plan};
@@ -206,11 +206,7 @@ pub(crate) async fn held_entry(
 }
 
 fn pointer(place: &Place, transaction: TransactionId) -> BackPointer {
-    BackPointer {
-        parent: place.parent.0,
-        transaction: transaction.0,
-        name: place.name.as_bytes().clone(),
-    }
+    (transaction, place.clone())
 }
 
 fn entry(place: &Place, attributes: &Attributes, transaction: TransactionId) -> Entry {

@@ -7,20 +7,30 @@ use bytes::Bytes;
 use hashlink::LruCache;
 use plait_cluster::Cluster;
 use plait_model::{
-    Answer, FencingToken, FsError, InodeId, PartitionId, Pool, Refusal, Reply, Request, decode,
-    encode, keys,
+    Answer, FencingToken, FsError, InodeId, PartitionId, Pool, Refusal, Reply, Request, TreeId,
+    decode, encode, keys,
 };
 use plait_netproto::node::Epoch;
 use plait_netproto::{ClientId, Link, Patience};
-use plait_runtime::Host;
+use plait_runtime::{Host, Pending};
 use serde::{Deserialize, Serialize};
 
 use crate::acts::{self, Act, Address, Performed};
+use crate::gate::Gate;
+use crate::header::Header;
 use crate::rounds::pause_after;
 use crate::server::Namespace;
+use crate::summons::{Response, Summons, Turn};
 use crate::txn::{Actor, Setback, Txn};
 
 const MOVES_KNOWN_MAX: usize = 4096;
+
+#[derive(Serialize, Deserialize)]
+enum Message {
+    Act(Call),
+    /// From the sequencer, with its map.
+    Summons(Epoch, Summons),
+}
 
 #[derive(Serialize, Deserialize)]
 struct Call {
@@ -29,6 +39,9 @@ struct Call {
     token: FencingToken,
     /// A file that migrates may have stripes that were written under this map.
     epoch: Epoch,
+    /// What follows a seal or a merge there must not come before it here.
+    turn: Turn,
+    tree: TreeId,
     client: Option<ClientId>,
     act: Act,
 }
@@ -37,7 +50,7 @@ pub(crate) struct Peers {
     peers: Vec<Peer>,
     token: FencingToken,
     /// Where inodes that have migrated were last found.
-    moves: RefCell<LruCache<InodeId, PartitionId>>,
+    moves: RefCell<LruCache<(TreeId, InodeId), PartitionId>>,
     directories_placed: Cell<usize>,
     pub calls: Cell<u64>,
 }
@@ -76,12 +89,13 @@ impl Peers {
         act: &Act,
     ) -> Result<Performed, FsError> {
         let address = act.address();
-        let mut at = match address {
+        let (start, mut remembered) = match address {
             Address::Home(inode) => {
-                self.moves.borrow_mut().get(&inode).copied().unwrap_or(inode.birthplace())
+                (inode.birthplace(), self.moves.borrow_mut().get(&(namespace.tree, inode)).copied())
             }
-            Address::Partition(partition) => partition,
+            Address::Partition(partition) => (partition, None),
         };
+        let mut at = remembered.unwrap_or(start);
         loop {
             let outcome = if at == namespace.partition {
                 namespace.step(actor, async |txn| act.apply_once(txn).await).await
@@ -91,10 +105,16 @@ impl Peers {
             match outcome {
                 Ok(performed) => return Ok(performed),
                 Err(Refusal::Again) => {}
+                // What a restore or a merge brings back is at its birthplace, wherever it was before.
+                Err(Refusal::Failed(FsError::Stale | FsError::NotFound))
+                    if remembered.take().is_some() =>
+                {
+                    at = start
+                }
                 Err(Refusal::Moved(partition)) => {
                     at = partition;
                     if let Address::Home(inode) = address {
-                        self.moves.borrow_mut().insert(inode, at);
+                        self.moves.borrow_mut().insert((namespace.tree, inode), at);
                     }
                 }
                 Err(Refusal::Failed(FsError::NoSpace)) if act.grows() => {
@@ -120,20 +140,65 @@ impl Peers {
         actor: Actor,
         act: &Act,
     ) -> Result<Performed, Refusal> {
-        let peer = self.peers.get(usize::from(to.0)).ok_or(FsError::Stale)?;
         let call = Call {
             from: namespace.partition,
             token: self.token,
             epoch: namespace.groups.atlas().epoch(),
+            turn: namespace.rounds.header().turn,
+            tree: namespace.tree,
             client: actor.client(),
             act: act.clone(),
         };
         self.calls.update(|count| count + 1);
-        let send = async || peer.link.call(Request::Peer(encode(&call))).await;
-        match namespace.groups.atlas().follow(to, &peer.link, send).await?.outcome? {
-            Answer::Peer(performed) => Ok(decode(&performed)?),
+        Ok(decode(&self.exchange(namespace, to, &Message::Act(call)).await?)?)
+    }
+
+    async fn exchange(
+        &self,
+        namespace: &Namespace,
+        to: PartitionId,
+        message: &Message,
+    ) -> Result<Bytes, Refusal> {
+        let (peer, atlas) =
+            (self.peers.get(usize::from(to.0)).ok_or(FsError::Stale)?, namespace.groups.atlas());
+        let send = async || peer.link.call(Request::Peer(encode(message))).await;
+        let reply = atlas.follow(to, &peer.link, send).await?;
+        // The sequencer goes on to read that partition's records and stripes itself.
+        if let Message::Summons(..) = message {
+            atlas.require(reply.epoch);
+        }
+        match reply.outcome? {
+            Answer::Peer(answer) => Ok(answer),
             _ => Err(acts::mismatch().into()),
         }
+    }
+
+    /// Waits for as long as the partition does.
+    pub(crate) fn summon<'a>(
+        &'a self,
+        namespace: &'a Namespace,
+        to: PartitionId,
+        summons: &'a Summons,
+    ) -> Pending<'a, Result<Response, FsError>> {
+        Box::pin(async move {
+            loop {
+                let outcome = if to == namespace.partition {
+                    summons.answer(namespace).await
+                } else {
+                    let message =
+                        Message::Summons(namespace.groups.atlas().epoch(), summons.clone());
+                    self.exchange(namespace, to, &message)
+                        .await
+                        .and_then(|response| Ok(decode(&response)?))
+                };
+                match outcome {
+                    Ok(response) => return Ok(response),
+                    Err(Refusal::Again) => {}
+                    Err(Refusal::Failed(error)) => return Err(error),
+                    Err(_) => return Err(acts::mismatch()),
+                }
+            }
+        })
     }
 
     /// The ID for a directory that is to be born on another partition. They take turns, and one
@@ -161,7 +226,8 @@ impl Peers {
         {
             return;
         }
-        namespace.spawn(async move |namespace| {
+        let Ok(main) = namespace.of(TreeId::MAIN) else { return };
+        main.spawn(async move |namespace| {
             let peer = &namespace.peers.peers[usize::from(from.0)];
             if let Ok(Performed::Pool(pool)) =
                 namespace.peers.perform(namespace, Actor::Server, &Act::Pool(from)).await
@@ -173,10 +239,30 @@ impl Peers {
     }
 }
 
-/// Does an act for another partition.
-pub(crate) async fn serve(namespace: &Namespace, call: &Bytes) -> Result<Bytes, Refusal> {
-    let Call { from, token, epoch, client, act } = decode(call)?;
-    namespace.groups.atlas().reach(epoch).await;
+pub(crate) async fn serve(main: &Namespace, message: &Bytes) -> Result<Bytes, Refusal> {
+    match decode(message)? {
+        Message::Act(call) => serve_act(main, call).await,
+        Message::Summons(epoch, summons) => {
+            main.groups.atlas().reach(epoch).await;
+            Ok(encode(&summons.answer(main).await?))
+        }
+    }
+}
+
+async fn serve_act(main: &Namespace, call: Call) -> Result<Bytes, Refusal> {
+    let Call { from, token, epoch, turn, tree, client, act } = call;
+    main.groups.atlas().reach(epoch).await;
+    let is_behind = |header: Header| {
+        header.turn < turn
+            && (matches!(header.gate, Gate::Frozen | Gate::Held(_)) || header.turn.0 < tree.0)
+    };
+    if is_behind(main.rounds.header()) {
+        let obeyed = async |txn: &mut Txn<'_>| {
+            if is_behind(txn.changes.header) { Err(Setback::Wait) } else { Ok(()) }
+        };
+        main.step(Actor::Server, obeyed).await?;
+    }
+    let namespace = main.of(tree)?;
     let step = async |txn: &mut Txn<'_>| {
         match txn.read::<FencingToken>(keys::peer(from)).await? {
             Some(latest) if latest > token => return Err(Setback::Wait),

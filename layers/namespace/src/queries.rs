@@ -95,8 +95,7 @@ pub(crate) async fn stripe(
     index: StripeIndex,
 ) -> Result<Option<Stripe>, Setback> {
     let mut inode = txn.inode(id).await?;
-    let stripe: Option<Stripe> =
-        txn.read(keys::stripe(id, index, txn.namespace.records.view)).await?;
+    let stripe: Option<Stripe> = txn.read(keys::stripe(id, index)).await?;
     if inode.file().is_ok_and(|file| file.active.contains(index)) {
         let has_copies =
             stripe.is_some_and(|stripe| txn.namespace.groups.get(stripe.group).has_copies());

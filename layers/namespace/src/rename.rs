@@ -22,7 +22,7 @@ use crate::names;
 use crate::server::Namespace;
 use crate::txn::{Setback, Txn};
 
-const DEPTH_MAX: usize = 65_536;
+pub(crate) const DEPTH_MAX: usize = 65_536;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Rename {

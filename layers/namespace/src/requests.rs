@@ -3,14 +3,16 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use plait_model::{Answer, Counters, FsError, Refusal, Reply, Request, Usage};
+use plait_model::{Answer, Counters, FsError, Refusal, Reply, Request, Tree, Usage};
 use plait_netproto::{Bearer, ClientId, Service};
 
+use crate::gate::Gate;
+use crate::header::Header;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{
-    access, changes, check, deferred, effects, keeper, locks, migrate, peers, queries, space,
-    writes,
+    access, changes, check, deferred, effects, flush, gate, keeper, locks, migrate, peers, queries,
+    sequencer, space, writes,
 };
 
 /// How long a poll is kept if there is no news. Each renews its client's leases.
@@ -25,7 +27,7 @@ impl Service for Namespace {
     fn reply_bytes(request: &Request) -> usize {
         match request {
             Request::List { limit, .. } => *limit.min(&queries::LISTING_ENTRIES_MAX) as usize * 300,
-            Request::Check(_) => 512 << 10,
+            Request::Check(_) | Request::Trees => 512 << 10,
             _ => 0,
         }
     }
@@ -41,7 +43,9 @@ impl Service for Namespace {
 
     fn disconnected(&self, client: ClientId) {
         self.sessions.borrow_mut().disconnect(client);
-        self.locks.borrow_mut().stop_waiting(client);
+        if let Ok(own) = self.of_client(client) {
+            own.locks.borrow_mut().stop_waiting(client);
+        }
         self.keeper.wake();
     }
 }
@@ -57,7 +61,11 @@ impl Namespace {
         // These can come before an `Attach`, which voids the news of the last connection.
         let takes_news = !matches!(
             request,
-            Request::Usage | Request::Counters | Request::Peer(_) | Request::Enforce(_)
+            Request::Usage
+                | Request::Counters
+                | Request::Trees
+                | Request::Peer(_)
+                | Request::Enforce(_)
         );
         let arrived = self.host.now();
         if takes_news {
@@ -84,14 +92,59 @@ impl Namespace {
         Ok(match request {
             Request::Usage => Answer::Usage(self.usage().await?),
             Request::Counters => Answer::Counters(self.counters()),
+            Request::Trees => Answer::Trees(self.trees.select(Tree::is_listed)),
             Request::Peer(call) => Answer::Peer(Box::pin(peers::serve(self, &call)).await?),
             Request::Enforce(epoch) => access::enforce(self, epoch).await.map(|()| Answer::Done)?,
             // The cluster's key needs none.
             Request::Warrant { .. } => return Err(FsError::Invalid.into()),
             Request::Attach(claims) => {
-                Answer::Standing(keeper::attach(self, client, claims).await?)
+                // Partition 0 may list a tree before its decree has come here.
+                let is_known = |header: Header| header.turn.0 >= claims.profile.tree.0;
+                if !is_known(self.rounds.header()) {
+                    let step = async |txn: &mut Txn<'_>| {
+                        if is_known(txn.changes.header) { Ok(()) } else { Err(Setback::Wait) }
+                    };
+                    self.step(Actor::Server, step).await?;
+                }
+                Answer::Standing(
+                    keeper::attach(&*self.of(claims.profile.tree)?, client, claims).await?,
+                )
             }
             _ if !self.sessions.borrow().is_attached(client) => return Err(Refusal::Unattached),
+            Request::Order(number, order) => {
+                Answer::Outcome(sequencer::take(self, client, number, &order).await?)
+            }
+            Request::Landings => {
+                let step = async |txn: &mut Txn<'_>| match txn.changes.header {
+                    Header { gate: Gate::Held(_) | Gate::Landing(_), .. } => Err(Setback::Wait),
+                    header => Ok(Answer::Landings(header.landings)),
+                };
+                self.step(Actor::Server, step).await?
+            }
+            Request::Dismiss(conflict) => {
+                let step = async |txn: &mut Txn<'_>| {
+                    txn.delete(conflict.key());
+                    Ok(Answer::Done)
+                };
+                self.step(Actor::Server, step).await?
+            }
+            Request::Flush(tree) => flush::all(&*self.of(tree)?).await.map(|()| Answer::Done)?,
+            Request::Flushed(flush) => {
+                flush::note(self, client, |sealing| sealing.flushed = sealing.flushed.max(flush))
+            }
+            Request::Hushed => flush::note(self, client, |sealing| {
+                (sealing.has_mapped, sealing.is_asked_to_hush) = (false, false)
+            }),
+            Request::Resume => {
+                self.step(Actor::Server, async |txn| gate::admit_errand(txn).map(|()| Answer::Done))
+                    .await?
+            }
+            request => self.of_client(client)?.answer_in_tree(client, request).await?,
+        })
+    }
+
+    async fn answer_in_tree(&self, client: ClientId, request: Request) -> Result<Answer, Refusal> {
+        Ok(match request {
             Request::Standing => Answer::Standing(keeper::standing(self, client)?),
             Request::Poll => self.poll(client).await,
             Request::CatchUp => Answer::Done,
@@ -115,11 +168,10 @@ impl Namespace {
                 self.groups.atlas().reach(epoch).await;
                 Answer::Applied(Box::pin(deferred::apply(self, client, &all)).await?)
             }
-            Request::Map(id, index, group) => {
-                let step =
-                    async |txn: &mut Txn<'_>| writes::map_stripe(txn, id, index, group).await;
-                Answer::Stripes(vec![(index, self.step(Actor::Deferring(client), step).await?)])
-            }
+            Request::Map(id, index, group) => Answer::Stripes(vec![(
+                index,
+                Box::pin(writes::map(self, client, id, index, group)).await?,
+            )]),
             Request::Check(cursor) => Answer::Checked(Box::pin(check::check(self, cursor)).await?),
             request => {
                 self.step(Actor::Client(client), async |txn| in_step(txn, client, &request).await)

@@ -8,15 +8,16 @@ use std::cell::{Cell, OnceCell, Ref, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use plait_model::{FsError, InodeId, Level, Refusal, encode};
-use plait_netproto::node::{Batch, Op};
-use plait_runtime::{Signal, Turn, Turns};
+use plait_model::{Denial, FsError, InodeId, Level, Refusal, TreeId, TreeState, encode};
+use plait_netproto::node::{Batch, Item, Op, Purpose};
+use plait_runtime::{Pending, Signal, Turn, Turns};
 
-use crate::effects::Effect;
+use crate::effects::{self, Effect};
 use crate::header::{CommitError, Header};
 use crate::server::Namespace;
 use crate::takeover::Ballot;
 use crate::txn::{Actor, Changes, Setback, Txn};
+use crate::versioning;
 
 /// So that a long queue of reads does not keep a change from its commit.
 const STEPS_MAX: usize = 64;
@@ -42,7 +43,7 @@ pub(crate) struct Rounds {
     sealed: Cell<bool>,
     turns: Turns,
     /// Closes of intentions, which ride with whatever batch comes next.
-    pub lazy: RefCell<Vec<Op>>,
+    pub lazy: RefCell<Vec<(TreeId, Op)>>,
     pub batches: Cell<u64>,
     /// Counts the events that may have unblocked a step.
     progress: Cell<u64>,
@@ -50,6 +51,22 @@ pub(crate) struct Rounds {
     left: Signal,
     ended: Signal,
     reassured: Signal,
+}
+
+/// A step of any type, so that the code which runs steps is compiled once.
+trait Step {
+    fn run<'a>(&'a self, txn: &'a mut Txn<'_>) -> Pending<'a, Result<(), Setback>>;
+}
+
+struct Typed<F, T> {
+    step: F,
+    value: Cell<Option<T>>,
+}
+
+impl<F: AsyncFn(&mut Txn<'_>) -> Result<T, Setback>, T> Step for Typed<F, T> {
+    fn run<'a>(&'a self, txn: &'a mut Txn<'_>) -> Pending<'a, Result<(), Setback>> {
+        Box::pin(async move { (self.step)(txn).await.map(|value| self.value.set(Some(value))) })
+    }
 }
 
 /// Tells the writer when a step has left the queue, however it left.
@@ -124,25 +141,52 @@ impl Rounds {
         actor: Actor,
         step: impl AsyncFn(&mut Txn<'_>) -> Result<T, Setback>,
     ) -> Result<T, Refusal> {
-        let (deadline, mut alone) = (namespace.host.now() + WAIT_MAX, false);
-        loop {
-            let seen = self.progress.get();
-            match self.attempt(namespace, actor, alone, &step).await {
-                Ok(Ok(value)) => return Ok(value),
-                Ok(Err(Setback::Failed(error))) => return Err(error.into()),
-                Ok(Err(Setback::Moved(partition))) => return Err(Refusal::Moved(partition)),
-                Ok(Err(Setback::Wait | Setback::Begun)) => {
-                    let patience = deadline - namespace.host.now();
-                    let progress = self.progressed.until(|| self.progress.get() != seen);
-                    if patience.is_zero()
-                        || namespace.host.within(patience, progress).await.is_none()
-                    {
-                        return Err(Refusal::Again);
+        let step = Typed { step, value: Cell::new(None) };
+        self.take_any(namespace, actor, &step).await?;
+        Ok(step.value.take().expect("a step that succeeds leaves a value"))
+    }
+
+    fn take_any<'a>(
+        &'a self,
+        namespace: &'a Namespace,
+        actor: Actor,
+        step: &'a dyn Step,
+    ) -> Pending<'a, Result<(), Refusal>> {
+        Box::pin(async move {
+            let (deadline, mut alone) = (namespace.host.now() + WAIT_MAX, false);
+            loop {
+                let seen = self.progress.get();
+                match self.attempt(namespace, actor, alone, step).await {
+                    Ok(Ok(())) => return Ok(()),
+                    Ok(Err(Setback::Failed(error))) => return Err(error.into()),
+                    Ok(Err(Setback::Moved(partition))) => return Err(Refusal::Moved(partition)),
+                    Ok(Err(Setback::Wait | Setback::Begun)) => {
+                        let patience = deadline - namespace.host.now();
+                        let progress = self.progressed.until(|| self.progress.get() != seen);
+                        if patience.is_zero()
+                            || namespace.host.within(patience, progress).await.is_none()
+                        {
+                            return Err(Refusal::Again);
+                        }
                     }
+                    Err(refusal) if alone => return Err(refusal.into()),
+                    // The node may have refused the round for another step's sake.
+                    Ok(Err(Setback::NextRound)) | Err(_) => alone = true,
                 }
-                Err(refusal) if alone => return Err(refusal.into()),
-                // The node may have refused the round for another step's sake.
-                Ok(Err(Setback::NextRound)) | Err(_) => alone = true,
+            }
+        })
+    }
+
+    /// For a step that may wait for any time, and may fail.
+    pub(crate) async fn wait_out<T>(
+        &self,
+        namespace: &Namespace,
+        step: impl AsyncFn(&mut Txn<'_>) -> Result<T, Setback>,
+    ) -> Result<T, Refusal> {
+        loop {
+            match self.take(namespace, Actor::Server, &step).await {
+                Err(Refusal::Again) => {}
+                outcome => return outcome,
             }
         }
     }
@@ -164,13 +208,13 @@ impl Rounds {
     }
 
     /// The outer error is the node's refusal of the round.
-    async fn attempt<T>(
+    async fn attempt(
         &self,
         namespace: &Namespace,
         actor: Actor,
         alone: bool,
-        step: &impl AsyncFn(&mut Txn<'_>) -> Result<T, Setback>,
-    ) -> Result<Result<T, Setback>, FsError> {
+        step: &dyn Step,
+    ) -> Result<Result<(), Setback>, FsError> {
         let mut queued = Queued(self, None);
         queued.1 = Some(self.turns.take().await);
         if alone && self.steps.get() > 0 {
@@ -183,11 +227,14 @@ impl Rounds {
         {
             return Ok(Err(Setback::Wait));
         }
+        if namespace.state() == TreeState::Reaping {
+            return Ok(Err(Denial::Gone.into()));
+        }
         let mut txn = Txn::new(namespace, actor, self.open().header);
-        let outcome = step(&mut txn).await;
+        let outcome = step.run(&mut txn).await;
         let (outcome, changes) = conclude(txn, outcome);
         if self.steps.get() == 0 && changes.is_empty() {
-            changes.effects.into_iter().for_each(|effect| effect.apply(namespace));
+            effects::apply_all(namespace, changes.effects);
             return Ok(outcome);
         }
         self.open.borrow_mut().absorb(changes);
@@ -214,7 +261,9 @@ impl Rounds {
                         InodeId::new(namespace.groups.map().origin, namespace.partition, serial)
                     };
                     if let (Some(first), Some(end)) = (id(serials.start), id(serials.end)) {
-                        namespace.leases.borrow_mut().revoke(first..end);
+                        for tree in namespace.trees.served() {
+                            tree.leases.borrow_mut().revoke(first..end);
+                        }
                     }
                     Err(error)
                 }
@@ -232,15 +281,35 @@ impl Rounds {
 
     async fn commit(&self, namespace: &Namespace, changes: Changes) -> Result<(), CommitError> {
         const RIDERS_MAX: usize = 64;
-        let Changes { mut header, records, mut ops, effects, purpose, .. } = changes;
-        ops.extend(records.iter().map(|(key, value)| match value {
-            Some(value) => Op::Put { key: key.clone(), value: value.clone() },
-            None => Op::Delete { key: key.clone() },
-        }));
+        let Changes {
+            mut header,
+            mut records,
+            versioned,
+            mut ops,
+            effects,
+            purpose,
+            is_optional,
+            ..
+        } = changes;
+        let stored = versioning::store(namespace, versioned).await.map_err(CommitError::Refused)?;
+        // A removal that frees nothing must leave the last of a full device's reserve alone, or the
+        // snapshot that keeps the space could not be deleted.
+        let purpose = if is_optional && stored.keeps_removed {
+            purpose.min(Purpose::Upkeep)
+        } else {
+            purpose
+        };
+        records.extend(stored.records);
+        ops.extend(
+            records
+                .iter()
+                .chain(&stored.history)
+                .map(|(key, value)| Item::Key(key.clone()).set_to(value.clone())),
+        );
         let riders = self.lazy.borrow().len().min(RIDERS_MAX);
-        ops.extend_from_slice(&self.lazy.borrow()[..riders]);
+        ops.extend(self.lazy.borrow()[..riders].iter().map(|(_, close)| close.clone()));
         (header.batches, header.epoch) = (header.batches + 1, namespace.groups.atlas().epoch());
-        let generation = namespace.records.view.generation;
+        let generation = self.header().generation;
         let batch = Batch { ops, generation, purpose, ..Batch::default() };
         let (previous, sent) = (Some(encode(&self.header())), namespace.host.now());
         header.commit(&namespace.records.group, self.ballot, previous, batch).await?;
@@ -250,7 +319,7 @@ impl Rounds {
         self.batches.update(|count| count + 1);
         self.header.set(header);
         namespace.records.committed(records);
-        effects.into_iter().for_each(|effect| effect.apply(namespace));
+        effects::apply_all(namespace, effects);
         Ok(())
     }
 }
@@ -263,7 +332,7 @@ impl Rounds {
 /// | none              | was set back  | they are undone, unless it has `Begun`                |
 /// | some              | succeeded     | they are undone, the leases recalled, and it waits    |
 /// | some              | failed        | likewise, but only for leases that could have misled it |
-fn conclude<T>(mut txn: Txn<'_>, mut outcome: Result<T, Setback>) -> (Result<T, Setback>, Changes) {
+fn conclude(mut txn: Txn<'_>, mut outcome: Result<(), Setback>) -> (Result<(), Setback>, Changes) {
     if matches!(outcome, Err(Setback::Failed(_) | Setback::Moved(_))) {
         let leases = txn.namespace.leases.borrow();
         txn.recalls.values_mut().for_each(|keep| *keep = Level::Shared);
@@ -279,6 +348,7 @@ fn conclude<T>(mut txn: Txn<'_>, mut outcome: Result<T, Setback>) -> (Result<T, 
         txn.then(Effect::Recall { inode, keep, spared: txn.actor.client() });
     }
     txn.keep();
+    txn.kept.is_optional = !txn.is_owed && !txn.kept.versioned.is_empty();
     (outcome, txn.kept)
 }
 

@@ -1,27 +1,37 @@
 //! Taking a partition over, and the parts of its server.
 
 use std::cell::{Cell, RefCell};
+use std::ops::Deref;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
+use futures_lite::future::or;
 use plait_cluster::{Cluster, Groups};
-use plait_model::{FencingToken, FsError, HashKey, Owner, PartitionId, Refusal};
-use plait_netproto::{Gate, Patience, Server};
+use plait_model::{
+    Denial, FencingToken, FsError, HashKey, Owner, PartitionId, Refusal, Tree, TreeId, TreeKind,
+    TreeState,
+};
+use plait_netproto::{ClientId, Gate, Patience, Server};
 use plait_runtime::{Host, Listener, Pending, Turns};
+use plait_versions::View;
 
 use crate::collector::Collector;
 use crate::errands::Errands;
 use crate::fence::{self, Fences};
+use crate::gate::Latch;
 use crate::intention::{Intention, Topic};
 use crate::keeper::Keeper;
 use crate::leases::Leases;
 use crate::locks::LockTable;
 use crate::peers::Peers;
+use crate::reaper::Reaper;
 use crate::records::Records;
 use crate::rounds::Rounds;
+use crate::sequencer::{self, Sequencer};
 use crate::sessions::Sessions;
 use crate::subtree::Trusted;
 use crate::takeover::take_over;
+use crate::trees::Trees;
 use crate::txn::{Actor, Setback, Txn};
 
 /// How often a server asks for a later map without cause. It places new stripes by it.
@@ -45,7 +55,20 @@ pub enum PartitionError {
     Deposed(String),
 }
 
+/// One tree as a partition's server has it: main, a branch or a snapshot.
 pub struct Namespace {
+    pub(crate) tree: TreeId,
+    /// How a snapshot or a branch is read.
+    pub(crate) own_view: Option<View>,
+    pub(crate) leases: RefCell<Leases>,
+    pub(crate) locks: RefCell<LockTable>,
+    pub(crate) collector: Collector,
+    common: Rc<Common>,
+    this: Weak<Self>,
+}
+
+/// What the trees of a partition share.
+pub struct Common {
     pub(crate) host: Host,
     pub(crate) partition: PartitionId,
     pub(crate) groups: Groups,
@@ -53,12 +76,13 @@ pub struct Namespace {
     pub(crate) records: Records,
     pub(crate) rounds: Rounds,
     pub(crate) sessions: RefCell<Sessions>,
-    pub(crate) leases: RefCell<Leases>,
-    pub(crate) locks: RefCell<LockTable>,
     pub(crate) errands: Errands,
     pub(crate) peers: Peers,
     pub(crate) keeper: Keeper,
-    pub(crate) collector: Collector,
+    pub(crate) trees: Trees,
+    pub(crate) latch: Latch,
+    pub(crate) reaper: Reaper,
+    pub(crate) sequencer: Sequencer,
     pub(crate) granting: Turns,
     pub(crate) trusted: Trusted,
     /// The last that every group has.
@@ -66,7 +90,14 @@ pub struct Namespace {
     pub(crate) requests: Cell<u64>,
     pub(crate) repeats: Cell<u64>,
     pub(crate) write_intentions: Cell<u64>,
-    this: Weak<Self>,
+}
+
+impl Deref for Namespace {
+    type Target = Common;
+
+    fn deref(&self) -> &Common {
+        &self.common
+    }
 }
 
 impl Namespace {
@@ -93,11 +124,14 @@ impl Namespace {
                 move |stream, hello| server.adopt(stream, hello.client),
             ));
             namespace.spawn(async |namespace| namespace.keeper.run(namespace).await);
-            namespace.spawn(async |namespace| namespace.collector.run(namespace).await);
+            namespace.spawn(async |namespace| namespace.reaper.run(namespace).await);
+            if options.partition == sequencer::SEQUENCER {
+                namespace.spawn(async |namespace| sequencer::keep_house(namespace).await);
+            }
             namespace.spawn(async |namespace| namespace.groups.atlas().keep_up(MAP_INTERVAL).await);
 
             namespace.spawn(async |namespace| fence::keep_up(namespace).await);
-            namespace.collector.look_at_all();
+
             cluster.map.partition_ids().for_each(|peer| namespace.peers.refill(&namespace, peer));
             PartitionError::Deposed(namespace.rounds.run(&namespace).await)
         })
@@ -118,7 +152,7 @@ impl Namespace {
         fences.raise(&groups, partition, header.token).await?;
         let lease_bytes = options.cache_bytes / 4;
         let hash_key = HashKey(cluster.map.id.into_bytes());
-        let namespace = Rc::new_cyclic(|this| Self {
+        let common = Rc::new(Common {
             host: host.clone(),
             partition,
             groups,
@@ -126,22 +160,70 @@ impl Namespace {
             records: Records::new(group, hash_key, options.cache_bytes - lease_bytes),
             rounds: Rounds::new(ballot, header, started),
             sessions: RefCell::default(),
-            leases: RefCell::new(Leases::new(lease_bytes)),
-            locks: RefCell::default(),
+
             errands: Errands::default(),
             peers: Peers::new(host, cluster, header.token),
             keeper: Keeper::default(),
-            collector: Collector::default(),
+            trees: Trees::default(),
+            latch: Latch::default(),
+            reaper: Reaper::default(),
+            sequencer: Sequencer::new(lease_bytes),
             granting: Turns::default(),
             trusted: Trusted::default(),
             token: Cell::new(header.token),
             requests: Cell::new(0),
             repeats: Cell::new(0),
             write_intentions: Cell::new(0),
-            this: Weak::clone(this),
         });
+        common.trees.load(&common.records.group).await?;
+        let namespace = Self::start(common, None, Leases::new(lease_bytes));
         namespace.recover().await?;
         Ok(namespace)
+    }
+
+    /// It lasts for as long as its tree does.
+    fn start(common: Rc<Common>, tree: Option<&Tree>, leases: Leases) -> Rc<Self> {
+        let namespace = Rc::new_cyclic(|this| Self {
+            tree: tree.map_or(TreeId::MAIN, |tree| tree.id),
+            own_view: tree.map(View::of),
+            leases: RefCell::new(leases),
+            locks: RefCell::default(),
+            collector: Collector::default(),
+            common,
+            this: Weak::clone(this),
+        });
+        namespace.trees.serve(&namespace);
+        namespace
+    }
+
+    fn collect(&self) {
+        self.collector.look_at_all();
+        self.spawn(async |namespace| {
+            let ended = namespace.trees.changed.until(|| namespace.state() == TreeState::Reaping);
+            or(ended, namespace.collector.run(namespace)).await;
+        });
+    }
+
+    /// The same partition in another tree.
+    pub(crate) fn of(&self, tree: TreeId) -> Result<Rc<Self>, Denial> {
+        if let Some(served) = self.trees.server_of(tree) {
+            return Ok(served);
+        }
+        let tree = self
+            .trees
+            .get(tree)
+            .filter(|tree| tree.name.is_some() && tree.state < TreeState::Reaping)
+            .ok_or(Denial::Gone)?;
+        let main = self.trees.server_of(TreeId::MAIN).ok_or(Denial::Gone)?;
+        let namespace =
+            Self::start(Rc::clone(&self.common), Some(&tree), main.leases.borrow().sibling());
+        namespace.collect();
+        Ok(namespace)
+    }
+
+    pub(crate) fn of_client(&self, client: ClientId) -> Result<Rc<Self>, Denial> {
+        let tree = self.sessions.borrow().get(client).map(|session| session.profile.tree);
+        self.of(tree.ok_or(Denial::Gone)?)
     }
 
     /// Errands start again once the sessions are known, so that none overlooks a lease. The names
@@ -158,11 +240,28 @@ impl Namespace {
                     .into_iter()
                     .for_each(|session| session.evicted = is_rolled_back);
             }
-            Intention::Errand(errand) => self.errands.start(self, errand),
-            Intention::Tidy(_) => {}
+            Intention::Errand(errand) => match self.of(errand.tree) {
+                Ok(own) => self.errands.start(&own, errand),
+                Err(_) => self
+                    .rounds
+                    .lazy
+                    .borrow_mut()
+                    .push((errand.tree, Topic::Errand.close(errand.id.0))),
+            },
+            Intention::Order(mandate) => {
+                self.sequencer.is_recovering.set(true);
+                sequencer::set_running(self, Some(Box::new(mandate)));
+            }
+            Intention::Tidy(..) => {}
         };
         Topic::Session.for_each(&self.records.group, &restore).await?;
-        Topic::Errand.for_each(&self.records.group, &restore).await
+        Topic::Errand.for_each(&self.records.group, &restore).await?;
+        self.collect();
+        // A branch may have files to tidy though it has no client.
+        for branch in self.trees.select(|tree| tree.kind() == Some(TreeKind::Branch)) {
+            drop(self.of(branch.id));
+        }
+        Topic::Order.for_each(&self.records.group, &restore).await
     }
 
     pub(crate) async fn step<T>(

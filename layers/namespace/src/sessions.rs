@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 
-use plait_model::{Era, LEASE_TIME, News, Profile};
+use plait_model::{Era, FlushId, LEASE_TIME, News, Profile, TreeId};
 use plait_netproto::{ClientId, Pass};
 use plait_runtime::Signal;
 
@@ -33,6 +33,7 @@ pub(crate) struct Session {
     /// Its leases stand until its writes have been fenced, but it can do nothing with them.
     pub evicted: bool,
     pub tenure: Tenure,
+    pub sealing: Sealing,
     pub has_news: Rc<Signal>,
     silent_ticks: u128,
     /// Whether another client has needed something of its since it was last heard.
@@ -45,17 +46,40 @@ pub(crate) struct Session {
 pub(crate) struct Tenure {
     pub pass: Option<Pass>,
     pub is_warranted: bool,
+    /// Whether any of its warrants has been for writing.
+    pub may_write: bool,
     /// It has detached, and gets no more warrants while that is being committed.
     pub has_left: bool,
     /// It is to be evicted at once.
     pub is_over: bool,
 }
 
+/// A client's part in flushes and seals.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Sealing {
+    /// Whether it may know of a stripe that it can write.
+    pub has_mapped: bool,
+    pub is_asked_to_hush: bool,
+    pub flush_asked: FlushId,
+    pub flushed: FlushId,
+}
+
 impl Session {
     fn new(era: Era, profile: Profile) -> Self {
         let (promised_bytes, evicted, has_news, silent_ticks, wanted, news) = Default::default();
-        let tenure = Tenure::default();
-        Self { era, profile, promised_bytes, evicted, tenure, has_news, silent_ticks, wanted, news }
+        let (tenure, sealing) = Default::default();
+        Self {
+            era,
+            profile,
+            promised_bytes,
+            evicted,
+            tenure,
+            sealing,
+            has_news,
+            silent_ticks,
+            wanted,
+            news,
+        }
     }
 
     pub(crate) fn is_quiet(&self) -> bool {
@@ -76,6 +100,10 @@ impl Sessions {
         self.sessions.iter().map(|(&client, session)| (client, session))
     }
 
+    pub(crate) fn uses(&self, tree: TreeId) -> bool {
+        self.sessions.values().any(|session| session.profile.tree == tree)
+    }
+
     pub(crate) fn restore(&mut self, client: ClientId, era: Era, profile: Profile) {
         self.sessions.insert(client, Session::new(era, profile));
         self.unheard.insert(client);
@@ -86,12 +114,23 @@ impl Sessions {
     }
 
     /// True if this server has not had the client attached before.
-    pub(crate) fn attach(&mut self, client: ClientId, era: Era, profile: Profile) -> bool {
+    pub(crate) fn attach(
+        &mut self,
+        client: ClientId,
+        era: Era,
+        profile: Profile,
+        may_write: bool,
+    ) -> bool {
         let earlier = self.sessions.remove(&client);
         let evicted = earlier.as_ref().is_some_and(|earlier| earlier.evicted);
         let tenure = earlier.as_ref().map(|earlier| earlier.tenure).unwrap_or_default();
-        self.sessions.insert(client, Session { evicted, tenure, ..Session::new(era, profile) });
-        self.unheard.remove(&client) || earlier.is_none()
+        let is_first = self.unheard.remove(&client) || earlier.is_none();
+        let has_mapped =
+            is_first && may_write || earlier.is_some_and(|earlier| earlier.sealing.has_mapped);
+        let sealing = Sealing { has_mapped, ..Sealing::default() };
+        self.sessions
+            .insert(client, Session { evicted, tenure, sealing, ..Session::new(era, profile) });
+        is_first
     }
 
     pub(crate) fn disconnect(&mut self, client: ClientId) {

@@ -6,7 +6,9 @@ use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
 use hashlink::LruCache;
-use plait_model::{Denial, FsError, Inode, InodeId, PartitionId, Refusal};
+use plait_model::keys::Table;
+use plait_model::{Denial, FsError, Inode, InodeId, PartitionId, Pointer, Refusal, decode};
+use std::collections::BTreeSet;
 
 use crate::check::Survey;
 use crate::server::Namespace;
@@ -15,7 +17,6 @@ use crate::server::Namespace;
 const TRUST_TIME: Duration = Duration::from_secs(2);
 const TRUSTED_MAX: usize = 8192;
 const DEPTH_MAX: usize = 65_536;
-const NAMES_PER_PAGE: u32 = 64;
 
 /// Until when an inode counts as being below a root. That it is outside is never kept.
 pub(crate) struct Trusted(RefCell<LruCache<(InodeId, InodeId), Instant>>);
@@ -70,22 +71,20 @@ impl Subtree<'_> {
     }
 
     async fn walk_up_from_names(self, at: PartitionId, id: InodeId) -> Result<Walk, FsError> {
-        let (survey, mut after, mut walk) = (Survey(self.namespace), None, Walk::Outside);
-        loop {
-            let home = survey.group(at)?;
-            let page = home.back_pointers(survey.head_of(id), after, NAMES_PER_PAGE).await?;
-            for names in page.chunk_by(|one, next| one.parent == next.parent) {
-                match self.walk_up(InodeId(names[0].parent)).await? {
+        let mut pages = Survey(self.namespace).shelf(at)?.pages(Table::Names.of(id, 0));
+        let mut walk = Walk::Outside;
+        while let Some(page) = pages.next().await? {
+            let parents =
+                page.iter().map(|(_, record)| Ok(decode::<Pointer>(record)?.place.parent));
+            for parent in parents.collect::<Result<BTreeSet<_>, FsError>>()? {
+                match self.walk_up(parent).await? {
                     Walk::Outside => {}
                     Walk::Broken => walk = Walk::Broken,
                     inside => return Ok(inside),
                 }
             }
-            after = page.get(NAMES_PER_PAGE as usize - 1).cloned();
-            if after.is_none() {
-                return Ok(walk);
-            }
         }
+        Ok(walk)
     }
 
     async fn walk_up(self, mut directory: InodeId) -> Result<Walk, FsError> {

@@ -6,11 +6,12 @@
 
 use bytes::Bytes;
 use plait_cluster::{Groups, Mirror, PartitionEntry};
-use plait_model::{Body, FsError, Inode, InodeId, Stored, Timestamp, View, decode, encode, keys};
+use plait_model::{Birth, Body, FsError, Inode, InodeId, Stored, Timestamp, decode, encode, keys};
 use plait_netproto::node::{
     Batch, CallError, Condition, Epoch, Group, NodeError, Op, Purpose, Stamp,
 };
 use plait_runtime::Host;
+use plait_versions::history;
 use serde::{Deserialize, Serialize};
 
 use crate::header::{self, CommitError, Header};
@@ -145,13 +146,15 @@ fn first_batch(
             _ => Ok((decode(stored)?, batch)),
         };
     }
-    let mut header = Header { format: header::FORMAT, ..Header::default() };
+    let mut header =
+        Header { format: header::FORMAT, generation: Birth::FIRST.generation, ..Header::default() };
     if options.partition == InodeId::ROOT.birthplace() {
         let (body, now) =
             (Body::directory_in(InodeId::ROOT), Timestamp::from_clock(host.wall_clock()));
         let inode = Inode::new(body, 0o755.into(), options.root_owner, now);
-        let value = encode(&Stored::Here { inode, extra_parts: 0 });
-        batch.ops.push(Op::Put { key: keys::inode(InodeId::ROOT, View::MAIN), value });
+        let value =
+            history::stamp(header.generation, &encode(&Stored::Here { inode, extra_parts: 0 }));
+        batch.ops.push(Op::Put { key: keys::inode(InodeId::ROOT), value });
         header.inodes = 1;
     }
     Ok((header, batch))

@@ -5,6 +5,7 @@
 
 use bytes::Bytes;
 use plait_model::{decode, encode, keys};
+use plait_netproto::node::limits::ITEMS_MAX;
 use plait_netproto::node::{
     Batch, CallError, Generation, Group, Item, NodeError, ObjectId, Op, Purpose,
 };
@@ -64,7 +65,11 @@ pub(crate) async fn retrace(
         Trace::Record(item) => Some(item.clone()),
         _ => None,
     });
-    let mut values = ahead.fetch(records.collect()).await?.into_iter();
+    let mut values = Vec::new();
+    for items in records.collect::<Vec<_>>().chunks(ITEMS_MAX) {
+        values.extend(ahead.fetch(items.to_vec()).await?);
+    }
+    let mut values = values.into_iter();
     let mut ops = Vec::new();
     for trace in traces {
         ops.push(match trace {

@@ -1,14 +1,16 @@
 //! One step's changes, on top of those of its round. They join the round only if it succeeds.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
+use plait_model::keys::{self, Table};
 use plait_model::{
-    FsError, InodeId, Level, News, PartitionId, Pool, Timestamp, TransactionId, decode, encode,
-    keys,
+    FsError, InodeId, Level, News, PartitionId, Pool, Timestamp, TransactionId, TreeId, decode,
+    encode,
 };
 use plait_netproto::ClientId;
-use plait_netproto::node::{BackPointer, ObjectId, Op, Purpose, Scanned};
+use plait_netproto::node::{Op, Purpose, Scanned};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -64,35 +66,62 @@ impl Actor {
 /// Changes that are not durable yet.
 pub(crate) struct Changes {
     pub header: Header,
+    /// Just as they are to be stored.
     pub records: Overlay,
-    /// For objects, intentions and back-pointers.
+    /// Those of a [`Table`], by their keys in their trees. Their commit gives them versions.
+    pub versioned: Overlay,
+    /// For objects and intentions.
     pub ops: Vec<Op>,
-    pub effects: Vec<Effect>,
+    pub effects: Vec<(TreeId, Effect)>,
     /// What a full device should make of them. Of several steps, that of the least deserving.
     pub purpose: Purpose,
     /// Whether the header has changed, which needs a batch even with nothing else.
     pub has_header: bool,
+    /// No further step may join the round, since all later ones go by what this has changed.
+    pub is_last: bool,
+    /// Whether any of them could be refused, and is not [owed](Txn::is_owed).
+    pub is_optional: bool,
     bytes: usize,
 }
 
 impl Changes {
     pub(crate) fn none(header: Header) -> Self {
-        let (records, ops, effects, has_header, bytes) = Default::default();
-        Self { header, records, ops, effects, purpose: Purpose::Freeing, has_header, bytes }
+        let (records, versioned, ops, effects, has_header, is_last, is_optional, bytes) =
+            Default::default();
+        Self {
+            header,
+            records,
+            versioned,
+            ops,
+            effects,
+            purpose: Purpose::Freeing,
+            has_header,
+            is_last,
+            is_optional,
+            bytes,
+        }
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.records.is_empty() && self.ops.is_empty() && !self.has_header
+        self.records.is_empty()
+            && self.versioned.is_empty()
+            && self.ops.is_empty()
+            && !self.has_header
     }
 
     pub(crate) fn is_full(&self) -> bool {
-        self.records.len() + self.ops.len() >= CHANGES_MAX || self.bytes >= BYTES_MAX
+        self.is_last
+            || self.records.len() + self.versioned.len() + self.ops.len() >= CHANGES_MAX
+            || self.bytes >= BYTES_MAX
     }
 
     pub(crate) fn absorb(&mut self, later: Self) {
         self.header = later.header;
         self.records.extend(later.records);
+        self.versioned.extend(later.versioned);
         self.ops.extend(later.ops);
+        self.is_last |= later.is_last;
+        self.is_optional |= later.is_optional;
         self.effects.extend(later.effects);
         self.purpose = self.purpose.min(later.purpose);
         self.has_header |= later.has_header;
@@ -109,13 +138,26 @@ pub(crate) struct Txn<'a> {
     pub kept: Changes,
     /// What other clients may keep of their leases. With anything here, the step counts for nothing.
     pub recalls: BTreeMap<InodeId, Level>,
+    /// The inodes that it has met which a merge is holding as they are.
+    pub claimed: RefCell<Vec<InodeId>>,
+    /// Whether it is part of an errand or a landing, which cannot be given up.
+    pub is_owed: bool,
 }
 
 impl<'a> Txn<'a> {
     pub(crate) fn new(namespace: &'a Namespace, actor: Actor, header: Header) -> Self {
         let now = Timestamp::from_clock(namespace.host.wall_clock());
         let (changes, kept) = (Changes::none(header), Changes::none(header));
-        Self { namespace, actor, now, changes, kept, recalls: BTreeMap::new() }
+        Self {
+            namespace,
+            actor,
+            now,
+            changes,
+            kept,
+            recalls: BTreeMap::new(),
+            claimed: RefCell::default(),
+            is_owed: matches!(actor, Actor::ErrandOf(_)),
+        }
     }
 
     pub(crate) fn keep(&mut self) {
@@ -134,10 +176,19 @@ impl<'a> Txn<'a> {
             .or_else(|| find(&self.namespace.rounds.open()))
     }
 
+    /// The key of a [`Table`] is taken to be in the step's tree.
     pub(crate) async fn raw(&self, key: Bytes) -> Result<Option<Bytes>, FsError> {
-        match self.pending(|changes| changes.records.get(&key).cloned()) {
-            Some(value) => Ok(value),
-            None => self.namespace.records.get(key).await,
+        let namespace = self.namespace;
+        if Table::holding(&key).is_none() {
+            return match self.pending(|changes| changes.records.get(&key).cloned()) {
+                Some(value) => Ok(value),
+                None => namespace.records.get(key).await,
+            };
+        }
+        let own = keys::in_tree(namespace.tree, &key);
+        match self.pending(|changes| changes.versioned.get(&own).cloned()) {
+            Some(record) => Ok(record),
+            None => namespace.records.find(namespace.view(), key).await,
         }
     }
 
@@ -145,56 +196,55 @@ impl<'a> Txn<'a> {
         self.raw(key).await?.as_deref().map(decode).transpose()
     }
 
-    /// To be called before the step changes anything in the range.
+    /// For one inode's records in a [`Table`]. To be called before the step changes any of them.
     pub(crate) async fn scan(
         &self,
         (from, to): (Bytes, Bytes),
         limit: u32,
     ) -> Result<Scanned, Setback> {
+        let namespace = self.namespace;
         if from >= to {
             return Ok(Vec::new());
         }
-        if self.namespace.rounds.open().records.range::<Bytes, _>(&from..&to).next().is_some() {
+        let own = keys::in_tree(namespace.tree, &from)..keys::in_tree(namespace.tree, &to);
+        if namespace.rounds.open().versioned.range(own).next().is_some() {
             return Err(Setback::NextRound);
         }
-        Ok(self.namespace.records.group.scan(from, to, limit).await?)
-    }
-
-    /// To be called before the step changes any of them.
-    pub(crate) async fn back_pointers(
-        &self,
-        id: InodeId,
-        after: Option<BackPointer>,
-        limit: u32,
-    ) -> Result<Vec<BackPointer>, Setback> {
-        let head = self.head_of(id);
-        let changes = |op: &Op| matches!(op, Op::AddBackPointer { owner, .. } | Op::RemoveBackPointer { owner, .. } if *owner == head);
-        if self.namespace.rounds.open().ops.iter().any(changes) {
-            return Err(Setback::NextRound);
-        }
-        Ok(self.namespace.records.group.back_pointers(head, after, limit).await?)
+        let shelf = Box::pin(namespace.records.shelf_for(namespace.view(), &from)).await?;
+        Ok(shelf.scan((from, to), limit).await?)
     }
 
     pub(crate) fn put(&mut self, key: Bytes, record: &impl Serialize) {
-        self.put_raw(key, encode(record));
-    }
-
-    pub(crate) fn put_raw(&mut self, key: Bytes, value: Bytes) {
-        self.changes.bytes += key.len() + value.len();
-        self.changes.records.insert(key, Some(value));
+        self.set(key, Some(encode(record)));
     }
 
     pub(crate) fn delete(&mut self, key: Bytes) {
-        self.changes.records.insert(key, None);
+        self.set(key, None);
+    }
+
+    pub(crate) fn set(&mut self, key: Bytes, value: Option<Bytes>) {
+        self.changes.bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
+        match Table::holding(&key) {
+            Some(_) => {
+                self.changes.versioned.insert(keys::in_tree(self.namespace.tree, &key), value)
+            }
+            None => self.changes.records.insert(key, value),
+        };
+    }
+
+    /// Says that no tree has ever had a record with this key.
+    pub(crate) fn expect_new(&self, key: &Bytes) {
+        let namespace = self.namespace;
+        if namespace.sealed().is_some() {
+            namespace.records.note_unused(namespace.view(), key);
+        }
     }
 
     pub(crate) fn push(&mut self, op: Op) {
         self.changes.bytes += match &op {
             Op::Write { data, .. } => data.len(),
             Op::OpenIntention(intention) => intention.plan.len(),
-            Op::AddBackPointer { pointer, .. } | Op::RemoveBackPointer { pointer, .. } => {
-                pointer.name.len()
-            }
+
             _ => 0,
         };
         self.changes.ops.push(op);
@@ -205,13 +255,23 @@ impl<'a> Txn<'a> {
         &mut self.changes.header
     }
 
+    /// For a change to the generation, the gate or the trees.
+    pub(crate) fn end_round(&mut self) {
+        self.changes.is_last = true;
+    }
+
+    /// For a step that asks the node for what any other may be changing.
+    pub(crate) fn require_fresh_round(&self) -> Result<(), Setback> {
+        if self.namespace.rounds.open().is_empty() { Ok(()) } else { Err(Setback::NextRound) }
+    }
+
     /// Says that the step has no more claim than this to a full device's reserve.
     pub(crate) fn count_as(&mut self, purpose: Purpose) {
         self.changes.purpose = self.changes.purpose.min(purpose);
     }
 
     pub(crate) fn then(&mut self, effect: Effect) {
-        self.changes.effects.push(effect);
+        self.changes.effects.push((self.namespace.tree, effect));
     }
 
     /// Has the actor told, unless it knows.
@@ -219,10 +279,6 @@ impl<'a> Txn<'a> {
         if let Actor::Client(client) | Actor::ErrandOf(client) = self.actor {
             self.then(Effect::Tell(client, news()));
         }
-    }
-
-    pub(crate) fn head_of(&self, inode: InodeId) -> ObjectId {
-        keys::object(inode, None, self.namespace.records.view)
     }
 
     pub(crate) fn new_ids(&mut self, count: u64) -> Result<Pool, FsError> {

@@ -36,6 +36,7 @@ pub(crate) async fn mint(
         let session = sessions.get_mut(client).filter(|session| !session.tenure.has_left);
         let session = session.ok_or(FsError::Evicted)?;
         (session.tenure.pass, session.tenure.is_warranted) = (Some(pass), true);
+        session.tenure.may_write |= right == Right::Write;
         Ok((group, namespace.token.get()))
     };
     // The session cannot be evicted during a step, so its eviction will void this token.
@@ -64,7 +65,7 @@ async fn group_of(txn: &mut Txn<'_>, object: ObjectId, right: Right) -> Result<G
     let Some(index) = index else {
         // A head changes only in one batch with its file's record.
         return match right {
-            _ if object != txn.head_of(id) => Err(FsError::Invalid.into()),
+            _ if object != file.head_object(id) => Err(FsError::Invalid.into()),
             Right::Read => Ok(namespace.groups.map().partition(namespace.partition).group),
             Right::Write => Err(Denial::NeedsKey.into()),
         };
@@ -75,6 +76,11 @@ async fn group_of(txn: &mut Txn<'_>, object: ObjectId, right: Right) -> Result<G
             return Err(FsError::Invalid.into());
         }
     }
-    let stripe: Option<Stripe> = txn.read(keys::stripe(id, index, namespace.records.view)).await?;
-    Ok(stripe.filter(|stripe| stripe.object(id, index) == object).ok_or(FsError::NotFound)?.group)
+    let stripe: Option<Stripe> = txn.read(keys::stripe(id, index)).await?;
+    let stripe =
+        stripe.filter(|stripe| stripe.object(id, index) == object).ok_or(FsError::NotFound)?;
+    if right == Right::Write && namespace.is_shared(stripe.born) {
+        return Err(FsError::Invalid.into());
+    }
+    Ok(stripe.group)
 }

@@ -13,16 +13,41 @@ use std::ops::Range;
 use plait_cluster::GroupUse;
 
 use plait_model::{
-    Blocks, Body, Edit, Era, FILE_BYTES_MAX, FileState, FsError, HEAD_BYTES, Inode, InodeId, Level,
-    Piece, Regions, Stripe, StripeIndex, StripeLayout, keys,
+    Birth, Blocks, Body, Edit, Era, FILE_BYTES_MAX, FileState, FsError, HEAD_BYTES, Inode, InodeId,
+    Level, Maker, Piece, Refusal, Regions, Stripe, StripeIndex, StripeLayout, keys,
 };
 use plait_netproto::node::{GroupId, Op, Purpose};
 
 use crate::effects::Effect;
-use crate::txn::{Setback, Txn};
+use crate::objects;
+use crate::server::Namespace;
+use crate::txn::{Actor, Setback, Txn};
+use plait_netproto::ClientId;
 
 pub(crate) fn era_of(txn: &Txn<'_>) -> Option<Era> {
     Some(txn.namespace.sessions.borrow().get(txn.actor.client()?)?.era)
+}
+
+/// Whether the file's writer still has it exclusively.
+pub(crate) fn has_lease(namespace: &Namespace, id: InodeId, file: &FileState) -> bool {
+    let holder = namespace.leases.borrow().has_exclusive(id);
+    holder.and_then(|client| Some(namespace.sessions.borrow().get(client)?.era)) == file.writer
+}
+
+/// Waits for the collector, unless the file is tidy but for a writer that still has its lease.
+pub(crate) fn require_settled(
+    namespace: &Namespace,
+    id: InodeId,
+    file: &FileState,
+) -> Result<(), Setback> {
+    if !file.trimming
+        && !file.is_torn()
+        && (file.writer.is_none() || has_lease(namespace, id, file))
+    {
+        return Ok(());
+    }
+    namespace.collector.note(id);
+    Err(namespace.collector.obstacle(id).map_or(Setback::Wait, Setback::Failed))
 }
 
 /// Waits until the file's stripes hold nothing past its size but what the actor has put there. The
@@ -44,7 +69,32 @@ pub(crate) async fn make_way(
     Err(txn.namespace.collector.obstacle(id).map_or(Setback::Wait, Setback::Failed))
 }
 
-pub(crate) async fn map_stripe(
+/// Gives a client a stripe that it may write in place.
+pub(crate) async fn map(
+    namespace: &Namespace,
+    client: ClientId,
+    id: InodeId,
+    index: StripeIndex,
+    wish: Option<GroupId>,
+) -> Result<Stripe, Refusal> {
+    loop {
+        let step = async |txn: &mut Txn<'_>| {
+            let stripe = map_stripe(txn, id, index, wish).await?;
+            if let Some(session) = namespace.sessions.borrow_mut().get_mut(client) {
+                session.sealing.has_mapped = true;
+            }
+            Ok((stripe, namespace.is_shared(stripe.born)))
+        };
+        match namespace.step(Actor::Deferring(client), step).await? {
+            (stripe, false) => return Ok(stripe),
+            (stripe, true) => {
+                objects::unshare(namespace, (id, index, stripe), Some(client)).await?
+            }
+        }
+    }
+}
+
+async fn map_stripe(
     txn: &mut Txn<'_>,
     id: InodeId,
     index: StripeIndex,
@@ -53,15 +103,18 @@ pub(crate) async fn map_stripe(
     if index.bytes_within(FILE_BYTES_MAX) == 0 {
         return Err(FsError::TooLarge.into());
     }
-    let (map, view) = (txn.namespace.groups.map(), txn.namespace.records.view);
+    let (map, mark) = (txn.namespace.groups.map(), txn.namespace.mark());
     let mut inode = txn.inode(id).await?;
     txn.clear_way(id, Level::Exclusive)?;
     make_way(txn, id, &mut inode).await?;
-    let before = inode.file()?;
+    let (before, lineage) = (inode.file()?, inode.lineage);
+    // An overwrite changes the file even if its writer dies before it has been published.
+    inode.lineage.content = mark;
+    txn.note_edit(&mut inode);
     let file = inode.file_mut()?;
     file.writer = era_of(txn);
     file.active.add(index);
-    let stripe = match txn.read(keys::stripe(id, index, view)).await? {
+    let stripe = match txn.read(keys::stripe(id, index)).await? {
         Some(stripe) => stripe,
         None => {
             let takes_stripes = |group: &GroupId| {
@@ -71,11 +124,11 @@ pub(crate) async fn map_stripe(
             let stripe = Stripe {
                 layout: StripeLayout::Whole,
                 group,
-                born: view,
+                born: Birth { generation: mark.generation, maker: Maker(txn.namespace.tree.0) },
                 written: Blocks::default(),
             };
             file.stripes += 1;
-            txn.put(keys::stripe(id, index, view), &stripe);
+            txn.put(keys::stripe(id, index), &stripe);
             txn.count_as(Purpose::Growth);
             stripe
         }
@@ -84,7 +137,7 @@ pub(crate) async fn map_stripe(
         txn.then(Effect::CountWriter);
     }
     let file = inode.file()?;
-    if file != before {
+    if file != before || inode.lineage != lineage {
         txn.count_as(Purpose::Upkeep);
         txn.store_inode(id, &inode).await?;
     }
@@ -97,23 +150,26 @@ pub(crate) async fn edit(txn: &mut Txn<'_>, id: InodeId, edit: &Edit) -> Result<
     if matches!(edit, Edit::Attributes(changes) if changes.size.is_some()) {
         make_way(txn, id, &mut inode).await?;
     }
-    let (size, head) = (inode.size, txn.head_of(id));
+    let (size, before) = (inode.size, inode.file().unwrap_or_default());
     edit.apply(&mut inode, txn.now)?;
+    if inode.size != size
+        || matches!(edit, Edit::Write { .. } | Edit::Punch(_) | Edit::Cloned { .. })
+    {
+        inode.lineage.content = txn.namespace.mark();
+    }
     match edit {
-        Edit::Attributes(_) if inode.size < size => shrink(txn, id, &mut inode)?,
+        Edit::Attributes(_) if inode.size < size => shrink(txn, id, &mut inode, &before)?,
         Edit::Attributes(_) | Edit::Xattr { value: None, .. } => txn.count_as(Purpose::Upkeep),
         Edit::Xattr { .. } => txn.count_as(Purpose::Growth),
         Edit::Write { bytes, head: data } if bytes.start < HEAD_BYTES => {
             txn.count_as(Purpose::Growth);
-            txn.push(Op::Write { object: head, offset: bytes.start, data: data.clone() });
+            let object = objects::own_head(txn, id, inode.file_mut()?, Some(&before))?;
+            txn.push(Op::Write { object, offset: bytes.start, data: data.clone() });
         }
         Edit::Punch(bytes) if bytes.start < HEAD_BYTES => {
             txn.count_as(Purpose::Upkeep);
-            txn.push(Op::Punch {
-                object: head,
-                offset: bytes.start,
-                length: bytes.end - bytes.start,
-            });
+            let object = objects::own_head(txn, id, inode.file_mut()?, Some(&before))?;
+            txn.push(Op::Punch { object, offset: bytes.start, length: bytes.end - bytes.start });
         }
         Edit::Write { bytes, .. } => {
             publish(txn, id, &mut inode, bytes, |blocks, at| {
@@ -135,9 +191,11 @@ pub(crate) async fn edit(txn: &mut Txn<'_>, id: InodeId, edit: &Edit) -> Result<
             if file.writer == era {
                 dismiss_writer(txn, id, file, *complete);
             }
+            // That is no change to the file, so a merge must not take it for one.
+            return Ok(txn.store_inode(id, &inode).await?);
         }
     }
-    txn.put_inode(id, &inode).await
+    txn.put_inode(id, &mut inode).await
 }
 
 /// Records in the block map what the writer has done to `bytes`, which lie in one stripe.
@@ -149,7 +207,7 @@ async fn publish(
     change: impl FnOnce(&mut Blocks, &Range<u64>),
 ) -> Result<(), FsError> {
     let (piece, file) = (Piece::exactly(bytes)?, inode.file_mut()?);
-    let key = keys::stripe(id, piece.stripe.ok_or(FsError::Invalid)?, txn.namespace.records.view);
+    let key = keys::stripe(id, piece.stripe.ok_or(FsError::Invalid)?);
     let stripe = txn.read::<Stripe>(key.clone()).await?;
     let mut stripe =
         stripe.filter(|_| file.writer == era_of(txn) && !file.trimming).ok_or(FsError::Invalid)?;
@@ -165,11 +223,19 @@ async fn publish(
     Ok(())
 }
 
-fn shrink(txn: &mut Txn<'_>, id: InodeId, inode: &mut Inode) -> Result<(), FsError> {
-    let object = txn.head_of(id);
+fn shrink(
+    txn: &mut Txn<'_>,
+    id: InodeId,
+    inode: &mut Inode,
+    before: &FileState,
+) -> Result<(), FsError> {
     match inode.size {
-        0 => txn.push(Op::Remove { object }),
+        0 => {
+            let object = objects::own_head(txn, id, inode.file_mut()?, None)?;
+            txn.push(Op::Remove { object })
+        }
         size @ 1..HEAD_BYTES => {
+            let object = objects::own_head(txn, id, inode.file_mut()?, Some(before))?;
             txn.push(Op::Punch { object, offset: size, length: HEAD_BYTES - size })
         }
         _ => {}

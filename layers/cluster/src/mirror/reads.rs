@@ -9,8 +9,8 @@ use futures_util::future::try_join_all;
 use futures_util::stream::FuturesUnordered;
 use plait_netproto::node::limits::REPAIR_BYTES_MAX;
 use plait_netproto::node::{
-    BLOCK_BYTES, BackPointer, Call, CallError, Group, Intention, IntentionId, NodeError, ObjectId,
-    ObjectInfo, Scanned,
+    BLOCK_BYTES, Call, CallError, Group, Intention, IntentionId, NodeError, ObjectId, ObjectInfo,
+    Outline, Scanned,
 };
 use plait_runtime::Pending;
 
@@ -54,19 +54,12 @@ impl Mirror {
         Box::pin(async move { self.query(async |copy| copy.intentions(after, limit).await).await })
     }
 
-    pub fn back_pointers(
-        &self,
-        owner: ObjectId,
-        after: Option<BackPointer>,
-        limit: u32,
-    ) -> Pending<'_, Result<Vec<BackPointer>, CallError>> {
-        Box::pin(async move {
-            self.query(async |copy| copy.back_pointers(owner, after.clone(), limit).await).await
-        })
-    }
-
     pub fn stat(&self, object: ObjectId) -> Pending<'_, Result<Option<ObjectInfo>, CallError>> {
         Box::pin(async move { self.query(async |copy| copy.stat(object).await).await })
+    }
+
+    pub fn outline(&self, object: ObjectId) -> Pending<'_, Result<Option<Outline>, CallError>> {
+        Box::pin(async move { self.query(async |copy| copy.outline(object).await).await })
     }
 
     pub fn objects(

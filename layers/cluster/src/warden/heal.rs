@@ -232,10 +232,20 @@ impl Healer<'_> {
             items.into_iter().partition(|item| matches!(item, Item::Object(_)));
         self.scribe.copy_records(&records).await?;
         let objects = objects.into_iter().filter_map(|item| match item {
-            Item::Object(object) => Some(self.scribe.copy_object(object)),
+            Item::Object(object) => Some(object),
             _ => None,
         });
-        stream::iter(objects).buffer_unordered(OBJECTS_AT_ONCE).try_collect().await
+        let mut objects: Vec<_> = objects.collect();
+        objects.sort();
+        // Each version starts as a clone of the one before it.
+        let families =
+            objects.chunk_by(|one, next| one.family() == next.family()).map(async |family| {
+                for &object in family {
+                    self.scribe.copy_object(object).await?;
+                }
+                Ok(())
+            });
+        stream::iter(families).buffer_unordered(OBJECTS_AT_ONCE).try_collect().await
     }
 }
 

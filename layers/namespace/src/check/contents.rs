@@ -1,8 +1,7 @@
 //! The invariants of block maps, objects and extended attributes.
 
-use plait_model::keys::{self, Table};
+use plait_model::keys::Table;
 use plait_model::{Body, Extras, FileState, Inode, InodeId, Stored, Stripe, StripeIndex, decode};
-use plait_netproto::node::{GroupId, ObjectId};
 
 use super::survey::Survey;
 use super::{Problem, require};
@@ -15,10 +14,10 @@ pub(super) async fn file(survey: &Survey<'_>, id: InodeId, file: FileState) -> R
     require!(stripes == file.stripes, "counts {} stripes but has {stripes}", file.stripes);
     require!(blocks == file.stripe_blocks, "counts {} blocks but has {blocks}", file.stripe_blocks);
     let has_head =
-        file.head_blocks == 0 || survey.0.records.group.stat(survey.head_of(id)).await?.is_some();
+        file.head_blocks == 0 || survey.0.records.group.stat(file.head_object(id)).await?.is_some();
     require!(has_head, "has lost the object with its first bytes");
     let home = &survey.0.records.group;
-    let agree = !home.has_copies() || home.agree_on(survey.head_of(id)).await?;
+    let agree = !home.has_copies() || home.agree_on(file.head_object(id)).await?;
     require!(agree, "has copies of its first bytes that differ");
     Ok(())
 }
@@ -67,7 +66,7 @@ pub(super) async fn stripe(
         index.bytes_within(inode.size) > 0 || file.writer.is_some() || file.trimming
     };
     require!(
-        inode.file().is_ok_and(in_use),
+        inode.file().is_ok_and(in_use) || survey.0.view().base >= Some(stripe.born.generation),
         "has no use for its stripe {}, and no intention to remove it",
         index.0
     );
@@ -82,33 +81,6 @@ pub(super) async fn stripe(
         may_differ || !group.has_copies() || group.agree_on(stripe.object(id, index)).await?,
         "has copies of its stripe {} that differ",
         index.0
-    );
-    Ok(())
-}
-
-/// What leads to an object comes before it and goes after it. So one that is still there after
-/// nothing was found to lead to it has leaked.
-pub(super) async fn object(
-    survey: &Survey<'_>,
-    group: GroupId,
-    object: ObjectId,
-) -> Result<(), Problem> {
-    let (id, index, born) = keys::parse_object(object);
-    let in_use = match (survey.locate(id).await?, index) {
-        (None, _) => false,
-        (Some((_, inode)), _) if inode.transit.is_some() => true,
-        (Some((at, _)), Some(index)) => {
-            let stripe =
-                survey.read::<Stripe>(at, keys::stripe(id, index, survey.0.records.view)).await?;
-            stripe.is_some_and(|stripe| (stripe.group, stripe.born) == (group, born))
-        }
-        (Some((at, inode)), None) => {
-            inode.file().is_ok() && group == survey.group(at)?.id() && object == survey.head_of(id)
-        }
-    };
-    require!(
-        in_use || survey.0.groups.get(group).stat(object).await?.is_none(),
-        "belongs to no file"
     );
     Ok(())
 }

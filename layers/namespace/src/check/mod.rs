@@ -5,15 +5,19 @@
 //! several times running. All reads go to the nodes and pass the cache by.
 
 mod contents;
+mod storage;
 mod survey;
 mod tree;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
 use plait_model::keys::{self, Table};
-use plait_model::{CheckCursor, Checked, FsError, InodeId, Kind, Refusal, StripeIndex};
+use plait_model::{
+    CheckCursor, Checked, FsError, InodeId, Kind, Refusal, StripeIndex, TransactionId, TreeId,
+};
 use plait_netproto::node::{Group, GroupId, ObjectId};
 
+use crate::gate::Gate;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 pub(crate) use survey::Survey;
@@ -47,15 +51,22 @@ pub(crate) async fn check(
     // Other partitions' records are read directly, which must not be from a stale copy.
     namespace.groups.atlas().refresh().await;
     let step = async |txn: &mut Txn<'_>| {
-        if !txn.namespace.rounds.open().is_empty() {
-            return Err(Setback::NextRound);
+        txn.require_fresh_round()?;
+        // Some partitions may show a merge that others have yet to.
+        if matches!(txn.changes.header.gate, Gate::Held(_) | Gate::Landing(_)) {
+            return Err(Setback::Wait);
         }
         Ok(match &cursor {
             None => {
                 let problems = confirm(async || root(&survey).await).await.into_iter().collect();
-                Checked { examined: 0, problems, next: Some(CheckCursor::Records(Bytes::new())) }
+                Checked {
+                    examined: 0,
+                    problems,
+                    next: Some(CheckCursor::Records(Table::ALL[0].bounds().0)),
+                }
             }
             Some(CheckCursor::Records(from)) => records(&survey, from.clone()).await?,
+            Some(CheckCursor::Stored(from)) => stored(&survey, from).await?,
             Some(CheckCursor::Objects(group, after)) => objects(&survey, *group, *after).await?,
         })
     };
@@ -78,30 +89,54 @@ async fn root(survey: &Survey<'_>) -> Result<(), Problem> {
 }
 
 async fn records(survey: &Survey<'_>, from: Bytes) -> Result<Checked, FsError> {
-    let page = survey.0.records.group.scan(from.clone(), Bytes::new(), STRETCH).await?;
+    let table = Table::holding(&from).ok_or(FsError::Invalid)?;
+    let page = survey.shelf(survey.0.partition)?.scan((from, table.bounds().1), STRETCH).await?;
     let checks = page.iter().map(async |(key, value)| {
-        if *key == keys::MOVER {
-            return confirm(async || tree::mover(survey, value).await).await;
-        }
-        let table = Table::ALL.into_iter().find(|&table| key.first() == Some(&(table as u8)))?;
         let Some((id, part)) = keys::parse(key) else {
             return Some(format!("the key {key:?} is malformed"));
         };
         let check = async || match table {
             Table::Inodes => tree::inode(survey, id, value).await,
             Table::Entries => tree::bucket(survey, id, key, value).await,
+            Table::Names => tree::pointer(survey, id, TransactionId(part), value).await,
             Table::Holds => tree::hold(survey, id, value).await,
             Table::Stripes => contents::stripe(survey, id, StripeIndex(part), value).await,
             Table::Extras => contents::extra(survey, id, part).await,
         };
         confirm(check).await.map(|problem| format!("{id} {problem}"))
     });
-    let mut problems: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
-    problems.extend(confirm(async || copies_agree(survey, &from).await).await);
+    let problems = join_all(checks).await.into_iter().flatten().collect();
+    let next_table = Table::ALL
+        .into_iter()
+        .skip_while(|&other| other != table)
+        .nth(1)
+        .map(|next| next.bounds().0);
+    let next = page
+        .get(STRETCH as usize - 1)
+        .map(|(key, _)| keys::after(key))
+        .or(next_table)
+        .map(CheckCursor::Records);
+    // What all trees share is checked with main.
+    let next = next.or((survey.0.tree == TreeId::MAIN).then(|| CheckCursor::Stored(Bytes::new())));
+    Ok(Checked { examined: page.len() as u64, problems, next })
+}
+
+async fn stored(survey: &Survey<'_>, from: &Bytes) -> Result<Checked, FsError> {
+    let page = survey.0.records.group.scan(from.clone(), Bytes::new(), STRETCH).await?;
+    let mut problems: Vec<_> = page
+        .iter()
+        .filter_map(|(key, value)| storage::record(survey, key, value).err())
+        .map(|Problem(problem)| problem)
+        .collect();
+    if let Some((_, value)) = page.iter().find(|(key, _)| *key == keys::MOVER) {
+        problems.extend(confirm(async || tree::mover(survey, value).await).await);
+    }
+    problems.extend(confirm(async || copies_agree(survey, from).await).await);
     // The groups are dealt out among the partitions.
     let first_group = objects_of(survey, survey.0.partition.0.into());
-    let next = page.last().map(|(key, _)| CheckCursor::Records(keys::after(key))).or(first_group);
-    Ok(Checked { examined: page.len() as u64, problems, next })
+    let next = page.last().map(|(key, _)| CheckCursor::Stored(keys::after(key))).or(first_group);
+    let others = page.iter().filter(|(key, _)| Table::holding(key).is_none());
+    Ok(Checked { examined: others.count() as u64, problems, next })
 }
 
 async fn copies_agree(survey: &Survey<'_>, from: &Bytes) -> Result<(), Problem> {
@@ -127,7 +162,7 @@ async fn objects(
         page => page?,
     };
     let checks = page.iter().map(async |object| {
-        let problem = confirm(async || contents::object(survey, group, object.id).await).await?;
+        let problem = confirm(async || storage::object(survey, group, object.id).await).await?;
         Some(format!("object {} in group {} {problem}", object.id, group.0))
     });
     let problems = join_all(checks).await.into_iter().flatten().collect();

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use plait_cluster::Mirror;
 use plait_model::keys::{self, Table};
 use plait_model::{FsError, Inode, InodeId, PartitionId, Stored, TransactionId, decode};
-use plait_netproto::node::ObjectId;
+use plait_versions::{Reader, Shelf};
 use serde::de::DeserializeOwned;
 
 use crate::acts::Act;
@@ -12,17 +12,24 @@ use crate::errands::{Errand, Plan};
 use crate::intention::{Intention, Topic};
 use crate::server::Namespace;
 
-pub(super) const PAGE: u32 = 1024;
-/// More forwarding records than this in a row are a loop.
-const HOPS_MAX: usize = 256;
-
 pub(crate) struct Survey<'a>(pub &'a Namespace);
 
 impl Survey<'_> {
-    pub(crate) fn group(&self, partition: PartitionId) -> Result<Mirror, FsError> {
-        let entry = self.0.groups.map().partitions.get(usize::from(partition.0)).copied();
-        let entry = entry.ok_or_else(|| FsError::Io(format!("there is no {partition}")))?;
-        Ok(self.0.groups.get(entry.group))
+    fn reader(&self) -> Reader {
+        Reader::new(&self.0.groups, self.0.view())
+    }
+
+    pub(crate) fn shelf(&self, partition: PartitionId) -> Result<Shelf, FsError> {
+        self.reader().shelf(partition)
+    }
+
+    pub(super) fn group(&self, partition: PartitionId) -> Result<Mirror, FsError> {
+        Ok(self.shelf(partition)?.group)
+    }
+
+    /// Whether it is a removed inode that the base of a snapshot or a branch happens to have.
+    pub(super) fn is_leftover(&self, id: InodeId, inode: &Inode) -> bool {
+        inode.is_orphan(id) && Some(inode.lineage.edited.generation) <= self.0.view().base
     }
 
     pub(super) async fn read<T: DeserializeOwned>(
@@ -30,7 +37,7 @@ impl Survey<'_> {
         partition: PartitionId,
         key: Bytes,
     ) -> Result<Option<T>, FsError> {
-        self.group(partition)?.get(key).await?.as_deref().map(decode).transpose()
+        self.shelf(partition)?.get(key).await?.as_deref().map(decode).transpose()
     }
 
     pub(super) async fn stored(
@@ -38,7 +45,7 @@ impl Survey<'_> {
         partition: PartitionId,
         id: InodeId,
     ) -> Result<Option<Stored>, FsError> {
-        self.read(partition, keys::inode(id, self.0.records.view)).await
+        self.read(partition, keys::inode(id)).await
     }
 
     /// Finds an inode as a client would. Its extras are left out.
@@ -46,22 +53,7 @@ impl Survey<'_> {
         &self,
         id: InodeId,
     ) -> Result<Option<(PartitionId, Inode)>, FsError> {
-        let mut at = id.birthplace();
-        if self.group(at).is_err() {
-            return Ok(None);
-        }
-        for _ in 0..HOPS_MAX {
-            match self.stored(at, id).await? {
-                None => return Ok(None),
-                Some(Stored::Here { inode, .. }) => return Ok(Some((at, inode))),
-                Some(Stored::Forward(next)) => at = next,
-            }
-        }
-        Err(FsError::Io(format!("the forwarding records of {id} form a loop")))
-    }
-
-    pub(crate) fn head_of(&self, id: InodeId) -> ObjectId {
-        keys::object(id, None, self.0.records.view)
+        Ok(self.reader().locate_bare(id).await?.map(|(found, _)| (found.at, found.inode)))
     }
 
     pub(super) async fn is_running(&self, errand: TransactionId) -> Result<bool, FsError> {
@@ -87,22 +79,18 @@ impl Survey<'_> {
         id: InodeId,
         mut visit: impl FnMut(&[u8]) -> Result<(), FsError>,
     ) -> Result<u64, FsError> {
-        let ((mut from, to), mut count) = (table.of(id, 0), 0);
-        loop {
-            let page = self.0.records.group.scan(from, to.clone(), PAGE).await?;
+        let (mut pages, mut count) = (self.shelf(self.0.partition)?.pages(table.of(id, 0)), 0);
+        while let Some(page) = pages.next().await? {
             page.iter().try_for_each(|(_, record)| visit(record))?;
             count += page.len() as u64;
-            match page.get(PAGE as usize - 1) {
-                Some((last, _)) => from = keys::after(last),
-                None => return Ok(count),
-            }
         }
+        Ok(count)
     }
 
-    /// The inode that a record of this partition's belongs to, or `None` while that is migrating.
+    /// The inode that a record of this partition's belongs to, or `None` if it cannot be checked.
     pub(super) async fn owner(&self, id: InodeId) -> Result<Option<Inode>, super::Problem> {
         match self.locate(id).await? {
-            Some((_, inode)) if inode.transit.is_some() => Ok(None),
+            Some((_, inode)) if inode.transit.is_some() || self.is_leftover(id, &inode) => Ok(None),
             Some((at, inode)) if at == self.0.partition => Ok(Some(inode)),
             _ => Err(super::Problem(format!(
                 "has records on {}, but is not there",

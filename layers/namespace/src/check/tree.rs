@@ -1,16 +1,15 @@
 //! The invariants of inodes, names and holds.
 
 use bytes::Bytes;
-use plait_model::keys::Table;
+use plait_model::keys::{self, Table};
 use plait_model::{
-    Body, Bucket, Directory, FsError, Hold, Inode, InodeId, Kind, Name, Place, Stored, Transit,
-    decode,
+    Body, Bucket, Directory, FsError, Hold, Inode, InodeId, Kind, Place, Pointer, Stored,
+    TransactionId, Transit, TreeId, decode,
 };
-use plait_netproto::node::BackPointer;
 
-use super::survey::{PAGE, Survey};
+use super::survey::Survey;
 use super::{Problem, contents, require};
-use crate::acts::Act;
+use crate::acts::{Act, BackPointer};
 use crate::inodes::is_untidy;
 use crate::intention::Topic;
 use crate::rename::require_outside;
@@ -20,6 +19,9 @@ pub(super) async fn inode(survey: &Survey<'_>, id: InodeId, record: &[u8]) -> Re
     let Stored::Here { inode, extra_parts } = decode(record)? else {
         return forward(survey, id).await;
     };
+    if survey.is_leftover(id, &inode) {
+        return Ok(());
+    }
     if let Some(Transit::Leaving(errand) | Transit::Arriving(errand)) = inode.transit {
         require!(survey.is_running(errand).await?, "is migrating, but no errand is moving it");
         return Ok(());
@@ -35,8 +37,8 @@ pub(super) async fn inode(survey: &Survey<'_>, id: InodeId, record: &[u8]) -> Re
     );
     let found_at = survey.locate(id).await?.map(|(at, _)| at);
     require!(found_at == Some(here), "is on {here}, where no forwarding record leads");
-    let accounted_for =
-        !is_untidy(id, &inode) || Topic::Tidy.is_open(&survey.0.records.group, id.0).await?;
+    let accounted_for = !is_untidy(id, &inode)
+        || Topic::Tidy(survey.0.tree).is_open(&survey.0.records.group, id.0).await?;
     require!(accounted_for, "has no name or an unfinished write, and no intention to tidy it");
     names(survey, id, &inode).await?;
     contents::extras(survey, id, &inode, extra_parts).await?;
@@ -58,38 +60,40 @@ async fn forward(survey: &Survey<'_>, id: InodeId) -> Result<(), Problem> {
                 )
                 .await?,
         };
-    require!(is_needed, "has a forwarding record on {here} that nothing will remove");
+    // A seal may have come between the removal of an inode and that of its trail.
+    require!(
+        is_needed || survey.0.tree != TreeId::MAIN,
+        "has a forwarding record on {here} that nothing will remove"
+    );
     Ok(())
 }
 
 async fn names(survey: &Survey<'_>, id: InodeId, inode: &Inode) -> Result<(), Problem> {
-    let (mut count, mut after) = (0, None);
-    loop {
-        let mut page =
-            survey.0.records.group.back_pointers(survey.head_of(id), after, PAGE).await?;
-        for pointer in &page {
-            let place = Place { parent: InodeId(pointer.parent), name: Name::new(&pointer.name)? };
-            require!(
-                is_matched(survey, id, &place, pointer).await?,
-                "has a back-pointer to \"{}\" in {}, which has no such entry",
-                place.name,
-                place.parent
-            );
-            let is_astray =
-                inode.directory().is_ok_and(|directory| directory.parent != place.parent);
-            require!(!is_astray, "is named in {} but has another parent", place.parent);
-        }
-        count += page.len();
-        if page.len() < PAGE as usize {
-            break;
-        }
-        after = page.pop();
-    }
+    let count = survey.for_each(Table::Names, id, |_| Ok(())).await?;
     require!(
-        count == inode.names as usize,
+        count == u64::from(inode.names),
         "counts {} names but has {count} back-pointers",
         inode.names
     );
+    Ok(())
+}
+
+pub(super) async fn pointer(
+    survey: &Survey<'_>,
+    id: InodeId,
+    transaction: TransactionId,
+    record: &[u8],
+) -> Result<(), Problem> {
+    let Some(inode) = survey.owner(id).await? else { return Ok(()) };
+    let Pointer { place, .. } = decode(record)?;
+    require!(
+        is_matched(survey, id, &(transaction, place.clone())).await?,
+        "has a back-pointer to \"{}\" in {}, which has no such entry",
+        place.name,
+        place.parent
+    );
+    let is_astray = inode.directory().is_ok_and(|directory| directory.parent != place.parent);
+    require!(!is_astray, "is named in {} but has another parent", place.parent);
     Ok(())
 }
 
@@ -98,9 +102,9 @@ async fn names(survey: &Survey<'_>, id: InodeId, inode: &Inode) -> Result<(), Pr
 async fn is_matched(
     survey: &Survey<'_>,
     id: InodeId,
-    place: &Place,
     pointer: &BackPointer,
 ) -> Result<bool, FsError> {
+    let place = &pointer.1;
     if let Some((at, parent)) = survey.locate(place.parent).await? {
         let key = |table| survey.0.records.key_of(table, place);
         let is_held = parent.directory().is_ok_and(|directory| directory.holds > 0)
@@ -181,12 +185,9 @@ pub(super) async fn bucket(
                 "has an entry \"{name}\" for {id}, which is missing or of another kind"
             )));
         };
-        // Start just before the one that is wanted: a transaction gives an inode one name.
-        let wanted = entry.back_pointer(parent);
-        let before = BackPointer { name: Bytes::new(), ..wanted.clone() };
-        let found = survey.group(at)?.back_pointers(survey.head_of(id), Some(before), 1).await?;
+        let found = survey.read::<Pointer>(at, keys::pointer(id, entry.transaction)).await?;
         require!(
-            found == [wanted] || inode.transit.is_some(),
+            found.is_some_and(|found| found.place == place) || inode.transit.is_some(),
             "has an entry \"{name}\" for {id}, which has no back-pointer to it"
         );
     }

@@ -1,0 +1,36 @@
+//! Conflict resolution for branches and sites, after Tofu (Vinh Tao Thanh, 2017).
+//!
+//! Each inode has a *register*: the [`Version`]s of it that no side has replaced. Sides are joined
+//! by taking all their versions together, which no order or repetition can change, and the tree
+//! that people see is a function of the registers. So any number of sides converge by construction.
+//!
+//! A [`Resolver`] works that function out for one inode at a time, and asks only for the registers
+//! near it. A [`Replica`] holds a whole state in memory, and is the reference for what is on disk.
+//!
+//! This crate does no I/O, and knows nothing of partitions, objects or clocks on walls.
+
+#![forbid(unsafe_code)]
+
+mod attributes;
+mod directories;
+mod editor;
+mod faults;
+mod files;
+mod fork;
+mod naming;
+mod places;
+mod replica;
+mod resolver;
+#[cfg(test)]
+mod tests;
+mod tree;
+mod version;
+
+pub use attributes::{Attributes, Traits};
+pub use editor::Editor;
+pub use fork::{Past, Refiled, Scope, refile};
+pub use naming::copy_id;
+pub use replica::{Commit, Replica};
+pub use resolver::{Children, Note, Query, Registers, Resolution, Resolver, Shown};
+pub use tree::{Inode, Tree};
+pub use version::{Clock, Content, Link, Version, concurrent};

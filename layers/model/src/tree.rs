@@ -1,0 +1,231 @@
+//! Snapshots and branches, and what can be ordered of them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use bytes::Bytes;
+use plait_netproto::node::Generation;
+use serde::{Deserialize, Serialize};
+
+use crate::{Printable, Timestamp};
+
+/// Snapshots and branches together, with those that have ended and are still mounted.
+pub const TREES_MAX: usize = 4096;
+/// Of the path that a restore is given.
+pub const PATH_BYTES_MAX: usize = 1024;
+
+/// Main, a snapshot or a branch.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
+pub struct TreeId(pub u64);
+
+impl TreeId {
+    pub const MAIN: Self = Self(0);
+}
+
+/// The name of a snapshot or a branch. Decoding checks it too.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct Label(String);
+
+impl Label {
+    const BYTES_MAX: usize = 64;
+    const MAIN: &str = "main";
+
+    /// What main is called where an origin is shown. No other tree can be given this name.
+    pub fn main() -> Self {
+        Self(Self::MAIN.into())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Label {
+    type Error = TreeError;
+
+    fn try_from(name: String) -> Result<Self, TreeError> {
+        let is_allowed = |one: char| one.is_alphanumeric() || "-_.:@+=,".contains(one);
+        let is_sound = name.len() <= Self::BYTES_MAX
+            && name.starts_with(|first: char| first.is_alphanumeric() || first == '_')
+            && name.chars().all(is_allowed);
+        if is_sound {
+            return Ok(Self(name));
+        }
+        let shown = &name.as_bytes()[..name.len().min(2 * Self::BYTES_MAX)];
+        Err(TreeError::BadName(Printable(shown).to_string()))
+    }
+}
+
+impl FromStr for Label {
+    type Err = TreeError;
+
+    fn from_str(name: &str) -> Result<Self, TreeError> {
+        name.to_owned().try_into()
+    }
+}
+
+impl fmt::Display for Label {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&self.0)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum TreeKind {
+    Snapshot,
+    Branch,
+}
+
+impl fmt::Display for TreeKind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Snapshot => "snapshot",
+            Self::Branch => "branch",
+        })
+    }
+}
+
+/// Snapshots and branches have names of their own, so one of each may share a label.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct TreeName {
+    pub kind: TreeKind,
+    pub label: Label,
+}
+
+impl TreeName {
+    pub fn snapshot(label: Label) -> Self {
+        Self { kind: TreeKind::Snapshot, label }
+    }
+
+    pub fn branch(label: Label) -> Self {
+        Self { kind: TreeKind::Branch, label }
+    }
+}
+
+impl fmt::Display for TreeName {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {}", self.kind, self.label)
+    }
+}
+
+/// What every partition knows of a tree other than main.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tree {
+    pub id: TreeId,
+    /// `None` for a *stage*: the outcome of a merge or a restore, before main shows it.
+    pub name: Option<TreeName>,
+    /// The sealed generation of main that it shows, or lies over.
+    pub base: Generation,
+    pub created: Timestamp,
+    pub state: TreeState,
+}
+
+/// A tree goes through these in order, but for a pause that comes to nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum TreeState {
+    Open,
+    /// Changes wait, while it is being merged.
+    Paused,
+    /// It has been merged, dropped or deleted. Its clients can still read it.
+    Ended,
+    /// It has no clients on this partition, and gets none.
+    Vacated,
+    /// It has none anywhere, and what only it has held is being freed.
+    Reaping,
+}
+
+impl Tree {
+    pub fn kind(&self) -> Option<TreeKind> {
+        self.name.as_ref().map(|name| name.kind)
+    }
+
+    /// Whether it can be found by its name.
+    pub fn is_listed(&self) -> bool {
+        self.name.is_some() && self.state < TreeState::Ended
+    }
+}
+
+/// How the merges of one file system resolve conflicts.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum MergeStyle {
+    /// An edit follows a rename, and one version keeps the file's name.
+    #[default]
+    Follow,
+    /// Every path that a side has updated stays, and no version is preferred.
+    Split,
+}
+
+/// What the sequencer does, one after another.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Order {
+    /// Of main as it is now, or as a snapshot has it.
+    Create {
+        name: TreeName,
+        from: Option<Label>,
+    },
+    End(TreeName),
+    Merge(Label),
+    /// Stages a merge, and keeps the stage until the caller discards it or goes.
+    Preview(Label),
+    Discard(TreeId),
+    /// An empty path is the whole tree.
+    Restore {
+        snapshot: Label,
+        path: Bytes,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Outcome {
+    /// What has been made, or staged; or the snapshot of what a restore has replaced.
+    Made(Tree),
+    /// What has been ended or merged, and whether it still has clients.
+    Ended { tree: TreeId, is_in_use: bool },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+pub enum TreeError {
+    #[error(
+        "\"{0}\" cannot be a name: use up to 64 bytes of letters, digits and -_.:@+=, and start \
+         with a letter, a digit or _"
+    )]
+    BadName(String),
+    #[error("\"main\" is the name of the live tree; choose another")]
+    Reserved,
+    #[error("there is no {0}")]
+    Unknown(TreeName),
+    #[error("{0} exists already")]
+    Repeated(TreeName),
+    #[error("there can be {TREES_MAX} snapshots and branches; delete some first")]
+    TooMany,
+    #[error("the tree has not stood still for long enough; nothing has changed, so try again")]
+    Busy,
+    #[error(
+        "the two sides' extended attributes of {0} exceed 64 KiB together; remove some, and merge again"
+    )]
+    AttributesTooLarge(String),
+    #[error("the branch has been merged, but its conflicts cannot be listed now: {0}")]
+    MergedUnlisted(String),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{decode, encode};
+
+    #[test]
+    fn a_bad_label_is_refused_when_made_and_when_decoded() {
+        for bad in ["", "-a", ".", "a/b", "a b", "a\n", "\x1b[2J", "a\u{202e}", &"a".repeat(65)] {
+            let error = bad.parse::<Label>().unwrap_err().to_string();
+            assert!(!error.contains(char::is_control), "{error}");
+            assert!(decode::<Label>(&encode(&bad)).is_err());
+        }
+        for good in ["a", "v1.2", "2026-12-24T04:00", "café", &"a".repeat(64)] {
+            assert_eq!(good.parse::<Label>().unwrap().as_str(), good);
+        }
+    }
+}
