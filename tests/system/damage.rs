@@ -58,6 +58,35 @@ fn damaged_files_read_as_errors_and_scrub_names_them() {
 }
 
 #[test]
+fn scrub_says_which_snapshots_and_branches_hold_a_damaged_file() {
+    let sandbox = Sandbox::new();
+    sandbox.sh(r"plait up --detach --mount mnt --size 64M
+        fill() { head -c $2 /dev/zero | tr '\0' $1; }
+        fill A 5000 >mnt/removed; fill B 200000 >mnt/rewritten; fill C 5000 >mnt/shared
+        plait snapshot create s
+        rm mnt/removed; fill D 200000 >mnt/rewritten
+        plait branch create b; fill E 200000 | plait put --branch b - /own
+        plait down");
+    let disk = sandbox.path("plait-data/disk-0.img").display().to_string();
+    let image = std::fs::read(&disk).unwrap();
+    for byte in *b"ABCE" {
+        let block = image.chunks(BLOCK).rposition(|block| block == [byte; BLOCK]).unwrap();
+        overwrite(&disk, block, 0, &[0; BLOCK]);
+    }
+    let named =
+        sandbox.sh("plait up --detach >&2; { plait scrub || true; } | sed -n 's/^damaged  //p'");
+    let wanted = [
+        "/shared",
+        "snapshot s: /removed",
+        "snapshot s: /rewritten",
+        "snapshot s: /shared",
+        "branch b: /own",
+        "branch b: /shared",
+    ];
+    assert_eq!(Vec::from_iter(named.lines()), wanted);
+}
+
+#[test]
 fn a_bad_superblock_and_a_torn_tail_are_survived_and_damage_before_the_tail_is_reported() {
     for sector_bytes in [512, 4096] {
         let sandbox = Sandbox::new();

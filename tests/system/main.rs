@@ -5,6 +5,7 @@
 // Tests start in the order of their names. This one is long and mostly waits, so it goes first.
 #[path = "hosts.rs"]
 mod across_hosts;
+mod branches;
 mod commands;
 mod conformance;
 mod damage;
@@ -16,6 +17,7 @@ mod joining;
 mod kernel;
 mod lifecycle;
 mod lone_node;
+mod merges;
 mod mirrors;
 mod mounts;
 mod network;
@@ -30,6 +32,7 @@ mod refusals;
 mod reshaping;
 mod rude_clients;
 mod sandbox;
+mod snapshots;
 mod space;
 mod tokens;
 mod two_mounts;
