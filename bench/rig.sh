@@ -19,6 +19,7 @@ tear_down() {
     [[ ! -e $SCRATCH/ceph ]] || bench/peers/ceph down "$SCRATCH/ceph"
     [[ ! -e $SCRATCH/cluster ]] || "$PLAIT" --cluster "$SCRATCH/cluster" down 2>/dev/null || true
     stop_mirrored
+    stop_versioned
     rm -rf --one-file-system "$SCRATCH"
 }
 
