@@ -102,9 +102,11 @@ fn a_seal_is_whole_or_absent_after_any_crash() {
 
 #[test]
 fn a_merge_is_whole_or_absent_after_any_crash() {
+    // The hash that ends a conflict copy's name depends on how often main has been sealed.
     let outline = |tree: Picture| {
+        let stem = |path: &str| path.rsplit_once('-').map_or(path, |(stem, _)| stem).to_owned();
         tree.into_iter()
-            .map(|(path, item)| (path.replace(char::is_numeric, "").len().min(14), item.contents))
+            .map(|(path, item)| (stem(&path), item.links, item.contents))
             .collect::<Vec<_>>()
     };
     let order = async |admin: &Client| admin.merge(label("b")).await.map(drop);

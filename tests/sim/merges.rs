@@ -268,51 +268,46 @@ fn a_directory_stays_only_while_something_lives_in_it() {
     check("mkdir d; write d/f 1", &steps, ["", "d/"]);
 }
 
+/// The steps change main, and branches `a` and `b`, which are then merged.
+fn check_in_both_orders(start: &str, steps: &[&str], outcomes: [&str; 2]) {
+    for order in [["=a", "=b"], ["=b", "=a"]] {
+        check(start, &[&["+a", "+b"], steps, &order].concat(), outcomes);
+    }
+}
+
 #[test]
 fn each_side_of_a_fork_keeps_its_own_bytes() {
-    for order in [["=a", "=b"], ["=b", "=a"]] {
-        let steps = [&["+a", "+b", "a: mv d e", "b: write d/f 2; rm d/g"][..], &order].concat();
-        check("mkdir d; write d/f 1; write d/g 3", &steps, ["e/ e/f=2", "d/ d/f=2 e/ e/f=1 e/g=3"]);
-    }
+    check_in_both_orders(
+        "mkdir d; write d/f 1; write d/g 3",
+        &["a: mv d e", "b: write d/f 2; rm d/g"],
+        ["e/ e/f=2", "d/ d/f=2 e/ e/f=1 e/g=3"],
+    );
 }
 
 #[test]
 fn a_change_of_attributes_does_not_hide_a_fork() {
-    for order in [["=a", "=b"], ["=b", "=a"]] {
-        let steps =
-            [&["+a", "+b", "main: mv d e", "a: chmod d 700", "b: rm d/f"][..], &order].concat();
-        check("mkdir d; write d/f 1", &steps, ["e/", "d/ e/ e/f=1"]);
-    }
+    let steps = ["main: mv d e", "a: chmod d 700", "b: rm d/f"];
+    check_in_both_orders("mkdir d; write d/f 1", &steps, ["e/", "d/ e/ e/f=1"]);
 }
 
 #[test]
 fn what_a_side_moves_out_of_a_fork_stays_in_the_other_place() {
-    for order in [["=a", "=b"], ["=b", "=a"]] {
-        let steps = [&["+a", "+b", "a: mv d/f h", "b: mv d e"][..], &order].concat();
-        check("mkdir d; write d/f 1", &steps, ["e/ h=1", "d/ e/ e/f=1 h=1"]);
-        let steps =
-            [&["+a", "+b", "a: mv d/x c/x; write c/x/n 2", "b: mv d e; mv c g"][..], &order]
-                .concat();
-        check(
-            "mkdir c; mkdir d; mkdir d/x",
-            &steps,
-            ["e/ g/ g/x/ g/x/n=2", "c/ c/x/ c/x/n=2 d/ e/ e/x/ g/"],
-        );
-    }
+    let steps = ["a: mv d/f h", "b: mv d e"];
+    check_in_both_orders("mkdir d; write d/f 1", &steps, ["e/ h=1", "d/ e/ e/f=1 h=1"]);
+    check_in_both_orders(
+        "mkdir c; mkdir d; mkdir d/x",
+        &["a: mv d/x c/x; write c/x/n 2", "b: mv d e; mv c g"],
+        ["e/ g/ g/x/ g/x/n=2", "c/ c/x/ c/x/n=2 d/ e/ e/x/ g/"],
+    );
 }
 
 #[test]
 fn a_fork_within_a_fork_is_the_same_in_any_order() {
-    for order in [["=a", "=b"], ["=b", "=a"]] {
-        let steps =
-            [&["+a", "+b", "main: mv d e", "a: write d/s/f 2", "b: mv d/s d/t"][..], &order]
-                .concat();
-        check(
-            "mkdir d; mkdir d/s; write d/s/f 1",
-            &steps,
-            ["e/ e/t/ e/t/f=2", "d/ d/s/ d/s/f=2 d/t/ d/t/f=1 e/ e/s/ e/s/f=1"],
-        );
-    }
+    check_in_both_orders(
+        "mkdir d; mkdir d/s; write d/s/f 1",
+        &["main: mv d e", "a: write d/s/f 2", "b: mv d/s d/t"],
+        ["e/ e/t/ e/t/f=2", "d/ d/s/ d/s/f=2 d/t/ d/t/f=1 e/ e/s/ e/s/f=1"],
+    );
 }
 
 #[test]

@@ -15,7 +15,7 @@ pub struct Scope(u64);
 
 impl Scope {
     pub fn of(directory: InodeId, place: &Place) -> Self {
-        Self(naming::hash(&(directory, place)))
+        Self(plait_model::fingerprint(&(directory, place)))
     }
 
     /// What an inode is called in this copy. Take the first salt that no other source has.

@@ -44,7 +44,7 @@ impl Bid {
     /// The same wherever and whenever the bid is made, and different for each of a crowd.
     fn identity(&self) -> u64 {
         let marks = [self.link.1, self.content].map(naming::identity);
-        naming::hash(&(self.inode, self.link.0, marks))
+        plait_model::fingerprint(&(self.inode, self.link.0, marks))
     }
 }
 

@@ -65,6 +65,11 @@ pub fn encode(record: &impl serde::Serialize) -> Bytes {
     postcard::to_stdvec(record).expect("a vector takes any record").into_boxed_slice().into()
 }
 
+/// Of a record's encoding. It is the same on every host, and stored IDs and names derive from it.
+pub fn fingerprint(of: &impl serde::Serialize) -> u64 {
+    siphasher::sip::SipHasher13::new().hash(&encode(of))
+}
+
 pub fn decode<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T, FsError> {
     match postcard::take_from_bytes(bytes) {
         Ok((record, [])) => Ok(record),

@@ -1,11 +1,8 @@
 //! What a stage relies on in main. It lands only if all of that is still as it was.
 
-use std::hash::Hasher;
-
 use bytes::Bytes;
-use plait_model::{Body, Bucket, BucketId, Inode, InodeId, Lineage, Timestamp, encode, keys};
+use plait_model::{Body, Bucket, BucketId, Inode, InodeId, Lineage, Timestamp, fingerprint, keys};
 use serde::{Deserialize, Serialize};
-use siphasher::sip::SipHasher13;
 
 /// What a claim's key starts with, within its stage.
 pub(crate) const CLAIMS: u8 = b'Q';
@@ -76,10 +73,4 @@ impl Claim {
     pub(crate) fn agrees_with(&self, other: &Self) -> bool {
         self.fingerprint == other.fingerprint
     }
-}
-
-fn fingerprint(of: &impl Serialize) -> u64 {
-    let mut hasher = SipHasher13::new();
-    hasher.write(&encode(of));
-    hasher.finish()
 }

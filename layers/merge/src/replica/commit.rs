@@ -7,7 +7,7 @@ use plait_model::{FsError, InodeId, Kind, Mark, MergeStyle, Place, TransactionId
 use super::view::View;
 use super::{Commit, Replica};
 use crate::faults::Fault;
-use crate::{Attributes, Clock, Content, Inode, Link, Shown, Tree, Version, naming};
+use crate::{Attributes, Clock, Content, Inode, Link, Shown, Tree, Version};
 
 pub(super) struct ChangeSet<'a> {
     base: &'a Replica,
@@ -99,7 +99,7 @@ impl<'a> ChangeSet<'a> {
             let kept = old_links.iter().find(|link| link.place == *place).cloned();
             let previous = old_links.first().filter(|_| inode.kind == Kind::Directory);
             kept.unwrap_or_else(|| Link {
-                id: TransactionId(naming::hash(&(id, place))),
+                id: TransactionId(plait_model::fingerprint(&(id, place))),
                 mark,
                 place: place.clone(),
                 shifts: 0,
