@@ -1,5 +1,6 @@
 //! The command line.
 
+use std::ffi::OsString;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -17,6 +18,7 @@ use crate::roles::Role;
 use crate::size::Size;
 use crate::token::{self, Credential};
 use crate::trees::args::{self as trees, BranchChoice, TreeChoice};
+use crate::txn;
 
 /// A distributed POSIX file system on raw disks.
 #[derive(Parser)]
@@ -64,7 +66,7 @@ pub(crate) enum Command {
     /// Make, list and revoke tokens, which give limited access to the files
     #[command(subcommand, after_help = "Example: plait token create --path /photos --read-only")]
     Token(token::Command),
-    /// Create, list, compare, restore and delete snapshots of the whole tree
+    /// Create, list, compare, restore, export, import and delete snapshots of the whole tree
     #[command(subcommand, after_help = "Example: plait snapshot create before-upgrade")]
     Snapshot(trees::SnapshotCommand),
     /// Create, list, compare, merge and drop branches, which are writable forks of the whole tree
@@ -73,6 +75,19 @@ pub(crate) enum Command {
     /// List what merges have left for a person to look at, or settle it
     #[command(after_help = "Example: plait conflicts --json")]
     Conflicts(trees::Conflicts),
+    /// Run a command so that all its changes take effect together, or none does
+    #[command(
+        after_help = "Example: plait txn -- ./deploy.sh\nExample: plait txn --lock /site -- make install"
+    )]
+    Txn(txn::Options),
+    /// List the versions of a file that the snapshots hold; `plait get --snapshot` reads one
+    #[command(after_help = "Example: plait history /report.txt")]
+    History {
+        /// Inside one of the cluster's mounts, or else from the cluster's root
+        path: PathBuf,
+        #[command(flatten)]
+        form: trees::Form,
+    },
     /// Copy local files into the cluster, with no mount
     #[command(after_help = "Example: plait put -r photos /")]
     Put {
@@ -128,6 +143,12 @@ pub(crate) enum Command {
     /// The process that syncs a mount which is to stop
     #[command(hide = true)]
     SyncMount { path: PathBuf },
+    /// The process that becomes a transaction's command
+    #[command(hide = true)]
+    TxnExec { parent: i32, folder: PathBuf, command: Vec<OsString> },
+    /// The process that unmounts a transaction's view
+    #[command(hide = true)]
+    TxnGuard { path: PathBuf },
     /// The process that reads a stopped device's copy of the map
     #[command(hide = true)]
     Imprint { device: PathBuf },

@@ -7,12 +7,13 @@ use nix::sys::signal::{Signal, kill};
 use plait_cluster::FolderError;
 
 use crate::home::{Home, Phase};
-use crate::{lock, mounts, terminal};
+use crate::{lock, mounts, terminal, txn};
 
 /// More than the supervisor gives its own steps together.
 const PATIENCE: Duration = Duration::from_secs(300);
 
 pub(crate) fn run(home: &Home) -> anyhow::Result<()> {
+    txn::view::clear_dead(home);
     let Some(supervisor) = lock::holder(home)? else {
         if !home.folder.holds_cluster()? {
             return Err(FolderError::NoCluster(home.path().into()).into());

@@ -38,6 +38,7 @@ mod supervisor;
 mod terminal;
 mod token;
 mod trees;
+mod txn;
 mod up;
 
 use std::io::{self, Write};
@@ -59,7 +60,10 @@ fn main() -> ExitCode {
         report(panic);
         std::process::abort();
     }));
-    let Err(error) = run(Arguments::parse()) else { return ExitCode::SUCCESS };
+    let error = match run(Arguments::parse()) {
+        Ok(code) => return code,
+        Err(error) => error,
+    };
     // Whoever closed the pipe has seen all that they want.
     let cause = error.root_cause().downcast_ref::<io::Error>();
     if cause.is_none_or(|cause| cause.kind() != io::ErrorKind::BrokenPipe) {
@@ -68,7 +72,7 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run(arguments: Arguments) -> anyhow::Result<()> {
+fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
     let home = Home::at(&arguments.cluster)?;
     if matches!(
         arguments.command,
@@ -83,6 +87,8 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
             | Command::Snapshot(_)
             | Command::Branch(_)
             | Command::Conflicts(_)
+            | Command::Txn(_)
+            | Command::History { .. }
             | Command::Put { .. }
             | Command::Get { .. }
             | Command::Ls(_)
@@ -91,7 +97,13 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
     ) {
         node::refuse_its_folder(&home)?;
     }
-    match arguments.command {
+    let outcome = match arguments.command {
+        Command::Txn(options) => return txn::run(&home, &options),
+        Command::TxnExec { parent, folder, command } => {
+            return txn::exec(parent, &folder, &command);
+        }
+        Command::TxnGuard { path } => txn::view::guard(&path),
+        Command::History { path, form } => trees::history::run(&home, &path, form),
         Command::Up(options) => up::run(&home, &options),
         Command::Down => down::run(&home),
         Command::Mount(options) => mounts::mount(&home, &options),
@@ -122,5 +134,6 @@ fn run(arguments: Arguments) -> anyhow::Result<()> {
         Command::Role { role, index, supervisor } => {
             roles::run(&home, Job { role, index }, supervisor)
         }
-    }
+    };
+    outcome.map(|()| ExitCode::SUCCESS)
 }

@@ -14,5 +14,5 @@ pub(crate) mod stop;
 pub(crate) mod sync;
 mod umount;
 
-pub(crate) use mount::mount;
+pub(crate) use mount::{end_with_supervisor, mount};
 pub(crate) use umount::umount;

@@ -66,7 +66,7 @@ fn prepare(home: &Home, options: &args::Mount, path: &Path) -> anyhow::Result<Mo
     let stop = terminal::patient_stop_bell()?;
     let claim = Claim::new(home, path, tree, registry::further_jobs())?;
     // A supervisor says that it is stopping before it looks for mounts, so it will find this one.
-    end_with(home.clone(), running_supervisor(home)?);
+    end_with_supervisor(home, "so changes that were not synced may be lost")?;
     Ok(Mount { cluster, claim, cache_bytes, stop })
 }
 
@@ -102,14 +102,14 @@ fn check_apart(home: &Home, path: &Path) -> anyhow::Result<()> {
 
 /// Ends this process if the supervisor is killed. That takes the servers along, so nothing could
 /// be saved, and the dead mount keeps programs from the folder beneath until it is cleared.
-fn end_with(home: Home, supervisor: Pid) {
+pub(crate) fn end_with_supervisor(home: &Home, upshot: &'static str) -> anyhow::Result<()> {
+    let (supervisor, home) = (running_supervisor(home)?, home.clone());
     std::thread::spawn(move || {
         while !lock::holder(&home).is_ok_and(|holder| holder != Some(supervisor)) {
             std::thread::sleep(SUPERVISOR_POLL);
         }
-        say(format_args!(
-            "{ERROR_PREFIX}the supervisor has gone, so changes that were not synced may be lost; run `plait up`"
-        ));
+        say(format_args!("{ERROR_PREFIX}the supervisor has gone, {upshot}; run `plait up`"));
         std::process::exit(1);
     });
+    Ok(())
 }

@@ -16,8 +16,8 @@ pub(crate) struct Whereabouts {
 }
 
 impl Whereabouts {
-    /// Translates a path that leads into a mount. Any other is the cluster's own.
-    pub(crate) fn of(home: &Home, path: &Path) -> anyhow::Result<Self> {
+    /// `None` unless the path leads into a mount.
+    pub(crate) fn in_mount(home: &Home, path: &Path) -> anyhow::Result<Option<Self>> {
         let mut mounts = registry::list(home)?;
         mounts.retain(registry::Record::is_mounted);
         // A link at the end is itself what is meant, unless it lies outside and leads in.
@@ -27,12 +27,20 @@ impl Whereabouts {
         for on_host in link_kept.into_iter().chain(home::canonical(path).ok()) {
             for mount in &mounts {
                 if let Ok(within) = on_host.strip_prefix(&mount.path) {
-                    return Ok(Self {
+                    return Ok(Some(Self {
                         path: Path::new("/").join(within),
                         tree: mount.tree.clone(),
-                    });
+                    }));
                 }
             }
+        }
+        Ok(None)
+    }
+
+    /// Translates a path that leads into a mount. Any other is the cluster's own.
+    pub(crate) fn of(home: &Home, path: &Path) -> anyhow::Result<Self> {
+        if let Some(found) = Self::in_mount(home, path)? {
+            return Ok(found);
         }
         // Or `.` in the wrong folder would mean everything.
         ensure!(

@@ -37,7 +37,7 @@ pub(super) fn check_empty(path: &Path, remedy: &str) -> anyhow::Result<()> {
     }
 }
 
-pub(super) fn make(path: &Path) -> anyhow::Result<()> {
+pub(crate) fn make(path: &Path) -> anyhow::Result<()> {
     std::fs::create_dir_all(path).map_err(|cause| {
         anyhow!(
             "cannot make the mount point {path:?} ({cause}); choose a place where you may write"

@@ -123,7 +123,7 @@ pub(super) async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()
     outcome.context("the last changes could not be saved, and may be lost")
 }
 
-pub(super) fn invalidator() -> std::io::Result<Command> {
+pub(crate) fn invalidator() -> std::io::Result<Command> {
     let mut command = own_command()?;
     command.args(["--cluster", "/", "invalidate"]).current_dir("/").stderr(Stdio::null());
     Ok(command)

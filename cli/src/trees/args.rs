@@ -36,6 +36,35 @@ pub(crate) enum SnapshotCommand {
         /// A path inside one of the cluster's mounts, or else from the cluster's root [default: all]
         path: Option<PathBuf>,
     },
+    /// Write a snapshot as an archive, strictly in order: whole, or as the change from another
+    #[command(
+        after_help = "Example: plait snapshot export monday monday.plait\nExample: plait snapshot export tuesday --since monday >/dev/nst0"
+    )]
+    Export {
+        #[command(flatten)]
+        snapshot: Named,
+        /// A new file, a pipe or a device, or - for standard output
+        #[arg(default_value = "-")]
+        file: PathBuf,
+        /// Write only the change from this snapshot, which an import will need
+        #[arg(long, value_name = "SNAPSHOT", value_parser = Labels, allow_hyphen_values = true)]
+        since: Option<Label>,
+    },
+    /// Verify an archive and make a snapshot of it, and print its name; the live tree stays as it is
+    #[command(
+        after_help = "Example: plait snapshot import monday.plait && plait snapshot restore monday"
+    )]
+    Import {
+        /// The archive, or - for standard input
+        #[arg(default_value = "-")]
+        file: PathBuf,
+        /// What to call the snapshot [default: what it was called]
+        #[arg(long, value_parser = Labels, allow_hyphen_values = true)]
+        name: Option<Label>,
+        /// Only verify the archive, which needs no cluster
+        #[arg(long, conflicts_with = "name")]
+        check: bool,
+    },
     /// Delete a snapshot, and free what only it holds
     #[command(after_help = "Example: plait snapshot delete monday")]
     Delete(Named),

@@ -106,11 +106,11 @@ pub(super) fn print_merge(
     print_lines(differences.unwrap_or_default().iter().map(difference_line).chain(conflicts))
 }
 
-fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
+pub(super) fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
     print_lines([crate::terminal::json(value)?])
 }
 
-fn print_lines(lines: impl IntoIterator<Item = String>) -> anyhow::Result<()> {
+pub(super) fn print_lines(lines: impl IntoIterator<Item = String>) -> anyhow::Result<()> {
     let mut out = BufWriter::new(io::stdout().lock());
     lines.into_iter().try_for_each(|line| writeln!(out, "{line}"))?;
     Ok(out.flush()?)

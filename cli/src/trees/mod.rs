@@ -1,8 +1,10 @@
-//! `plait snapshot`, `plait branch` and `plait conflicts`.
+//! `plait snapshot`, `plait branch`, `plait conflicts` and `plait history`.
 
+mod archives;
 pub(crate) mod args;
 pub(crate) mod branch;
 pub(crate) mod conflicts;
+pub(crate) mod history;
 mod listings;
 pub(crate) mod snapshot;
 

@@ -6,6 +6,7 @@ use std::path::Path;
 use anyhow::{Context, bail};
 use plait_client::{Client, FsError, Label, TreeKind, TreeName};
 
+use super::archives;
 use super::args::SnapshotCommand;
 use super::listings::{self, Quoted};
 use crate::home::Home;
@@ -25,6 +26,11 @@ pub(crate) fn run(home: &Home, command: SnapshotCommand) -> anyhow::Result<()> {
         SnapshotCommand::Restore { snapshot, path } => {
             restore(home, &snapshot.name, path.as_deref())
         }
+        SnapshotCommand::Export { snapshot, file, since } => {
+            archives::export(home, snapshot.name, since, &file)
+        }
+        SnapshotCommand::Import { file, check: true, .. } => archives::check(&file),
+        SnapshotCommand::Import { file, name, check: false } => archives::import(home, &file, name),
         SnapshotCommand::Delete(named) => {
             super::end(home, "delete", &TreeName::snapshot(named.name))
         }

@@ -1,6 +1,6 @@
 //! The client's side of a token: what it covers, and the warrants that nodes ask for.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::time::Duration;
 
 use futures_lite::future::or;
@@ -26,7 +26,7 @@ pub(crate) type Need = (ObjectId, Right);
 pub(crate) struct Access {
     pub root: InodeId,
     /// Why it can change nothing, if it cannot.
-    pub read_only: Option<Denial>,
+    pub read_only: Cell<Option<Denial>>,
     /// `None` with the cluster's key.
     warrants: Option<RefCell<LruCache<(GroupId, Need), Warrant>>>,
 }
@@ -36,7 +36,11 @@ impl Access {
         let Some(pass) = cluster.key.pass() else {
             let read_only =
                 tree.filter(|name| name.kind == TreeKind::Snapshot).map(|_| Denial::Snapshot);
-            return Ok(Self { root: InodeId::ROOT, read_only, warrants: None });
+            return Ok(Self {
+                root: InodeId::ROOT,
+                read_only: Cell::new(read_only),
+                warrants: None,
+            });
         };
         if tree.is_some() {
             return Err(Denial::NeedsKey);
@@ -45,7 +49,7 @@ impl Access {
         let warrants = Some(RefCell::new(LruCache::new(WARRANTS_MAX)));
         Ok(Self {
             root: token.root,
-            read_only: token.read_only.then_some(Denial::ReadOnly),
+            read_only: Cell::new(token.read_only.then_some(Denial::ReadOnly)),
             warrants,
         })
     }
@@ -55,7 +59,7 @@ impl Access {
     }
 
     pub(crate) fn may_change(&self) -> Result<(), Denial> {
-        self.read_only.map_or(Ok(()), Err)
+        self.read_only.get().map_or(Ok(()), Err)
     }
 }
 

@@ -76,6 +76,17 @@ impl Cache {
             .collect()
     }
 
+    /// Whether no call has any node.
+    pub(crate) fn is_unused(&self) -> bool {
+        self.nodes.borrow().iter().all(|(_, node)| Rc::strong_count(node) == 1)
+    }
+
+    /// For a lane, whose leases end with their tree.
+    pub(crate) fn clear(&self) {
+        self.nodes.borrow_mut().clear();
+        self.bytes.set(0);
+    }
+
     pub(crate) fn is_full(&self) -> bool {
         self.bytes.get() > self.bytes_max || self.nodes.borrow().len() > NODES_MAX
     }

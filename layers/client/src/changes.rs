@@ -17,7 +17,7 @@ use crate::leases::{self, is_ours};
 use crate::node::Node;
 use crate::session::{expect_answer, failure};
 use crate::shared::{Counted, Shared, disconnected};
-use crate::{queries, space};
+use crate::{queries, space, trace};
 
 /// Enough for an inode, its name and a link's target.
 const CHANGE_BYTES: usize = 2 * ENTRY_BYTES;
@@ -60,6 +60,9 @@ pub(crate) fn change(
 ) -> Pending<'_, Result<Option<Attributes>, FsError>> {
     Box::pin(async move {
         shared.access.may_change()?;
+        if shared.trace.is_on() {
+            Box::pin(trace::note_change(shared, &change)).await?;
+        }
         let is_likely = || {
             shared.profile.caches
                 && shared.cache.find(change.subject()).is_some_and(|node| is_ours(shared, &node))
@@ -75,6 +78,7 @@ pub(crate) fn change(
                 shared.host.within(LULL_WAIT, shared.tickets.wait_for_all()).await;
             }
             shared.backlog.room().await;
+            shared.access.may_change()?;
             if !shared.tickets.are_out()
                 && let Some(draft) = Draft::of(shared, &change)
             {
@@ -120,7 +124,10 @@ async fn ask_server(
     let tickets = &shared.tickets;
     let _out = Counted::new(&tickets.out, &tickets.returned);
     shared.backlog.save(shared.backlog.last()).await;
-    if let Err(error) = require_whole(shared, &change).await {
+    // A transaction may have ended meanwhile.
+    if let Err(error) =
+        require_whole(shared, &change).await.and(shared.access.may_change().map_err(FsError::from))
+    {
         return drop(caller.send(Err(error)));
     }
     let slot = tickets.returned.wait_for(|| tickets.free_slots.borrow_mut().pop()).await;

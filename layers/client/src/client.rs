@@ -5,19 +5,22 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::future::{join_all, try_join_all};
-use plait_cluster::Cluster;
+use plait_cluster::{Cluster, Groups};
 use plait_model::{
     AttributeChanges, Attributes, Change, Cookie, Edit, FsError, Inode, InodeId, Level, Listing,
-    Mode, Name, NewNode, PartitionId, Place, Refusal, RenameMode, Request, Seat, TreeName, Usage,
-    XattrMode,
+    Mode, Name, NewNode, PartitionId, Place, Read, Refusal, RenameMode, Request, Seat, TreeName,
+    Usage, XattrMode,
 };
+use plait_netproto::Patience;
 use plait_runtime::{Host, Pending};
 
 use crate::access::{self, Access};
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::{Life, Shared};
 use crate::space::BANK;
-use crate::{Downstream, File, changes, contents, downstream, flusher, queries, trees};
+use crate::{
+    Downstream, File, changes, contents, downstream, flusher, lane, queries, trace, trees,
+};
 
 /// How long [`Client::connect`] waits. Once connected, a client waits for as long as it takes.
 const CONNECT_PATIENCE: Duration = Duration::from_secs(120);
@@ -50,10 +53,7 @@ struct Owner(Rc<Shared>);
 
 impl Drop for Owner {
     fn drop(&mut self) {
-        if self.0.life.get() == Life::InUse {
-            self.0.life.set(Life::Abandoned);
-            self.0.aged.notify();
-        }
+        self.0.abandon();
     }
 }
 
@@ -78,16 +78,10 @@ impl Client {
                 }
                 None => None,
             };
-            let client = Self(Rc::new(Owner(Shared::new(host, cluster, access, options, tree))));
+            let groups = Groups::new(host, cluster, Patience::Endless);
+            let client = Self::start(Shared::new(groups, host, cluster, access, options, None));
             let shared = client.shared();
-            shared.spawn(async |shared| flusher::run(shared).await);
-            shared.spawn(async |shared| access::watch(shared).await);
-            shared.spawn(async |shared| shared.cache.tend(shared).await);
-            shared.spawn(async |shared| {
-                shared.aged.until(|| shared.life.get() == Life::Abandoned).await;
-                // Nobody is left to tell of a failure, but the log has it.
-                drop(disconnect(shared).await);
-            });
+            tree.into_iter().for_each(|tree| shared.set_tree(tree));
             // A seat is taken on every partition, for the last client in it may have been on any.
             let count = if options.seat.is_some() { shared.sessions.len() } else { 1 };
             let attach = try_join_all(shared.sessions[..count].iter().map(async |session| {
@@ -102,6 +96,23 @@ impl Client {
             host.within(CONNECT_PATIENCE, attach).await.ok_or_else(silence)?.map_err(failure)?;
             Ok(client)
         })
+    }
+
+    /// It connects when it is first used.
+    pub(crate) fn start(shared: Rc<Shared>) -> Self {
+        shared.spawn(async |shared| flusher::run(shared).await);
+        shared.spawn(async |shared| access::watch(shared).await);
+        shared.spawn(async |shared| shared.cache.tend(shared).await);
+        shared.spawn(async |shared| {
+            shared.aged.until(|| shared.life.get() == Life::Abandoned).await;
+            // Nobody is left to tell of a failure, but the log has it.
+            drop(disconnect(shared).await);
+        });
+        Self(Rc::new(Owner(shared)))
+    }
+
+    pub(crate) fn is_only_handle(&self) -> bool {
+        Rc::strong_count(&self.0) == 1
     }
 
     pub(crate) fn shared(&self) -> &Shared {
@@ -135,7 +146,10 @@ impl Client {
     }
 
     pub async fn lookup(&self, place: Place) -> Result<Attributes, FsError> {
-        queries::lookup(self.shared(), &place).await
+        trace::note_name(self.shared(), &place);
+        queries::lookup(self.shared(), &place)
+            .await
+            .inspect(|found| self.shared().trace.note_stat(found.id))
     }
 
     /// Looks up a path from the [root](Self::root). It follows no symbolic link, and takes no `..`.
@@ -152,7 +166,11 @@ impl Client {
         let shared = self.shared();
         shared.backlog.save(shared.backlog.last()).await;
         shared.access.require_key()?;
-        let (reader, mut paths) = (trees::reader(shared, shared.tree.as_ref()), Vec::new());
+        // No footprint could say what it has read.
+        if shared.profile.is_lane {
+            return Err(FsError::Invalid);
+        }
+        let (reader, mut paths) = (trees::reader(shared, shared.tree().as_ref()), Vec::new());
         let file = reader.locate(id).await?.ok_or(FsError::Stale)?;
         for (_, pointer) in reader.names(&file).await?.into_iter().take(limit as usize) {
             paths.push(reader.path(&pointer.place).await?.ok_or(FsError::NotFound)?);
@@ -161,10 +179,12 @@ impl Client {
     }
 
     async fn inode(&self, id: InodeId) -> Result<Inode, FsError> {
+        self.shared().trace.note(id, Read::Attributes);
         queries::inode(self.shared(), &self.shared().cache.node(id), Level::Shared).await
     }
 
     pub async fn attributes(&self, id: InodeId) -> Result<Attributes, FsError> {
+        self.shared().trace.note_stat(id);
         let node = self.shared().cache.node(id);
         let inode = queries::inode(self.shared(), &node, Level::Shared).await?;
         // Whoever asks may go on to trust its pages.
@@ -216,6 +236,7 @@ impl Client {
         after: Cookie,
         limit: u32,
     ) -> Result<Listing, FsError> {
+        self.shared().trace.note(directory, Read::Listing);
         queries::list(self.shared(), directory, after, limit).await
     }
 
@@ -224,7 +245,8 @@ impl Client {
     }
 
     pub async fn create(&self, place: Place, node: NewNode) -> Result<Attributes, FsError> {
-        changes::change(self.shared(), Change::Create(place, node)).await?.ok_or_else(mismatch)
+        let made = changes::change(self.shared(), Change::Create(place, node)).await?;
+        made.inspect(|made| self.shared().trace.note_born(made.id)).ok_or_else(mismatch)
     }
 
     pub async fn open(&self, id: InodeId) -> Result<File, FsError> {
@@ -308,6 +330,11 @@ impl Client {
         self.shared().downstream.get_or_init(|| downstream);
     }
 
+    /// Whether each page that is read counts against a transaction, so that none should be read ahead.
+    pub fn traces_reads(&self) -> bool {
+        self.shared().trace.is_on()
+    }
+
     /// For how long these attributes may be kept, if they are passed on before the next wait.
     pub fn promise_attributes(&self, attributes: &Attributes) -> Duration {
         downstream::promise_attributes(self.shared(), attributes)
@@ -338,10 +365,8 @@ async fn sync(shared: &Shared) -> Result<(), FsError> {
     shared.losses.report_any()
 }
 
-async fn disconnect(shared: &Shared) -> Result<(), FsError> {
-    if shared.life.get() == Life::Ended {
-        return Ok(());
-    }
+/// Stops being the writer of any file, too.
+pub(crate) async fn save_all(shared: &Shared) {
     shared.tickets.wait_for_all().await;
     for session in &shared.sessions {
         shared
@@ -350,7 +375,18 @@ async fn disconnect(shared: &Shared) -> Result<(), FsError> {
             .iter()
             .for_each(|node| contents::end_write(shared, node, true));
     }
-    let outcome = sync(shared).await;
+    shared.backlog.save(shared.backlog.last()).await;
+}
+
+async fn disconnect(shared: &Shared) -> Result<(), FsError> {
+    if shared.life.get() == Life::Ended {
+        return Ok(());
+    } else if shared.profile.is_lane {
+        drop(lane::drain(shared).await);
+    }
+    save_all(shared).await;
+    let outcome = shared.losses.report_any();
+    Box::pin(shared.lanes.disconnect()).await;
     let detach = shared.sessions.iter().map(|session| session.detach(shared));
     join_all(detach).await;
     shared.life.set(Life::Ended);

@@ -42,7 +42,7 @@ impl Client {
     /// copies for that name are removed. The path starts with `/`.
     pub async fn resolve_conflicts(&self, path: &[u8]) -> Result<Vec<OpenConflict>, FsError> {
         let shared = self.shared();
-        if shared.tree.is_some() {
+        if shared.profile.is_lane || shared.tree().is_some() {
             return Err(FsError::Invalid);
         }
         let mut open = self.conflicts().await?;

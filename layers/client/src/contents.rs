@@ -8,7 +8,7 @@ use futures_util::future::try_join_all;
 use plait_cluster::Mirror;
 use plait_model::{
     AttributeChanges, Attributes, BLOCK_BYTES, Blocks, Body, Edit, FILE_BYTES_MAX, FsError,
-    HEAD_BYTES, Inode, Level, Piece, Work,
+    HEAD_BYTES, Inode, Level, Piece, Read, Work,
 };
 use plait_netproto::Right;
 use plait_netproto::node::{CallError, NodeError, ObjectId};
@@ -17,11 +17,10 @@ use plait_runtime::Pending;
 use crate::backlog::{ENTRY_BYTES, Receipt};
 use crate::node::Node;
 use crate::shared::Shared;
-use crate::stripes;
-use crate::{access, leases, space};
+use crate::{access, leases, space, stripes, trace};
 
 /// The most that one read returns or one write takes.
-const TRANSFER_BYTES_MAX: usize = 64 << 20;
+pub(crate) const TRANSFER_BYTES_MAX: usize = 64 << 20;
 
 /// Where a write goes.
 #[derive(Clone, Copy, Debug)]
@@ -165,7 +164,10 @@ pub(crate) async fn write(
                 return Err(FsError::Evicted);
             }
             Position::At(offset) | Position::Pages(offset) => offset,
-            Position::End => inode.size,
+            Position::End => {
+                shared.trace.note(node.id, Read::Size);
+                inode.size
+            }
         };
         let end = offset
             .checked_add(data.len() as u64)
@@ -181,6 +183,7 @@ pub(crate) async fn write(
             let head = if piece.stripe.is_none() { part.clone() } else { Bytes::new() };
             (Edit::Write { bytes: piece.file_bytes, head }, Some(part))
         });
+        shared.trace.note_write(node.id, offset..end);
         start.set(offset);
         node.exposure.note_data();
         Ok(chmod.into_iter().chain(writes).collect())
@@ -195,6 +198,11 @@ pub(crate) async fn edit(
     permit: Permit<'_>,
     edit: Edit,
 ) -> Result<Attributes, FsError> {
+    shared.trace.note_stat(node.id);
+    if let Edit::Attributes(AttributeChanges { size: Some(size), .. }) = edit {
+        Box::pin(trace::require_cool(shared, node)).await?;
+        shared.trace.note_write(node.id, size..u64::MAX);
+    }
     let bytes = if let Edit::Xattr { value: Some(value), .. } = &edit { value.len() } else { 0 };
     let _turn = node.users.turn.take().await;
     edit_in_turn(shared, node, bytes, |_| permit().map(|()| vec![(edit.clone(), None)])).await
@@ -215,6 +223,9 @@ pub(crate) async fn edit_in_turn(
             break lease;
         }
     };
+    // A transaction may have ended meanwhile.
+    shared.access.may_change()?;
+    shared.trace.note_change();
     pay_end(shared, node);
     let (mut inode, now) = (node.inode.borrow().clone().ok_or(FsError::Evicted)?, shared.now());
     let edits = plan(&inode)?;

@@ -6,14 +6,14 @@ use std::rc::Rc;
 use bytes::Bytes;
 use plait_model::{
     AttributeChanges, Attributes, Edit, FILE_BYTES_MAX, FsError, Inode, InodeId, Level, Lock,
-    LockCall, LockClass, LockMode, LockOwner,
+    LockCall, LockClass, LockMode, LockOwner, Read,
 };
 
 use crate::contents::{self, Position};
 use crate::node::Node;
 use crate::ranges::{self, Sought};
 use crate::shared::Shared;
-use crate::{Client, downstream, leases, locks, queries};
+use crate::{Client, downstream, leases, locks, pages, queries, trace};
 
 const OPEN_MAX: usize = 65_536;
 
@@ -56,6 +56,9 @@ impl Standing {
 impl File {
     pub(crate) async fn open(client: &Client, id: InodeId) -> Result<Self, FsError> {
         let (shared, node) = (client.shared(), client.shared().cache.node(id));
+        if shared.trace.is_on() {
+            Box::pin(trace::require_cool(shared, &node)).await?;
+        }
         if !leases::covers(shared, &node, Level::Pin) {
             queries::inode(shared, &node, Level::Exclusive).await?.file()?;
         }
@@ -96,7 +99,10 @@ impl File {
     /// Reads up to 64 MiB. Below that, the result is short only at the end of the file.
     pub async fn read_at(&self, offset: u64, length: usize) -> Result<Bytes, FsError> {
         let (shared, node) = self.parts();
-        let data = contents::read(shared, node, offset, length).await?;
+        let data = match shared.trace.is_on() {
+            true => Box::pin(pages::read(shared, node, offset, length)).await?,
+            false => contents::read(shared, node, offset, length).await?,
+        };
         self.standing.may_read().map(|()| data)
     }
 
@@ -140,6 +146,8 @@ impl File {
         let plan = |inode: &Inode| {
             let changes = AttributeChanges { size: Some(size), ..Default::default() };
             self.standing.may_write()?;
+            shared.trace.note(node.id, Read::Size);
+            shared.trace.note_write(node.id, inode.size..size);
             Ok((size > inode.size)
                 .then_some((Edit::Attributes(changes), None))
                 .into_iter()

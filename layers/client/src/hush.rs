@@ -50,6 +50,10 @@ impl Hush {
         Counted::new(&self.directs, &self.changed)
     }
 
+    pub(crate) async fn wait_for_directs(&self) {
+        self.changed.until(|| self.directs.get() == 0).await;
+    }
+
     pub(crate) fn note_failure(&self) {
         self.has_failed.set(true);
     }
@@ -63,7 +67,7 @@ impl Hush {
 /// If an answer is lost with its connection, the server asks again.
 pub(crate) fn flush(shared: &Shared, from: PartitionId, flush: FlushId) {
     shared.spawn(async move |shared| {
-        if shared.tree.is_some() {
+        if shared.tree().is_some() {
             // The branch may be about to end, and no recall would have these pages written.
             let mut nodes = shared.cache.all_on(from);
             nodes.retain(|node| node.level() == Level::Shared && node.users.opens.get() > 0);
@@ -78,7 +82,7 @@ pub(crate) fn begin(shared: &Shared, from: PartitionId) {
     shared.spawn(async move |shared| {
         let (hush, backlog) = (&shared.hush, &shared.backlog);
         hush.askers.update(|count| count + 1);
-        hush.changed.until(|| hush.directs.get() == 0).await;
+        hush.wait_for_directs().await;
         let turn = hush.answering.take().await;
         if hush.barrier.get().is_none() {
             // A punch or a clone that has failed has left the end of its write last in the backlog.

@@ -7,6 +7,7 @@
 //! cluster's key may do anything. This crate knows nothing of FUSE or of disks.
 //!
 //! A client answers other clients from tasks of its own, so its thread must not block for long.
+//! [`Client::transact`] makes many changes take effect together.
 //!
 //! ```no_run
 //! use plait_client::{Client, Folder, InodeId, Name, NewKind, NewNode, Owner, Place};
@@ -29,6 +30,7 @@
 #![forbid(unsafe_code)]
 
 mod access;
+mod archives;
 mod backlog;
 mod cache;
 mod changes;
@@ -39,13 +41,16 @@ mod downstream;
 mod draft;
 mod file;
 mod flusher;
+mod history;
 mod hush;
+mod lane;
 mod leases;
 mod locks;
 mod losses;
 mod names;
 mod news;
 mod node;
+mod pages;
 mod placing;
 mod queries;
 mod ranges;
@@ -54,20 +59,26 @@ mod session;
 mod shared;
 mod space;
 mod stripes;
+mod trace;
+mod transaction;
 mod trees;
 
+pub use archives::{ArchiveError, Imported, Sink, Source, check_archive};
 pub use client::{Client, Options};
 pub use conflicts::OpenConflict;
 pub use contents::Position;
 pub use downstream::Downstream;
 pub use file::File;
+pub use history::PathVersion;
+pub use plait_archive::Damage;
 pub use plait_cluster::{Cluster, Folder};
 pub use plait_model::{
     AttributeChanges, Attributes, ConflictKind, Cookie, Denial, DeviceNumber, DirEntry, FsError,
     InodeId, Kind, Label, Listing, Lock, LockClass, LockMode, LockOwner, MergeStyle, Mode, Name,
-    NewKind, NewNode, Owner, PartitionId, Place, Printable, RenameMode, Seat, SetTime, Timestamp,
-    Tree, TreeError, TreeKind, TreeName, Usage, XattrMode,
+    NewKind, NewNode, Owner, PartitionId, Place, PlainPath, Printable, RenameMode, Seat, SetTime,
+    Timestamp, Tree, TreeError, TreeKind, TreeName, Usage, XattrMode,
 };
 pub use plait_versions::{Difference, DifferenceKind};
 pub use ranges::Sought;
+pub use transaction::{Transaction, TransactionOptions};
 pub use trees::{Merged, Preview};

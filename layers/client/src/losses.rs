@@ -1,6 +1,6 @@
 //! The unsaved changes that have been lost, until somebody has been told.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 
 use plait_model::{FsError, InodeId};
@@ -17,12 +17,14 @@ pub(crate) struct Losses {
     overflowed: Cell<bool>,
     /// The last since the whole client was synced.
     last: RefCell<Option<FsError>>,
+    first: OnceCell<FsError>,
 }
 
 impl Losses {
     pub(crate) fn note(&self, node: &Node, error: &FsError) {
         node.fail_open_files(error);
         self.last.replace(Some(error.clone()));
+        self.first.get_or_init(|| error.clone());
         let mut unreported = self.unreported.borrow_mut();
         if unreported.len() < INODES_MAX {
             unreported.insert(node.id, error.clone());
@@ -44,6 +46,11 @@ impl Losses {
         let own = self.unreported.borrow_mut().remove(&id);
         own.or_else(|| self.last.borrow().clone().filter(|_| self.overflowed.get()))
             .map_or(Ok(()), Err)
+    }
+
+    /// Fails if there has ever been one, whoever has been told.
+    pub(crate) fn report_ever(&self) -> Result<(), FsError> {
+        self.first.get().cloned().map_or(Ok(()), Err)
     }
 
     /// Whoever hears this may not be the one who wrote, so each inode is still to be reported.

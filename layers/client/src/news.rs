@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use plait_model::{
     Answer, Attach, CONTENTION_TIME, FsError, Grant, Inode, InodeId, LeaseSerial, Level, News,
-    PartitionId, Reply, Standing,
+    PartitionId, Profile, Reply, Standing,
 };
 
 use crate::node::Node;
@@ -17,6 +17,10 @@ pub(crate) fn take_in(shared: &Shared, from: PartitionId, reply: &mut Reply) {
     shared.groups.atlas().require(reply.epoch);
     if let Ok(Answer::Standing(standing)) = reply.outcome {
         stand(shared, session, standing);
+    }
+    if session.is_behind(shared) {
+        // It is about the lane's last tree.
+        return reply.news.clear();
     }
     let known = |id| shared.cache.find(id).filter(|node| node.partition.get() == from);
     for news in reply.news.drain(..) {
@@ -131,7 +135,7 @@ pub(crate) fn lose(shared: &Shared, node: &Rc<Node>) {
 /// What to tell a server on a new connection. Any news that was on its way on the last is lost.
 pub(crate) fn claims(shared: &Shared, session: &Session) -> Attach {
     let mut claims = Attach {
-        profile: shared.profile,
+        profile: Profile { tree: shared.tree_id(), ..shared.profile },
         era: session.era(),
         leases: Vec::new(),
         locks: Vec::new(),

@@ -18,6 +18,7 @@ use crate::node::Node;
 use crate::shared::{Counted, Shared};
 use crate::stripes::{self, Site};
 use crate::{leases, space};
+use plait_model::Read;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sought {
@@ -40,6 +41,8 @@ pub(crate) async fn seek(
     offset: u64,
     sought: Sought,
 ) -> Result<u64, FsError> {
+    shared.trace.note(node.id, Read::Size);
+    shared.trace.note(node.id, Read::Bytes(offset..u64::MAX));
     let _lease = leases::hold(shared, node, Level::Shared).await?;
     let (size, file) = (
         contents::size_of_file(node)?,
@@ -89,6 +92,8 @@ pub(crate) async fn punch(
     permit: Permit<'_>,
     bytes: Range<u64>,
 ) -> Result<(), FsError> {
+    shared.trace.note(node.id, Read::Size);
+    shared.trace.note_write(node.id, bytes.clone());
     let _turn = node.users.turn.take().await;
     let _lease = leases::hold(shared, node, Level::Exclusive).await?;
     // The last block is a hole too if nothing is left in it.
@@ -132,6 +137,8 @@ pub(crate) async fn copy(
     else {
         return Ok(0);
     };
+    shared.trace.note(source.id, Read::Size);
+    shared.trace.note(source.id, Read::Bytes(piece.file_bytes.clone()));
     let starts_stripe = |offset| offset == StripeIndex::holding(offset).file_bytes().start;
     if source.id != target.id
         && starts_stripe(from)
@@ -173,6 +180,8 @@ async fn clone(
     {
         return Ok(None);
     }
+    shared.trace.note(target.id, Read::Size);
+    shared.trace.note_write(target.id, to..to + length);
     shared.backlog.save(source.saving.last.get()).await;
     let found = stripes_from(shared, source, from).await?.into_iter().next();
     let mut direct = Direct::begin(shared, target, permit).await?;
@@ -231,6 +240,8 @@ impl<'a> Direct<'a> {
             shared.backlog.save(node.saving.last.get()).await;
         }
         permit()?;
+        shared.access.may_change()?;
+        shared.trace.note_change();
         let era = shared
             .session(node.partition.get())?
             .era()

@@ -8,7 +8,7 @@ use futures_lite::future::or;
 use plait_cluster::Cluster;
 use plait_model::{
     Answer, Denial, Era, FsError, LEASE_TIME, PartitionId, Pool, Refusal, Release, Reply, Request,
-    Standing,
+    Standing, TreeError, TreeId,
 };
 use plait_netproto::{Broken, ClientId, Link, Patience};
 use plait_runtime::{Host, Pending, Signal, Turns};
@@ -34,6 +34,8 @@ pub(crate) struct Session {
     pub answered: Signal,
     attached: RefCell<Option<Rc<Connection>>>,
     attaching: Turns,
+    /// The tree that the server has this client in.
+    entered: Cell<TreeId>,
     valid_until: Cell<Option<Instant>>,
     polling: Cell<bool>,
     detaching: Cell<bool>,
@@ -63,7 +65,7 @@ impl Session {
             drop(shared.upgrade().inspect(|shared| news::take_in(shared, partition, reply)))
         });
         let (standing, pool, refilling, asking, answered, attached) = Default::default();
-        let (attaching, valid_until, polling, detaching, releases, releasing, released) =
+        let (attaching, entered, valid_until, polling, detaching, releases, releasing, released) =
             Default::default();
         Self {
             partition,
@@ -75,6 +77,7 @@ impl Session {
             answered,
             attached,
             attaching,
+            entered,
             valid_until,
             polling,
             detaching,
@@ -86,6 +89,15 @@ impl Session {
 
     pub(crate) fn era(&self) -> Option<Era> {
         self.standing.get().map(|standing| standing.era)
+    }
+
+    /// Whether a lane has gone on to another tree, and has yet to say so here.
+    pub(crate) fn is_behind(&self, shared: &Shared) -> bool {
+        shared.profile.is_lane && self.entered.get() != shared.tree_id()
+    }
+
+    pub(crate) fn forget_releases(&self) {
+        self.releases.take();
     }
 
     /// Whether the server cannot have evicted us yet.
@@ -114,6 +126,17 @@ impl Session {
             if let Err(denial) = self.attach(shared, connection).await? {
                 return Ok(Err(denial.into()));
             }
+            while self.is_behind(shared) {
+                let tree = shared.tree_id();
+                match connection.call(Request::Enter(tree)).await?.outcome {
+                    Ok(_) => self.entered.update(|entered| entered.max(tree)),
+                    Err(Refusal::Unattached) => {
+                        connection.close();
+                        return Err(Broken);
+                    }
+                    refusal => return Ok(refusal),
+                }
+            }
             if era.is_some() && era != self.era() {
                 return Ok(Err(FsError::Evicted.into()));
             }
@@ -141,6 +164,11 @@ impl Session {
             let outcome = atlas.follow(self.partition, &self.link, attempt).await;
             match outcome.unwrap_or_else(|error| Err(error.into())) {
                 Err(Refusal::Again) => {}
+                Err(Refusal::Failed(FsError::Denied(Denial::Gone | Denial::Ended)))
+                    if shared.profile.is_lane =>
+                {
+                    return Err(TreeError::Aborted.into());
+                }
                 Err(Refusal::Failed(FsError::Denied(denial))) if denial.is_final() => {
                     atlas.deny(denial);
                     self.lapse();
@@ -184,6 +212,8 @@ impl Session {
                 // What we claim says it all.
                 self.releases.take();
                 let (claims, sent) = (news::claims(shared, self), shared.host.now());
+                // The news that comes with the answer is of this tree.
+                self.entered.set(claims.profile.tree);
                 let Reply { doubt, outcome, .. } = connection.call(Request::Attach(claims)).await?;
                 match outcome {
                     Ok(_) => {
@@ -191,6 +221,8 @@ impl Session {
                         self.attached.replace(Some(Rc::clone(connection)));
                     }
                     Err(Refusal::Again) => {}
+                    Err(Refusal::Failed(FsError::Denied(Denial::Gone)))
+                        if shared.profile.is_lane => {}
                     Err(Refusal::Failed(FsError::Denied(denial))) => return Ok(Err(denial)),
                     Err(refusal) => {
                         tracing::error!(

@@ -6,7 +6,7 @@ use std::rc::{Rc, Weak};
 use futures_channel::oneshot;
 use plait_cluster::{Cluster, Groups};
 use plait_model::{FsError, PartitionId, Profile, Timestamp, Tree, TreeId};
-use plait_netproto::{ClientId, Patience};
+use plait_netproto::ClientId;
 use plait_runtime::{Host, Signal};
 
 use crate::access::Access;
@@ -14,10 +14,12 @@ use crate::backlog::Backlog;
 use crate::cache::Cache;
 use crate::changes::Tickets;
 use crate::hush::Hush;
+use crate::lane::Lanes;
 use crate::losses::Losses;
 use crate::names::Names;
 use crate::session::Session;
 use crate::space::Space;
+use crate::trace::{Recorder, Tracer};
 use crate::trees::Orders;
 use crate::{Downstream, Options};
 
@@ -25,8 +27,9 @@ pub(crate) struct Shared {
     pub host: Host,
     pub groups: Groups,
     pub access: Access,
-    /// The snapshot or branch that it has, or `None` for main.
-    pub tree: Option<Tree>,
+    /// `None` for main, and for a lane that has had no tree yet.
+    tree: RefCell<Option<Tree>>,
+    /// But for its tree.
     pub profile: Profile,
     pub sessions: Vec<Session>,
     pub cache: Cache,
@@ -37,6 +40,8 @@ pub(crate) struct Shared {
     pub tickets: Tickets,
     pub hush: Hush,
     pub orders: Orders,
+    pub lanes: Lanes,
+    pub trace: Recorder,
     pub downstream: OnceCell<Box<dyn Downstream>>,
     pub life: Cell<Life>,
     pub aged: Signal,
@@ -52,25 +57,28 @@ pub(crate) enum Life {
 }
 
 impl Shared {
+    /// With a tracer it is a lane.
     pub(crate) fn new(
+        groups: Groups,
         host: &Host,
         cluster: &Cluster,
         access: Access,
         options: &Options,
-        tree: Option<Tree>,
+        tracer: Option<Tracer>,
     ) -> Rc<Self> {
         let (id, share) = (ClientId(host.random_u64()), options.cache_bytes / 4);
         Rc::new_cyclic(|this| Self {
             host: host.clone(),
-            groups: Groups::new(host, cluster, Patience::Endless),
+            groups,
             access,
 
             profile: Profile {
                 caches: options.write_behind,
                 seat: options.seat,
-                tree: tree.as_ref().map_or(TreeId::MAIN, |tree| tree.id),
+                tree: TreeId::MAIN,
+                is_lane: tracer.is_some(),
             },
-            tree,
+            tree: RefCell::default(),
             sessions: cluster
                 .map
                 .partition_ids()
@@ -84,11 +92,34 @@ impl Shared {
             tickets: Tickets::default(),
             hush: Hush::default(),
             orders: Orders::default(),
+            lanes: Lanes::new(cluster, options.cache_bytes),
+            trace: Recorder(tracer),
             downstream: OnceCell::new(),
             life: Cell::new(Life::InUse),
             aged: Signal::default(),
             this: Weak::clone(this),
         })
+    }
+
+    pub(crate) fn tree(&self) -> Option<Tree> {
+        self.tree.borrow().clone()
+    }
+
+    pub(crate) fn tree_id(&self) -> TreeId {
+        self.tree.borrow().as_ref().map_or(TreeId::MAIN, |tree| tree.id)
+    }
+
+    /// It must have nothing cached.
+    pub(crate) fn set_tree(&self, tree: Tree) {
+        self.tree.replace(Some(tree));
+    }
+
+    /// Has it disconnect by itself.
+    pub(crate) fn abandon(&self) {
+        if self.life.get() == Life::InUse {
+            self.life.set(Life::Abandoned);
+            self.aged.notify();
+        }
     }
 
     /// An ID that names no partition of this cluster names no inode.

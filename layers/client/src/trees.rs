@@ -140,12 +140,19 @@ impl Client {
         let differences =
             if to.is_some() { read().await } else { between_landings(self.shared(), read).await };
         // One that has ended meanwhile may have been read in part.
-        let left = self.trees().await?;
-        let lost =
-            [keeper].into_iter().chain(to).find(|used| left.iter().all(|tree| tree.id != used.id));
-        lost.and_then(|lost| lost.name.clone())
-            .map_or(differences, |name| Err(TreeError::Unknown(name).into()))
+        require_listed(&self.trees().await?, [keeper].into_iter().chain(to)).and(differences)
     }
+}
+
+pub(crate) fn require_listed<'a>(
+    listed: &[Tree],
+    used: impl IntoIterator<Item = &'a Tree>,
+) -> Result<(), FsError> {
+    let lost = used
+        .into_iter()
+        .find(|used| listed.binary_search_by_key(&used.id, |tree| tree.id).is_err());
+    lost.and_then(|lost| lost.name.clone())
+        .map_or(Ok(()), |name| Err(TreeError::Unknown(name).into()))
 }
 
 /// Reads a tree, or for `None` main, straight from the nodes.
@@ -199,18 +206,20 @@ async fn listed(atlas: &Atlas, link: &Link<Request, Reply>) -> Result<Vec<Tree>,
     expect_answer!(reply.outcome.map_err(failure)?, Trees)
 }
 
-fn named(trees: &[Tree], name: &TreeName) -> Result<Tree, FsError> {
+pub(crate) fn named(trees: &[Tree], name: &TreeName) -> Result<Tree, FsError> {
     let found = trees.iter().find(|tree| tree.name.as_ref() == Some(name));
     Ok(found.ok_or_else(|| TreeError::Unknown(name.clone()))?.clone())
 }
 
-fn order(shared: &Shared, order: Order) -> Pending<'_, Result<Outcome, FsError>> {
+pub(crate) fn order(shared: &Shared, order: Order) -> Pending<'_, Result<Outcome, FsError>> {
     Box::pin(async move {
         let (orders, session) = (&shared.orders, shared.session(SEQUENCER)?);
         let _turn = orders.turn.take().await;
         orders.given.update(|count| count + 1);
         // A later era would not know whether the order has been carried out.
-        session.call(shared, Request::CatchUp).await.map_err(failure)?;
+        if !session.is_valid(shared.host.now()) || session.era().is_none() {
+            session.call(shared, Request::CatchUp).await.map_err(failure)?;
+        }
         let answer = session
             .call_in(shared, session.era(), || Request::Order(orders.given.get(), order.clone()))
             .await;
@@ -218,7 +227,7 @@ fn order(shared: &Shared, order: Order) -> Pending<'_, Result<Outcome, FsError>>
     })
 }
 
-fn made(outcome: Outcome) -> Result<Tree, FsError> {
+pub(crate) fn made(outcome: Outcome) -> Result<Tree, FsError> {
     if let Outcome::Made(tree) = outcome { Ok(tree) } else { Err(mismatch()) }
 }
 

@@ -171,7 +171,7 @@ impl Dispatcher {
         Ok(bytes_of(abi::InitOut {
             major: abi::MAJOR,
             minor: abi::MINOR,
-            max_readahead: kernel.max_readahead,
+            max_readahead: if self.client.traces_reads() { 0 } else { kernel.max_readahead },
             flags: agreed as u32,
             high_flags: (agreed >> 32) as u32,
             max_background: BACKGROUND_MAX,

@@ -51,7 +51,9 @@ impl Files {
 
     fn open_reply(&self, file: File, flags: i32) -> Bytes {
         // Through its cache the kernel splits a write at a page, and another mount could get between.
-        let is_shared = flags & libc::O_APPEND != 0 || file.is_contended();
+        // And in a transaction it reads no page ahead, which would make each a request of its own.
+        let is_shared =
+            flags & libc::O_APPEND != 0 || file.is_contended() || self.client.traces_reads();
         let is_direct =
             is_shared && (self.can_map_direct.get() || flags & libc::O_ACCMODE == libc::O_WRONLY);
         let open_flags = if is_direct { abi::OPEN_DIRECT } else { 0 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use plait_client::{
     AttributeChanges, Attributes, Client, Denial, DeviceNumber, FsError, InodeId, Kind, Name,
-    NewKind, Place, SetTime, Timestamp, Usage,
+    NewKind, Place, SetTime, Timestamp, TreeError, Usage,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -42,7 +42,7 @@ impl From<FsError> for Errno {
             FsError::AttributeNameTooLong => libc::ERANGE,
             FsError::NotSupported => libc::EOPNOTSUPP,
             FsError::AccessDenied => libc::EACCES,
-            FsError::Denied(Denial::ReadOnly | Denial::Snapshot) => libc::EROFS,
+            FsError::Denied(Denial::ReadOnly | Denial::Snapshot | Denial::Finished) => libc::EROFS,
             FsError::Denied(Denial::Ended) => {
                 static TOLD: Once = Once::new();
                 TOLD.call_once(|| tracing::warn!("writes fail with EROFS from now on: {error}"));
@@ -54,6 +54,8 @@ impl From<FsError> for Errno {
                 TOLD.call_once(|| tracing::warn!("calls fail with ESTALE from now on: {error}"));
                 libc::ESTALE
             }
+            FsError::Tree(TreeError::BeingWritten(_)) => libc::EBUSY,
+            FsError::Tree(TreeError::Aborted) => libc::EIO,
             FsError::Tree(_) => libc::EINVAL,
             FsError::Denied(Denial::Revoked) => libc::EKEYREVOKED,
             FsError::Denied(Denial::Expired) => libc::EKEYEXPIRED,

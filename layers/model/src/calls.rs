@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use plait_netproto::node::{Epoch, GroupId, ObjectId};
+use plait_netproto::node::{Epoch, GroupId, ObjectId, Stamp};
 use plait_netproto::{Message, Right, Warrant, at_most};
 use serde::{Deserialize, Serialize};
 
@@ -17,6 +17,8 @@ use crate::{
 pub const SLOTS: u8 = 64;
 /// How many deferred changes one request can carry.
 pub const DEFERRED_MAX: usize = 256;
+/// Of how many pages one request can ask for the stamps.
+pub const STAMPS_MAX: usize = 4096;
 
 /// Makes a change take effect once. The server stores each slot's last reply with the change
 /// itself, and gives that reply to a request with the same sequence number.
@@ -38,6 +40,8 @@ pub struct Profile {
     pub seat: Option<Seat>,
     /// The one that all its requests are about.
     pub tree: TreeId,
+    /// Whether it goes from one private tree to the next, and has no other.
+    pub is_lane: bool,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -140,6 +144,12 @@ pub enum Request {
     Order(u64, Order),
     /// For partition 0: a person has dealt with this.
     Dismiss(ConflictId),
+    /// A lane has given up all that it had in its last tree, and goes on in this one.
+    Enter(TreeId),
+    /// Answered once no file of the client's tree is being trimmed.
+    Settle,
+    /// Which write has made each of these pages of a file, which are in order.
+    Stamps(InodeId, #[serde(deserialize_with = "at_most::<STAMPS_MAX, _, _>")] Vec<u64>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -199,6 +209,8 @@ pub enum Answer {
     Trees(Vec<Tree>),
     Outcome(Outcome),
     Landings(u64),
+    /// `None` is a hole.
+    Stamps(Vec<Option<Stamp>>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

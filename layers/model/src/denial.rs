@@ -18,6 +18,8 @@ pub enum Denial {
     Snapshot,
     #[error("the branch has been merged or dropped, and takes no more changes")]
     Ended,
+    #[error("the transaction has ended, and takes no more changes")]
+    Finished,
     #[error("the snapshot or branch no longer exists")]
     Gone,
 }

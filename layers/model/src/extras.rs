@@ -34,9 +34,7 @@ impl Inode {
     pub fn xattrs_beyond_mode(&self) -> Result<Xattrs, FsError> {
         let mut bare = self.clone();
         set_mode(&mut bare, Mode::from(0))?;
-        let mut xattrs = bare.extras.map()?;
-        xattrs.remove(TARGET);
-        Ok(xattrs)
+        bare.extras.xattrs()
     }
 
     /// Undoes [`xattrs_beyond_mode`](Self::xattrs_beyond_mode).
@@ -63,6 +61,12 @@ impl Extras {
     pub fn xattr(&self, name: &[u8]) -> Result<Bytes, FsError> {
         check_name(name)?;
         self.get(name)?.ok_or(FsError::NoAttribute)
+    }
+
+    pub fn xattrs(&self) -> Result<Xattrs, FsError> {
+        let mut all = self.map()?;
+        all.remove(TARGET);
+        Ok(all)
     }
 
     pub fn xattr_names(&self) -> Result<Vec<Bytes>, FsError> {

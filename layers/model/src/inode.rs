@@ -1,6 +1,6 @@
 //! What is known of a file, directory or other node, apart from its names and contents.
 
-use plait_netproto::node::ObjectId;
+use plait_netproto::node::{Generation, ObjectId};
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -77,6 +77,8 @@ pub struct FileState {
     pub trimming: bool,
     /// A writer has died, so blocks that the block map takes for holes may have been written.
     pub blurred: bool,
+    /// Unless it is at rest, the generation since which main has been changing its stripes in place.
+    pub stirred: Generation,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -123,6 +125,11 @@ impl FileState {
     /// As a sealed generation has it. Its writer had published all that it wrote by then.
     pub fn at_rest(self) -> Self {
         Self { writer: None, active: Regions::default(), trimming: false, ..self }
+    }
+
+    /// Whether its stripes may be changing.
+    pub fn is_astir(&self) -> bool {
+        self.writer.is_some() || self.trimming || self.is_torn()
     }
 
     /// Whether a writer has gone, and may have left the copies of some stripes unlike.

@@ -15,6 +15,7 @@ mod edit;
 mod entry;
 mod error;
 mod extras;
+mod footprint;
 mod ids;
 mod inode;
 pub mod keys;
@@ -22,14 +23,16 @@ mod lease;
 mod lineage;
 mod lock;
 mod name;
+mod path;
 mod regions;
 mod stripe;
+mod transaction;
 mod tree;
 
 pub use attributes::{Attributes, DeviceNumber, Kind, Mode, Owner, Timestamp};
 pub use calls::{
     Answer, Attach, Changed, CheckCursor, Checked, Counters, DEFERRED_MAX, Listing, Profile,
-    Refusal, Reply, Request, SLOTS, Seat, Standing, Ticket, Usage,
+    Refusal, Reply, Request, SLOTS, STAMPS_MAX, Seat, Standing, Ticket, Usage,
 };
 pub use change::{Change, Deferred, NewKind, NewNode, RenameMode, Sequence, Work};
 pub use conflict::{Conflict, ConflictId, ConflictKind};
@@ -38,6 +41,7 @@ pub use edit::{AttributeChanges, Edit, SetTime};
 pub use entry::{Bucket, BucketId, Cookie, DirEntry, Entry, HashKey, Target};
 pub use error::FsError;
 pub use extras::{Extras, XattrMode, Xattrs};
+pub use footprint::{FOOTPRINT_ITEMS_MAX, Footprint, PageSet, Read, Reading};
 pub use ids::{Era, FencingToken, InodeId, Origin, PartitionId, Pool, TransactionId};
 pub use inode::{Body, Directory, FileState, Hold, Inode, Stored, Transit};
 pub use lease::{
@@ -48,11 +52,13 @@ pub use lock::{
     ANNOUNCEMENT_TIME, LOCKS_MAX, Lock, LockCall, LockClass, LockMode, LockOwner, Locks,
 };
 pub use name::{Name, Place, Printable};
+pub use path::PlainPath;
 pub use regions::Regions;
 pub use stripe::{
     BLOCK_BYTES, Blocks, FILE_BYTES_MAX, HEAD_BYTES, Piece, STRIPE_BYTES, Stripe, StripeIndex,
     StripeLayout,
 };
+pub use transaction::{LOCKED_PATHS_MAX, PathLocks, SnapshotId, TRANSACTIONS_MAX, Tenant, Terms};
 
 use bytes::Bytes;
 pub use tree::{

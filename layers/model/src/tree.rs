@@ -4,10 +4,14 @@ use std::fmt;
 use std::str::FromStr;
 
 use bytes::Bytes;
+use plait_netproto::ClientId;
 use plait_netproto::node::Generation;
 use serde::{Deserialize, Serialize};
 
-use crate::{Printable, Timestamp};
+use crate::{
+    Footprint, Inode, LOCKED_PATHS_MAX, PathLocks, PlainPath, Printable, SnapshotId,
+    TRANSACTIONS_MAX, Tenant, Terms, Timestamp,
+};
 
 /// Snapshots and branches together, with those that have ended and are still mounted.
 pub const TREES_MAX: usize = 4096;
@@ -115,10 +119,16 @@ impl fmt::Display for TreeName {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tree {
     pub id: TreeId,
-    /// `None` for a *stage*: the outcome of a merge or a restore, before main shows it.
+    /// `None` for a private tree, and for a *stage*: the outcome of a merge, a restore or some
+    /// commits, before main shows it.
     pub name: Option<TreeName>,
-    /// The sealed generation of main that it shows, or lies over.
+    /// The sealed generation of main that it shows, or lies over. 0 has nothing in it.
     pub base: Generation,
+    /// The last generation, up to its base, for whose seal the writers of stripes were hushed.
+    pub hushed: Generation,
+    pub tenant: Option<Tenant>,
+    /// What it is a copy of, if it has come from an archive.
+    pub source: Option<SnapshotId>,
     pub created: Timestamp,
     pub state: TreeState,
 }
@@ -145,6 +155,36 @@ impl Tree {
     /// Whether it can be found by its name.
     pub fn is_listed(&self) -> bool {
         self.name.is_some() && self.state < TreeState::Ended
+    }
+
+    pub fn is_stage(&self) -> bool {
+        self.name.is_none() && self.tenant.is_none()
+    }
+
+    /// Whether it has records of its own, over those of its base.
+    pub fn has_overlay(&self) -> bool {
+        self.kind() != Some(TreeKind::Snapshot) || self.source.is_some()
+    }
+
+    /// Whether main may have gone on writing the file's stripes in place since the base was sealed.
+    /// Then this tree has the file's attributes and names, but not its bytes.
+    pub fn is_hot(&self, inode: &Inode) -> bool {
+        inode.file().is_ok_and(|file| file.stirred > self.hushed)
+    }
+
+    /// Those that are in force.
+    pub fn locks(&self) -> Option<&PathLocks> {
+        let locks = &self.tenant.as_ref()?.locks;
+        (self.state == TreeState::Open && !locks.is_empty()).then_some(locks)
+    }
+
+    pub fn is_of(&self, client: ClientId) -> bool {
+        self.tenant.as_ref().is_some_and(|tenant| tenant.client == client)
+    }
+
+    /// For a snapshot of this cluster.
+    pub fn identity(&self, cluster: [u8; 16]) -> SnapshotId {
+        self.source.unwrap_or(SnapshotId { cluster, tree: self.id, created: self.created })
     }
 }
 
@@ -177,6 +217,19 @@ pub enum Order {
         snapshot: Label,
         path: Bytes,
     },
+    /// Makes a private tree for an archive, which is empty or else a copy of the snapshot `base`.
+    Import {
+        source: SnapshotId,
+        base: Option<TreeId>,
+    },
+    /// Turns that into a snapshot.
+    Publish(TreeId, Label),
+    /// This and the next two are carried out together with those of other clients. A client has
+    /// one private tree at a time, so this ends any other.
+    Begin(Terms),
+    Commit(TreeId, Box<Footprint>),
+    /// Ends the client's private tree, if it has one.
+    Abort,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -184,7 +237,11 @@ pub enum Outcome {
     /// What has been made, or staged; or the snapshot of what a restore has replaced.
     Made(Tree),
     /// What has been ended or merged, and whether it still has clients.
-    Ended { tree: TreeId, is_in_use: bool },
+    Ended {
+        tree: TreeId,
+        is_in_use: bool,
+    },
+    Done,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
@@ -210,6 +267,24 @@ pub enum TreeError {
     AttributesTooLarge(String),
     #[error("the branch has been merged, but its conflicts cannot be listed now: {0}")]
     MergedUnlisted(String),
+    #[error("the transaction conflicts with another change to {0}")]
+    Conflict(PlainPath),
+    #[error("the transaction cannot use {0}, which another client was writing as it began")]
+    BeingWritten(PlainPath),
+    #[error("the transaction has ended, or its client was away for too long")]
+    Aborted,
+    #[error("there can be {TRANSACTIONS_MAX} transactions at a time; try again later")]
+    TooManyTransactions,
+    #[error(
+        "a transaction can lock {LOCKED_PATHS_MAX} paths of {PATH_BYTES_MAX} bytes together; lock a directory above them"
+    )]
+    TooManyLocks,
+    #[error("there is no {0} to lock; lock the directory that is to hold it")]
+    NothingToLock(PlainPath),
+    #[error("a transaction can begin only in the live tree, and not within another")]
+    NotOnMain,
+    #[error("snapshot {0} has been imported, and cannot be branched; restore it first")]
+    Imported(Label),
 }
 
 #[cfg(test)]

@@ -85,9 +85,14 @@ impl Scope<'_> {
             | Request::Flush(_)
             | Request::Order(..)
             | Request::Dismiss(_)
+            | Request::Enter(_)
+            | Request::Settle
+            | Request::Stamps(..)
             | Request::Change { change: Change::Migrate(..), .. } => Err(Denial::NeedsKey.into()),
             Request::Usage => Ok(()),
-            Request::Attach(claims) if claims.profile.tree != TreeId::MAIN => {
+            Request::Attach(claims)
+                if claims.profile.tree != TreeId::MAIN || claims.profile.is_lane =>
+            {
                 Err(Denial::NeedsKey.into())
             }
             Request::Attach(claims) => self.prune(claims).await,

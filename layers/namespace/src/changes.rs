@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::errands::{self, Caller};
 use crate::rename::Rename;
 use crate::txn::{Setback, Txn};
-use crate::{migrate, names};
+use crate::{enclosure, migrate, names};
 
 /// The record of the last change in one of a client's slots.
 #[derive(Serialize, Deserialize)]
@@ -45,6 +45,9 @@ pub(crate) async fn change_once(
     }
     let (client, ticket) = caller;
     let key = keys::reply(client, ticket.slot);
+    if txn.namespace.trees.has_locks() {
+        Box::pin(enclosure::admit(txn, change)).await?;
+    }
     let progress = apply(txn, Some(caller), change).await?;
     txn.put(key, &Receipt { sequence: ticket.sequence, progress: progress.clone() });
     offer_leases(txn, change, &progress).await?;

@@ -1,7 +1,10 @@
 //! What a stage relies on in main. It lands only if all of that is still as it was.
 
 use bytes::Bytes;
-use plait_model::{Body, Bucket, BucketId, Inode, InodeId, Lineage, Timestamp, fingerprint, keys};
+use plait_model::{
+    Body, Bucket, BucketId, FileState, Inode, InodeId, Lineage, Timestamp, fingerprint, keys,
+};
+use plait_netproto::node::Generation;
 use serde::{Deserialize, Serialize};
 
 /// What a claim's key starts with, within its stage.
@@ -58,7 +61,9 @@ impl Claim {
         let Some(mut inode) = inode.cloned() else { return Self::default() };
         let (is_orphan, mut counts) = (inode.is_orphan(id), [0; 2]);
         match &mut inode.body {
-            Body::File(file) => *file = file.at_rest(),
+            Body::File(file) => {
+                *file = FileState { stirred: Generation::default(), ..file.at_rest() }
+            }
             Body::Directory(directory) if aspect != Aspect::Listed => {
                 counts =
                     [&mut directory.entries, &mut directory.subdirectories].map(std::mem::take);

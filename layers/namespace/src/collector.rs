@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use futures_lite::future::zip;
 use futures_util::future::join_all;
-use plait_model::keys;
 use plait_model::{
-    Blocks, Body, Denial, FsError, InodeId, Refusal, Regions, STRIPE_BYTES, Stripe, StripeIndex,
+    Blocks, Body, Denial, FsError, Inode, InodeId, Refusal, Regions, STRIPE_BYTES, Stripe,
+    StripeIndex, keys,
 };
 use plait_netproto::ClientId;
 use plait_netproto::node::{Op, Purpose};
@@ -231,10 +231,10 @@ async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setbac
             // No sweep is under way, and the part that was to be kept may be damaged.
             (file.active, inode.size) = (Regions::default(), 0);
             txn.store_inode(id, &inode).await?;
-            return trim(txn, id, 0).await.map(Some);
+            return trim(txn, id, &inode).await.map(Some);
         }
         if file.trimming {
-            return trim(txn, id, inode.size).await.map(Some);
+            return trim(txn, id, &inode).await.map(Some);
         }
         if file.writer.is_some()
             && !namespace.sessions.borrow().is_in_grace()
@@ -255,10 +255,11 @@ async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setbac
     }
 }
 
-async fn trim(txn: &Txn<'_>, id: InodeId, size: u64) -> Result<Sweep, Setback> {
+async fn trim(txn: &Txn<'_>, id: InodeId, inode: &Inode) -> Result<Sweep, Setback> {
+    let (file, size) = (inode.file()?, inode.size);
     let stripes = queries::stripes_from(txn, id, StripeIndex::holding(size)).await?.into_iter();
     let stripes: Vec<_> = stripes
-        .map(|(index, stripe)| (index, stripe, txn.namespace.is_shared(stripe.born)))
+        .map(|(index, stripe)| (index, stripe, txn.namespace.must_clone(&file, &stripe)))
         .collect();
     Ok(match stripes.first() {
         Some(&(index, stripe, true)) if index.bytes_within(size) > 0 => {

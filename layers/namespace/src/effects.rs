@@ -63,7 +63,12 @@ impl Effect {
             Self::Tidy(inode) => namespace.collector.note(inode),
             Self::Reap => namespace.reaper.wake(),
             Self::Obey { decree, was_held } => decree.take_effect(namespace, was_held),
-            Self::SetTree(id, tree) => namespace.trees.set(id, tree),
+            Self::SetTree(id, tree) => {
+                if tree.is_none() {
+                    namespace.records.end_roster(id);
+                }
+                namespace.trees.set(id, tree)
+            }
             Self::Order(mandate) => sequencer::set_running(namespace, mandate),
         }
     }

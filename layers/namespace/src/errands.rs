@@ -9,8 +9,10 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use futures_lite::future::or;
 use plait_model::{
-    Changed, FsError, InodeId, NewNode, PartitionId, Place, Ticket, TransactionId, TreeId,
+    Changed, Denial, FsError, InodeId, NewNode, PartitionId, Place, Ticket, TransactionId, TreeId,
+    TreeState,
 };
 use plait_netproto::ClientId;
 use serde::{Deserialize, Serialize};
@@ -68,7 +70,17 @@ pub(crate) struct Errands(RefCell<BTreeMap<TransactionId, TreeId>>);
 impl Errands {
     pub(crate) fn start(&self, namespace: &Namespace, errand: Errand) {
         self.0.borrow_mut().insert(errand.id, errand.tree);
-        namespace.spawn(async move |namespace| errand.run(namespace).await);
+        namespace.spawn(async move |namespace| {
+            // A private tree is reaped with no wait for what is left to tidy in it.
+            let outlived = async {
+                namespace.trees.changed.until(|| namespace.state() == TreeState::Reaping).await;
+                errand.close_lazily(namespace);
+            };
+            match errand.tree {
+                TreeId::MAIN => errand.run(namespace).await,
+                _ => or(outlived, Box::pin(errand.run(namespace))).await,
+            }
+        });
     }
 
     pub(crate) fn end(&self, namespace: &Namespace, errand: TransactionId) {
@@ -203,7 +215,7 @@ impl Errand {
         for act in acts {
             match namespace.peers.perform(namespace, self.actor(), act).await {
                 // If the inode is gone, the act was done before a restart.
-                Ok(_) | Err(FsError::Stale) => {}
+                Ok(_) | Err(FsError::Stale | FsError::Denied(Denial::Gone)) => {}
                 Err(error) => tracing::error!(%error, ?act, "an act was refused; run `plait fsck`"),
             }
         }

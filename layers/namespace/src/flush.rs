@@ -20,14 +20,20 @@ pub(crate) fn all(namespace: &Namespace) -> Pending<'_, Result<(), Refusal>> {
         namespace.latch.last_flush.set(flush);
         // A branch's clients also write the pages that have been changed through a mapping.
         let is_branch = namespace.own_view.is_some_and(|view| view.overlay.is_some());
-        let level = if is_branch { Level::Shared } else { Level::Exclusive };
         let holders = async |_: &mut Txn<'_>| match namespace.sessions.borrow().is_in_grace() {
             true => Err(Setback::Wait),
-            false => {
-                Ok(namespace.leases.borrow().at_least(level).map(|(_, client)| client).collect())
-            }
+            false if is_branch => Ok(namespace
+                .leases
+                .borrow()
+                .at_least(Level::Shared)
+                .map(|(_, client)| client)
+                .collect()),
+            false => Ok(namespace.leases.borrow().exclusive_holders().collect()),
         };
         let holders: BTreeSet<_> = namespace.rounds.wait_out(namespace, holders).await?;
+        if holders.is_empty() {
+            return Ok(());
+        }
         let step = async |_: &mut Txn<'_>| {
             let (mut sessions, mut outcome) = (namespace.sessions.borrow_mut(), Ok(()));
             for &client in &holders {

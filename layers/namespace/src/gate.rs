@@ -7,6 +7,7 @@
 //! | main is frozen          | new errands and all changes, deferred ones too                      |
 //! | a stage is held         | new errands; all use of what it writes; changes to what it has read |
 //! | a branch is paused      | changes to it                                                       |
+//! | a path is locked        | [changes below it](crate::enclosure)                                |
 //!
 //! Deferred changes pass all but a freeze, since their leases are being recalled. Calm and guards
 //! only help the sequencer to get its way, so they need not outlast a restart.
@@ -35,6 +36,8 @@ pub(crate) enum Gate {
 pub(crate) struct Latch {
     pub is_calm: Cell<bool>,
     pub guarded: RefCell<Guarded>,
+    /// Whether an inode may have been kept only because a stage is held.
+    pub has_spared: Cell<bool>,
     pub last_flush: Cell<FlushId>,
 }
 
@@ -52,6 +55,25 @@ impl Default for Guarded {
 }
 
 impl Guarded {
+    /// A stage is planned again if main has changed what it relies on. After this many such tries
+    /// with just those inodes guarded, all of main waits.
+    const GENTLE_TRIES: u32 = 3;
+    pub(crate) const TRIES_MAX: u32 = 6;
+    pub(crate) const INODES_MAX: usize = 1024;
+
+    /// For the try after this one.
+    pub(crate) fn widen(&mut self, tries: u32, changed: BTreeSet<InodeId>) {
+        match self {
+            Self::Inodes(inodes)
+                if tries < Self::GENTLE_TRIES
+                    && inodes.len() + changed.len() <= Self::INODES_MAX =>
+            {
+                inodes.extend(changed)
+            }
+            _ => *self = Self::All,
+        }
+    }
+
     pub(crate) fn has(&self, id: InodeId) -> bool {
         match self {
             Self::Inodes(inodes) => inodes.contains(&id),
@@ -91,7 +113,9 @@ pub(crate) fn admit_change(txn: &Txn<'_>, id: InodeId) -> Result<(), Setback> {
             !is_deferred
                 && (namespace.latch.guarded.borrow().has(id) || txn.claimed.borrow().contains(&id))
         }
-        (Some(view), _) if view.overlay.is_none() => return Err(Denial::Snapshot.into()),
+        (Some(_), _) if namespace.trees.is_snapshot(namespace.tree) => {
+            return Err(Denial::Snapshot.into());
+        }
         (Some(_), TreeState::Open) => false,
         (Some(_), TreeState::Paused) => !is_deferred,
         (Some(_), _) => return Err(Denial::Ended.into()),

@@ -13,7 +13,7 @@ use crate::summons::Turn;
 use crate::takeover::Ballot;
 use crate::trail;
 
-pub(crate) const FORMAT: u32 = 4;
+pub(crate) const FORMAT: u32 = 5;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Header {
@@ -32,6 +32,8 @@ pub(crate) struct Header {
     pub is_rolled_back: bool,
     /// Main's, which has not been sealed yet.
     pub generation: Generation,
+    /// The last for whose seal the writers of stripes were hushed.
+    pub hushed: Generation,
     /// That of the last decree that this partition has obeyed.
     pub turn: Turn,
     pub gate: Gate,

@@ -10,12 +10,11 @@ use crate::effects::Effect;
 use crate::errands::{self, Plan};
 use crate::intention::{Intention, Topic};
 use crate::txn::{Actor, Setback, Txn};
-use crate::{gate, objects};
+use crate::{enclosure, gate, objects};
 
 /// Whether the inode needs an open [`Intention::Tidy`].
 pub(crate) fn is_untidy(id: InodeId, inode: &Inode) -> bool {
-    inode.is_orphan(id)
-        || inode.file().is_ok_and(|file| file.writer.is_some() || file.trimming || file.is_torn())
+    inode.is_orphan(id) || inode.file().is_ok_and(|file| file.is_astir())
 }
 
 impl Txn<'_> {
@@ -53,7 +52,12 @@ impl Txn<'_> {
             None => Err(FsError::Stale.into()),
             Some(Stored::Forward(partition)) => Err(Setback::Moved(partition)),
             Some(Stored::Here { inode, .. }) if inode.transit.is_some() => Err(Setback::Wait),
-            Some(Stored::Here { inode, .. }) => Ok(inode),
+            Some(Stored::Here { inode, .. }) => {
+                if self.namespace.trees.has_locks() {
+                    Box::pin(enclosure::note_visit(self, id, &inode)).await?;
+                }
+                Ok(inode)
+            }
         }
     }
 
@@ -136,7 +140,11 @@ impl Txn<'_> {
         }
         match new {
             Some(new) => {
-                let inode = Inode { extras: Extras::default(), ..new.clone() };
+                let mut inode = Inode { extras: Extras::default(), ..new.clone() };
+                if let (Body::File(file), TreeId::MAIN) = (&mut inode.body, self.namespace.tree) {
+                    let since = file.is_astir().then(|| self.namespace.stirred(file));
+                    file.stirred = since.unwrap_or_default();
+                }
                 self.put(keys::inode(id), &Stored::Here { inode, extra_parts });
             }
             None => self.delete(keys::inode(id)),
@@ -156,8 +164,10 @@ impl Txn<'_> {
     /// For an inode that has no name. A merge that is being held may be about to give it one.
     pub(crate) fn may_destroy(&self, id: InodeId) -> bool {
         let namespace = self.namespace;
+        let is_held = gate::held_stage(namespace).is_some();
+        namespace.latch.has_spared.update(|has| has || is_held);
         !namespace.sessions.borrow().is_in_grace()
-            && gate::held_stage(namespace).is_none()
+            && !is_held
             && !namespace.leases.borrow_mut().must_keep(id)
     }
 
@@ -218,7 +228,11 @@ impl Txn<'_> {
             leases.being_recalled(id).for_each(|holder| sessions.want(holder));
             return Err(Setback::Wait);
         }
-        if !self.recalls.is_empty() || need >= Level::Shared && has_holds {
+        let is_capped = self.capped.borrow().contains(&id);
+        if !self.recalls.is_empty()
+            || need >= Level::Shared && has_holds
+            || need == Level::Exclusive && is_capped
+        {
             return Err(Setback::Wait);
         }
         match need {
@@ -248,7 +262,7 @@ impl Txn<'_> {
         let is_reader = pass.is_some_and(|pass| {
             namespace.groups.map().token(pass.token).is_none_or(|token| token.read_only)
         });
-        let possible = if !is_reader && gate::admit_change(self, id).is_ok() {
+        let possible = if !is_reader && !is_capped && gate::admit_change(self, id).is_ok() {
             possible
         } else {
             possible.min(Level::Shared)

@@ -14,6 +14,7 @@ use plait_runtime::Signal;
 use crate::access;
 use crate::effects::{self, Effect};
 use crate::intention::{Intention, Topic};
+use crate::sequencer::SEQUENCER;
 use crate::server::Namespace;
 use crate::sessions::Session;
 use crate::txn::{Actor, Setback, Txn};
@@ -72,6 +73,11 @@ async fn tick(namespace: &Namespace) {
     // If the node refuses, the closes wait for the next batch.
     let _ = namespace.step(Actor::Server, step).await;
     namespace.sessions.borrow_mut().tick();
+    // Others may be waiting for its locks, so one that has stopped is evicted.
+    if namespace.partition == SEQUENCER {
+        let holders = namespace.trees.lock_holders().into_iter().filter_map(|tree| tree.tenant);
+        holders.for_each(|tenant| namespace.sessions.borrow_mut().want(tenant.client));
+    }
 }
 
 /// What a client had goes to others only once no node will take a write of its.
@@ -119,7 +125,10 @@ pub(crate) async fn attach(
     let step = async |txn: &mut Txn<'_>| {
         let era = match namespace.sessions.borrow().get(client) {
             Some(session) if session.evicted => return Err(Setback::Wait),
-            Some(session) if session.profile.tree != namespace.tree => {
+            Some(Session { profile, .. })
+                if profile.is_lane != claims.profile.is_lane
+                    || !profile.is_lane && profile.tree != namespace.tree =>
+            {
                 return Err(FsError::Invalid.into());
             }
             Some(session) => session.era,

@@ -1,4 +1,4 @@
-//! A partition's part in a merge or a restore.
+//! A partition's part in a merge, a restore or a commit.
 //!
 //! 1. The outcome is *staged*: an overlay on a sealed generation, with [claims](crate::claims).
 //! 2. The stage is *held*: what it claims waits, its leases are recalled, and the claims are checked.
@@ -8,8 +8,8 @@
 use bytes::Bytes;
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Body, Bucket, FsError, Inode, InodeId, Level, Refusal, Stored, TreeError, TreeId, TreeState,
-    decode, encode,
+    Body, Bucket, FsError, Inode, InodeId, Level, Lineage, Refusal, Stored, TreeError, TreeId,
+    TreeState, decode, encode,
 };
 use plait_netproto::node::{Generation, Op, Purpose, Scanned};
 use plait_versions::{View, history};
@@ -26,7 +26,7 @@ use crate::{inodes, quiet, writes};
 
 /// What the keys of a planner's notes to itself start with, within its stage.
 pub(crate) const SCRATCH: u8 = b'~';
-const STRETCH: u32 = 512;
+pub(crate) const STRETCH: u32 = 512;
 const STRETCH_BYTES: usize = 200 << 10;
 
 /// A part of a stage.
@@ -82,6 +82,9 @@ async fn stretch(
     prefix: &[u8],
     from: &Option<Bytes>,
 ) -> Result<(Scanned, Option<Bytes>), FsError> {
+    if main.records.has_nothing_of(stage) {
+        return Ok(Default::default());
+    }
     let (first, end) = keys::starting_with(&keys::in_tree(stage, &Bytes::copy_from_slice(prefix)));
     let page = main.records.group.scan(from.clone().unwrap_or(first), end, STRETCH).await?;
     let mut bytes = 0;
@@ -213,7 +216,9 @@ async fn rebase(
             *count = (*count + new.counts[index]).saturating_sub(old.counts[index]);
         }
     }
-    (inode.modified, inode.changed, inode.lineage) = (live.modified, live.changed, live.lineage);
+    let lineage =
+        Lineage { content: live.lineage.content.max(inode.lineage.content), ..live.lineage };
+    (inode.modified, inode.changed, inode.lineage) = (live.modified, live.changed, lineage);
     put(txn, stage, &key, Some(&encode(&Stored::Here { inode, extra_parts })));
     put(txn, stage, &claim_key, Some(&encode(&new)));
     Ok(())

@@ -17,6 +17,8 @@ const CONTENDED_MAX: usize = 4096;
 pub(crate) struct Leases {
     leases: BTreeMap<(InodeId, ClientId), Lease>,
     counts: BTreeMap<ClientId, usize>,
+    /// How many exclusive ones each client has, if it has any.
+    exclusive: BTreeMap<ClientId, usize>,
     /// Of all the trees of the partition together.
     total: Rc<Cell<usize>>,
     /// Past this, clients get only the leases that they need.
@@ -46,13 +48,15 @@ struct Contention {
 impl Leases {
     /// For another tree, within the same bound.
     pub(crate) fn sibling(&self) -> Self {
-        Self { total: Rc::clone(&self.total), ..Self::new(self.bytes_max) }
+        let mut sibling = Self::new(self.bytes_max);
+        sibling.total = Rc::clone(&self.total);
+        sibling
     }
 
     pub(crate) fn new(bytes_max: usize) -> Self {
-        let (leases, counts, total, issued, awaited, recalls) = Default::default();
+        let (leases, counts, exclusive, total, issued, awaited, recalls) = Default::default();
         let contended = LruCache::new(CONTENDED_MAX);
-        Self { leases, counts, total, bytes_max, issued, awaited, contended, recalls }
+        Self { leases, counts, exclusive, total, bytes_max, issued, awaited, contended, recalls }
     }
 
     pub(crate) fn bytes(&self) -> usize {
@@ -80,6 +84,18 @@ impl Leases {
 
     pub(crate) fn at_least(&self, level: Level) -> impl Iterator<Item = (InodeId, ClientId)> {
         self.leases.iter().filter(move |(_, lease)| lease.level >= level).map(|(&key, _)| key)
+    }
+
+    pub(crate) fn exclusive_holders(&self) -> impl Iterator<Item = ClientId> {
+        self.exclusive.keys().copied()
+    }
+
+    fn recount(&mut self, client: ClientId, old: Level, new: Level) {
+        let [old, new] = [old, new].map(|level| usize::from(level == Level::Exclusive));
+        if old != new {
+            let count = self.exclusive.remove(&client).unwrap_or(0) + new - old;
+            self.exclusive.extend((count > 0).then_some((client, count)));
+        }
     }
 
     pub(crate) fn being_recalled(&self, inode: InodeId) -> impl Iterator<Item = ClientId> {
@@ -117,7 +133,9 @@ impl Leases {
     }
 
     fn insert(&mut self, inode: InodeId, client: ClientId, level: Level, serial: LeaseSerial) {
-        if self.leases.insert((inode, client), Lease { level, serial, recalled: None }).is_none() {
+        let old = self.leases.insert((inode, client), Lease { level, serial, recalled: None });
+        self.recount(client, old.map_or(Level::None, |old| old.level), level);
+        if old.is_none() {
             *self.counts.entry(client).or_default() += 1;
             self.total.update(|total| total + 1);
         }
@@ -158,9 +176,11 @@ impl Leases {
         else {
             return false;
         };
-        lease.level = lease.level.min(release.level);
+        let (old, new) = (lease.level, lease.level.min(release.level));
+        lease.level = new;
         lease.recalled = lease.recalled.filter(|&asked| asked < lease.level);
-        let is_gone = lease.level == Level::None;
+        self.recount(client, old, new);
+        let is_gone = new == Level::None;
         if is_gone {
             self.leases.remove(&key);
             self.total.update(|total| total - 1);
@@ -176,6 +196,7 @@ impl Leases {
         claims: Vec<(InodeId, Level)>,
     ) -> Vec<InodeId> {
         let count = self.counts.remove(&client).unwrap_or(0);
+        self.exclusive.remove(&client);
         self.total.update(|total| total - count);
         let earlier = self.leases.extract_if(.., |&(_, holder), _| holder == client);
         let mut lost: Vec<_> = earlier.map(|((inode, _), _)| inode).collect();
@@ -187,7 +208,8 @@ impl Leases {
     /// Drops the leases on inodes that a refused round was to have made.
     pub(crate) fn revoke(&mut self, inodes: Range<InodeId>) {
         let all = (inodes.start, ClientId(0))..(inodes.end, ClientId(0));
-        for ((_, client), _) in self.leases.extract_if(all, |_, _| true) {
+        for ((_, client), lease) in Vec::from_iter(self.leases.extract_if(all, |_, _| true)) {
+            self.recount(client, lease.level, Level::None);
             self.total.update(|total| total - 1);
             self.counts.entry(client).and_modify(|count| *count -= 1);
         }
@@ -225,5 +247,12 @@ impl Leases {
         if changes && std::mem::take(&mut contention.shared) {
             contention.until = now + CONTENTION_TIME;
         }
+    }
+}
+
+/// A transaction's tree ends with its leases in force.
+impl Drop for Leases {
+    fn drop(&mut self) {
+        self.total.update(|total| total - self.leases.len());
     }
 }

@@ -12,10 +12,13 @@ mod changes;
 mod check;
 mod claims;
 mod collector;
+mod copying;
 mod deferred;
 mod effects;
+mod enclosure;
 mod entries;
 mod errands;
+mod faults;
 mod fence;
 mod flush;
 mod gate;
@@ -24,6 +27,7 @@ mod inodes;
 mod intention;
 mod keeper;
 mod landing;
+mod lanes;
 mod leases;
 mod locks;
 mod migrate;
@@ -53,4 +57,6 @@ mod versioning;
 mod warrants;
 mod writes;
 
+#[cfg(feature = "faults")]
+pub use faults::SKIPS_VALIDATION;
 pub use server::{Namespace, Options, PartitionError};

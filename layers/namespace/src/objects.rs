@@ -46,6 +46,17 @@ pub(crate) async fn change(
     }
 }
 
+/// As [`change`], for an object that no client can see yet. It waits out a fencing token's raise.
+pub(crate) async fn insist(namespace: &Namespace, group: GroupId, op: Op) -> Result<(), FsError> {
+    loop {
+        match change(namespace, group, op.clone(), Purpose::Growth).await {
+            Ok(()) => return Ok(()),
+            Err(Refusal::Failed(error)) => return Err(error),
+            Err(_) => namespace.host.sleep(fence::RAISE_PAUSE).await,
+        }
+    }
+}
+
 /// For an object that the step's tree has no more use for.
 pub(crate) fn retire(txn: &mut Txn<'_>, object: ObjectId, group: GroupId, born: Birth) {
     let namespace = txn.namespace;
@@ -125,17 +136,19 @@ async fn clone_and_swap(
         let born = new_birth(txn)?;
         txn.count_as(Purpose::Upkeep);
         retire(txn, keys::object(id, Some(index), born), old.group, born);
-        Ok(born)
+        let file = txn.peek(id).await?.and_then(|inode| inode.file().ok());
+        Ok((born, file.map(|file| namespace.stirred(&file))))
     };
-    let born = namespace.step(Actor::Server, announce).await?;
+    let (born, stirred) = namespace.step(Actor::Server, announce).await?;
     let target = keys::object(id, Some(index), born);
     change(namespace, old.group, Op::Clone { source, target }, Purpose::Upkeep).await?;
     let swap = async |txn: &mut Txn<'_>| -> Result<(), Setback> {
         let stripe = txn.read::<Stripe>(keys::stripe(id, index)).await?;
         let (Some(stripe), Some(mut inode)) = (stripe, txn.peek(id).await?) else { return Ok(()) };
+        // Pins before that moment only ever go, so the source has been left alone throughout.
         let is_called_for = stripe.born == old.born
-            && namespace.is_shared(old.born)
-            && born.generation == namespace.mark().generation
+            && stirred == Some(namespace.stirred(&inode.file()?))
+            && namespace.must_clone(&inode.file()?, &old)
             && inode.file()?.trimming == writer.is_none()
             && writer.is_none_or(|writer| {
                 namespace.leases.borrow().level(id, writer) == Level::Exclusive

@@ -3,11 +3,14 @@
 use plait_model::keys::{self, Table};
 use plait_model::{
     Bucket, BucketId, Cookie, Entry, FsError, Hold, Inode, InodeId, Kind, Level, Listing, News,
-    Place, Stripe, StripeIndex, Target, decode,
+    Place, Refusal, Stripe, StripeIndex, Target, decode,
 };
+use plait_netproto::node::Stamp;
 use plait_netproto::node::limits::ITEMS_MAX;
+use plait_versions::{Located, Reader, Rows};
 
-use crate::txn::{Setback, Txn};
+use crate::server::Namespace;
+use crate::txn::{Actor, Setback, Txn};
 use crate::{entries, writes};
 
 pub(crate) const LISTING_ENTRIES_MAX: u32 = 512;
@@ -129,4 +132,29 @@ pub(crate) async fn stripes_from(
         Ok((StripeIndex(keys::parse(key).ok_or(FsError::Invalid)?.1), decode(value)?))
     };
     page.iter().map(entry).collect()
+}
+
+/// For a file that the caller has to itself, and has not changed.
+pub(crate) async fn stamps(
+    namespace: &Namespace,
+    id: InodeId,
+    pages: &[u64],
+) -> Result<Vec<Option<Stamp>>, Refusal> {
+    let (Some(&first), Some(&last)) = (pages.first(), pages.last()) else { return Ok(Vec::new()) };
+    let inode = namespace.step(Actor::Server, async |txn| txn.resident(id).await).await?;
+    let reader = Reader::new(&namespace.groups, namespace.view());
+    let (file, mut found) =
+        (Located { id, at: namespace.partition, inode }, vec![None; pages.len()]);
+    let mut rows = Rows::within([Some((&reader, &file))], first..last.saturating_add(1))?;
+    while let Some(row) = rows.next().await? {
+        let [start, end] = [row.pages().start, row.pages().end]
+            .map(|bound| pages.partition_point(|&page| page < bound));
+        if start < end {
+            let stamps = row.stamps(0).await?;
+            for (slot, page) in found[start..end].iter_mut().zip(&pages[start..end]) {
+                *slot = stamps.get(page.wrapping_sub(row.origin()) as usize).copied().flatten();
+            }
+        }
+    }
+    Ok(found)
 }

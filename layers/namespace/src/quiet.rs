@@ -2,16 +2,21 @@
 //!
 //! A generation is sealed only while every partition is frozen. A partition freezes only in a step
 //! that finds no errand under way, and no client that could write a stripe without asking. All else
-//! here is so that such a step comes soon.
+//! here is so that such a step comes soon. A seal for transactions may do without the second.
+
+use std::time::Duration;
 
 use plait_model::{InodeId, Level, News, Refusal, TreeId, TreeState};
 
 use crate::gate::{Gate, Guarded};
 use crate::intention::{Intention, Topic};
+use crate::sequencer::SEQUENCER;
 use crate::server::Namespace;
 use crate::summons::Turn;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{errands, trees, writes};
+
+const REST_PAUSE: Duration = Duration::from_millis(10);
 
 /// Lets no errand start, and waits for those that have.
 pub(crate) fn calm(txn: &mut Txn<'_>, turn: Turn) -> Result<(), Setback> {
@@ -65,6 +70,17 @@ pub(crate) fn hush(txn: &mut Txn<'_>, turn: Turn) -> Result<(), Setback> {
     if writers.is_empty() && !sessions.is_in_grace() { Ok(()) } else { Err(Setback::Wait) }
 }
 
+/// Freezes with no regard for the writers of stripes.
+pub(crate) fn halt(txn: &mut Txn<'_>, turn: Turn) -> Result<(), Setback> {
+    calm(txn, turn)?;
+    // That one leaves the old generation last, in the very step that decrees the new.
+    if txn.namespace.partition != SEQUENCER && txn.changes.header.gate != Gate::Frozen {
+        txn.header().gate = Gate::Frozen;
+        txn.end_round();
+    }
+    Ok(())
+}
+
 pub(crate) async fn freeze(main: &Namespace, turn: Turn) -> Result<(), Refusal> {
     let step = async |txn: &mut Txn<'_>| {
         turn.require_current(txn)?;
@@ -113,6 +129,19 @@ pub(crate) async fn require_tidy(namespace: &Namespace) -> Result<(), Refusal> {
     };
     Topic::Tidy(namespace.tree).for_each(&namespace.records.group, visit).await?;
     outcome
+}
+
+/// Waits until a tree has nothing at all left to tidy, not even a removed file.
+pub(crate) async fn require_rest(namespace: &Namespace) -> Result<(), Refusal> {
+    let mut is_at_rest = true;
+    Topic::Tidy(namespace.tree)
+        .for_each(&namespace.records.group, async |_| is_at_rest = false)
+        .await?;
+    if is_at_rest {
+        return namespace.step(Actor::Server, async |txn| errands::require_none(txn)).await;
+    }
+    namespace.host.sleep(REST_PAUSE).await;
+    Err(Refusal::Again)
 }
 
 /// Lets no further client into a tree that has ended. False if it still has one.

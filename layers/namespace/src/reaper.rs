@@ -4,6 +4,7 @@
 //! the records that lead to them.
 
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -14,7 +15,7 @@ use plait_model::{
 };
 use plait_netproto::node::{Generation, GroupId, ObjectId, Op, Purpose};
 use plait_runtime::Signal;
-use plait_versions::{Pages, history};
+use plait_versions::{Pages, View, history};
 
 use crate::intention::{Intention, Topic};
 use crate::objects::{self, NEVER};
@@ -25,6 +26,9 @@ use crate::txn::{Actor, Txn};
 /// Of the litter in one step.
 const STRETCH: usize = 256;
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
+/// Between two passes. Transactions end by the hundred, and those that end together share the work.
+const GATHER_PAUSE: Duration = Duration::from_millis(50);
+const TREES_AT_ONCE: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Reaper {
@@ -73,19 +77,16 @@ impl Reaper {
         loop {
             self.is_working.set(true);
             // One that has to wait for a node does not hold up the others.
-            let mut outcome = scraps(main).await;
-            for tree in main.trees.select(|tree| tree.state == TreeState::Reaping) {
-                outcome = reap(main, &tree).await.and(outcome);
-            }
-            self.is_working.set(false);
-            match outcome {
-                Ok(()) => self.woken.until(|| self.is_wanted.get()).await,
-                Err(refusal) => {
-                    tracing::warn!(?refusal, "cannot free an old version yet");
-                    main.host.sleep(RETRY_PAUSE).await;
-                }
-            }
             self.is_wanted.set(false);
+            let outcome = scraps(main).await.and(reap(main).await);
+            self.is_working.set(false);
+            if let Err(refusal) = outcome {
+                tracing::warn!(?refusal, "cannot free an old version yet");
+                main.host.sleep(RETRY_PAUSE).await;
+            } else {
+                main.host.sleep(GATHER_PAUSE).await;
+                self.woken.until(|| self.is_wanted.get()).await;
+            }
         }
     }
 }
@@ -109,30 +110,62 @@ async fn scraps(main: &Namespace) -> Result<(), Refusal> {
     .await
 }
 
-async fn reap(main: &Namespace, tree: &Tree) -> Result<(), Refusal> {
-    let mut outcome = overlay(main, tree).await;
-    // What only this tree's base has had ended after it, and no later than the next pin.
-    let now = main.mark().generation;
-    let (first, last) =
-        (Generation(tree.base.0 + 1), main.trees.first_pin_from(tree.base).unwrap_or(now));
-    for table in Table::ALL.map(|table| table as u8).into_iter().chain([history::RETIRED]) {
-        let unpinned =
-            async |ended: &Bytes, born: &Bytes| old_version(main, ended, decode(born)?).await;
-        outcome =
-            sweep(main, history::ended_within(table, first, last), unpinned).await.and(outcome);
+async fn reap(main: &Namespace) -> Result<(), Refusal> {
+    // What only a tree's base has had ended after it, and no later than the next pin.
+    let (now, mut gaps) = (main.mark().generation, BTreeMap::<_, Vec<_>>::new());
+    for tree in main.trees.select(|tree| tree.state == TreeState::Reaping) {
+        let next_pin = main.trees.first_pin_from(tree.base).unwrap_or(now);
+        gaps.entry((tree.base != View::NOTHING).then_some(next_pin)).or_default().push(tree);
+    }
+    if gaps.is_empty() {
+        return Ok(());
     }
     let oldest = main.trees.first_pin_from(NEVER).unwrap_or(now);
     sweep(main, history::born_within(NEVER, oldest), async |key, _| Ok(Some(Litter::of(key))))
         .await?;
-    outcome?;
-    let forget = async |txn: &mut Txn<'_>| {
-        trees::store(txn, tree.id, None);
-        Ok(())
-    };
-    main.step(Actor::Server, forget).await
+    let mut outcome = Ok(());
+    for (last, trees) in gaps {
+        let first = trees.iter().map(|tree| Generation(tree.base.0 + 1)).min();
+        let swept = match first.zip(last) {
+            Some((first, last)) => old_versions(main, first, last).await,
+            None => Ok(()),
+        };
+        for some in trees.chunks(TREES_AT_ONCE) {
+            let emptied = join_all(some.iter().map(|tree| overlay(main, tree))).await;
+            let forget = async |txn: &mut Txn<'_>| {
+                let done = some
+                    .iter()
+                    .zip(&emptied)
+                    .filter(|(_, emptied)| swept.is_ok() && emptied.is_ok());
+                done.for_each(|(tree, _)| trees::store(txn, tree.id, None));
+                Ok(())
+            };
+            outcome = outcome.and(main.step(Actor::Server, forget).await);
+            outcome = outcome.and(emptied.into_iter().collect());
+        }
+        outcome = outcome.and(swept);
+    }
+    outcome
+}
+
+/// Those that have ended from one generation on, up to and with another.
+async fn old_versions(
+    main: &Namespace,
+    first: Generation,
+    last: Generation,
+) -> Result<(), Refusal> {
+    let unpinned =
+        async |ended: &Bytes, born: &Bytes| old_version(main, ended, decode(born)?).await;
+    let tables = Table::ALL.map(|table| table as u8).into_iter().chain([history::RETIRED]);
+    let sweeps =
+        tables.map(|table| sweep(main, history::ended_within(table, first, last), &unpinned));
+    join_all(sweeps).await.into_iter().collect()
 }
 
 async fn overlay(main: &Namespace, tree: &Tree) -> Result<(), Refusal> {
+    if main.records.has_nothing_of(tree.id) {
+        return Ok(());
+    }
     let close = async |intention| {
         if let Intention::Tidy(_, inode) = intention {
             main.rounds.lazy.borrow_mut().push((tree.id, Topic::Tidy(tree.id).close(inode.0)));

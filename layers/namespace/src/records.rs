@@ -3,19 +3,22 @@
 //! Only steps read them, and no step runs during a commit, so what the node says is current.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use hashlink::LruCache;
 use plait_cluster::Mirror;
-use plait_model::keys::Table;
-use plait_model::{FsError, HashKey, Place, keys};
+use plait_model::keys::{self, Table};
+use plait_model::{FsError, HashKey, Place, TreeId};
 use plait_netproto::node::Generation;
 use plait_netproto::node::limits::ITEMS_MAX;
 use plait_versions::{Shelf, View, history};
 
 /// What a cached record costs beside its key and value.
 const OVERHEAD_BYTES: usize = 320;
+/// Of one overlay, and of all together.
+const ROSTER_KEYS_MAX: usize = 1024;
+const ROSTERED_KEYS_MAX: usize = 32_768;
 
 /// Records to set, or for `None` to remove.
 pub(crate) type Overlay = BTreeMap<Bytes, Option<Bytes>>;
@@ -28,13 +31,16 @@ pub(crate) struct Records {
     pub cache_bytes: Cell<usize>,
     cache: RefCell<LruCache<Bytes, Option<Bytes>>>,
     cache_bytes_max: usize,
+    /// All the keys of the small overlays that this server has seen from their start.
+    rosters: RefCell<BTreeMap<TreeId, BTreeSet<Bytes>>>,
+    rostered: Cell<usize>,
 }
 
 impl Records {
     pub(crate) fn new(group: Mirror, hash_key: HashKey, cache_bytes_max: usize) -> Self {
-        let (cache, (misses, cache_bytes)) =
+        let (cache, (misses, cache_bytes, rosters, rostered)) =
             (RefCell::new(LruCache::new_unbounded()), Default::default());
-        Self { group, hash_key, misses, cache_bytes, cache, cache_bytes_max }
+        Self { group, hash_key, misses, cache_bytes, cache, cache_bytes_max, rosters, rostered }
     }
 
     /// Where a name is among the entries, or among the holds.
@@ -44,13 +50,58 @@ impl Records {
 
     /// A value just as it is stored.
     pub(crate) async fn get(&self, key: Bytes) -> Result<Option<Bytes>, FsError> {
-        if let Some(value) = self.cache.borrow_mut().get(&key) {
+        if self.is_off_roster(&key) {
+            return Ok(None);
+        } else if let Some(value) = self.cache.borrow_mut().get(&key) {
             return Ok(value.clone());
         }
         self.misses.update(|count| count + 1);
         let value = self.group.get(key.clone()).await?;
         self.remember(key, value.clone());
         Ok(value)
+    }
+
+    /// For a tree that has just been made, and so has no records.
+    pub(crate) fn start_roster(&self, tree: TreeId) {
+        self.rosters.borrow_mut().insert(tree, BTreeSet::new());
+    }
+
+    pub(crate) fn end_roster(&self, tree: TreeId) {
+        let count = self.rosters.borrow_mut().remove(&tree).map_or(0, |roster| roster.len());
+        self.rostered.update(|all| all - count);
+    }
+
+    /// False if that is not known.
+    pub(crate) fn has_nothing_of(&self, tree: TreeId) -> bool {
+        self.rosters.borrow().get(&tree).is_some_and(BTreeSet::is_empty)
+    }
+
+    fn is_off_roster(&self, key: &Bytes) -> bool {
+        key.first() == Some(&keys::OVERLAY)
+            && self
+                .rosters
+                .borrow()
+                .get(&keys::split(key).0)
+                .is_some_and(|roster| !roster.contains(key))
+    }
+
+    /// False if the key's tree has no roster.
+    fn enrol(&self, key: &Bytes, exists: bool) -> bool {
+        let (tree, mut rosters) = (keys::split(key).0, self.rosters.borrow_mut());
+        let Some(roster) = rosters.get_mut(&tree) else { return false };
+        let before = roster.len();
+        if exists {
+            roster.insert(key.clone())
+        } else {
+            roster.remove(key)
+        };
+        self.rostered.update(|all| all + roster.len() - before);
+        if roster.len() > ROSTER_KEYS_MAX || self.rostered.get() > ROSTERED_KEYS_MAX {
+            drop(rosters);
+            self.end_roster(tree);
+            return false;
+        }
+        true
     }
 
     /// A record of a [`Table`], as one version of the tree has it.
@@ -87,13 +138,21 @@ impl Records {
     }
 
     async fn sealed(&self, base: Generation, key: Bytes) -> Result<Option<Bytes>, FsError> {
+        if base == View::NOTHING {
+            return Ok(None);
+        }
         let slot = sealed_slot(base, &key);
         if let Some(record) = self.cache.borrow_mut().get(&slot) {
             return Ok(record.clone());
         }
-        self.misses.update(|count| count + 1);
-        let record = self.shelf(View::at(base)).get(key).await?;
-        self.remember(slot, record.clone());
+        // Transactions have many bases, and most of what they read is as main has it.
+        let live = self.get(key.clone()).await?;
+        let born = live.as_ref().map(history::unstamp).transpose()?.map(|(born, _)| born);
+        let record = self.shelf(View::at(base)).beneath(&key, live).await?;
+        if born.is_none_or(|born| born > base) {
+            self.misses.update(|count| count + 1);
+            self.remember(slot, record.clone());
+        }
         Ok(record)
     }
 
@@ -117,7 +176,7 @@ impl Records {
             .flat_map(|&tree| wanted.iter().map(move |key| keys::in_tree(tree, key)));
         let live = wanted.iter().filter(|_| view.base.is_none()).cloned();
         self.warm_stored(covers.chain(live).collect()).await?;
-        let Some(base) = view.base else { return Ok(()) };
+        let Some(base) = view.base.filter(|_| wanted.len() > 1) else { return Ok(()) };
         let mut missing = Vec::new();
         for key in wanted {
             if !self.cache.borrow().contains_key(&sealed_slot(base, &key))
@@ -135,7 +194,7 @@ impl Records {
     }
 
     async fn warm_stored(&self, mut keys: Vec<Bytes>) -> Result<(), FsError> {
-        keys.retain(|key| !self.cache.borrow().contains_key(key));
+        keys.retain(|key| !self.is_off_roster(key) && !self.cache.borrow().contains_key(key));
         for keys in keys.chunks(ITEMS_MAX).filter(|keys| keys.len() > 1) {
             self.misses.update(|count| count + 1);
             let values = self.group.get_many(keys.to_vec()).await?;
@@ -151,7 +210,17 @@ impl Records {
 
     /// Takes in changes that have become durable.
     pub(crate) fn committed(&self, changes: Overlay) {
-        changes.into_iter().for_each(|(key, value)| self.remember(key, value));
+        for (key, value) in changes {
+            match self.enrol(&key, value.is_some()) {
+                true if value.is_none() => self.forget(&key),
+                _ => self.remember(key, value),
+            }
+        }
+    }
+
+    fn forget(&self, key: &Bytes) {
+        let old = self.cache.borrow_mut().remove(key);
+        self.cache_bytes.update(|bytes| bytes - old.map_or(0, |old| cost(key, &old)));
     }
 
     fn remember(&self, key: Bytes, value: Option<Bytes>) {

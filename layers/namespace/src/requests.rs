@@ -3,16 +3,16 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use plait_model::{Answer, Counters, FsError, Refusal, Reply, Request, Tree, Usage};
+use plait_model::{Answer, Counters, FsError, Refusal, Reply, Request, Tree, TreeError, Usage};
 use plait_netproto::{Bearer, ClientId, Service};
 
-use crate::gate::Gate;
+use crate::gate::{self, Gate};
 use crate::header::Header;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{
-    access, changes, check, deferred, effects, flush, gate, keeper, locks, migrate, peers, queries,
-    sequencer, space, writes,
+    access, changes, check, deferred, effects, flush, keeper, lanes, locks, migrate, peers,
+    queries, quiet, sequencer, space, writes,
 };
 
 /// How long a poll is kept if there is no news. Each renews its client's leases.
@@ -97,17 +97,14 @@ impl Namespace {
             Request::Enforce(epoch) => access::enforce(self, epoch).await.map(|()| Answer::Done)?,
             // The cluster's key needs none.
             Request::Warrant { .. } => return Err(FsError::Invalid.into()),
-            Request::Attach(claims) => {
-                // Partition 0 may list a tree before its decree has come here.
-                let is_known = |header: Header| header.turn.0 >= claims.profile.tree.0;
-                if !is_known(self.rounds.header()) {
-                    let step = async |txn: &mut Txn<'_>| {
-                        if is_known(txn.changes.header) { Ok(()) } else { Err(Setback::Wait) }
-                    };
-                    self.step(Actor::Server, step).await?;
+            Request::Attach(mut claims) => {
+                lanes::await_decree(self, claims.profile.tree).await?;
+                let tree = lanes::tree_of(self, client, claims.profile)?;
+                if tree.is_none() {
+                    (claims.leases, claims.locks) = Default::default();
                 }
                 Answer::Standing(
-                    keeper::attach(&*self.of(claims.profile.tree)?, client, claims).await?,
+                    keeper::attach(tree.as_deref().unwrap_or(self), client, claims).await?,
                 )
             }
             _ if !self.sessions.borrow().is_attached(client) => return Err(Refusal::Unattached),
@@ -139,7 +136,25 @@ impl Namespace {
                 self.step(Actor::Server, async |txn| gate::admit_errand(txn).map(|()| Answer::Done))
                     .await?
             }
-            request => self.of_client(client)?.answer_in_tree(client, request).await?,
+            Request::Enter(tree) => {
+                lanes::enter(self, client, tree).await.map(|()| Answer::Done)?
+            }
+            request => {
+                let profile = self.sessions.borrow().get(client).map(|session| session.profile);
+                let profile = profile.ok_or(Refusal::Unattached)?;
+                let own;
+                let tree = if profile.is_lane && lanes::needs_no_tree(&request) {
+                    self
+                } else {
+                    own = lanes::tree_of(self, client, profile)?;
+                    match (&own, &request) {
+                        (Some(own), _) => own,
+                        (None, Request::Release(_)) => return Ok(Answer::Done),
+                        (None, _) => return Err(TreeError::Aborted.into()),
+                    }
+                };
+                tree.answer_in_tree(client, request).await?
+            }
         })
     }
 
@@ -172,6 +187,10 @@ impl Namespace {
                 index,
                 Box::pin(writes::map(self, client, id, index, group)).await?,
             )]),
+            Request::Settle => Box::pin(quiet::require_tidy(self)).await.map(|()| Answer::Done)?,
+            Request::Stamps(id, pages) => {
+                Answer::Stamps(Box::pin(queries::stamps(self, id, &pages)).await?)
+            }
             Request::Check(cursor) => Answer::Checked(Box::pin(check::check(self, cursor)).await?),
             request => {
                 self.step(Actor::Client(client), async |txn| in_step(txn, client, &request).await)

@@ -55,11 +55,13 @@ pub enum PartitionError {
     Deposed(String),
 }
 
-/// One tree as a partition's server has it: main, a branch or a snapshot.
+/// One tree as a partition's server has it: main, a branch, a snapshot or a private one.
 pub struct Namespace {
     pub(crate) tree: TreeId,
     /// How a snapshot or a branch is read.
     pub(crate) own_view: Option<View>,
+    /// Of its marks. Those of an import are its own, for it may have no generation of main beneath it.
+    pub(crate) author: TreeId,
     pub(crate) leases: RefCell<Leases>,
     pub(crate) locks: RefCell<LockTable>,
     pub(crate) collector: Collector,
@@ -186,6 +188,7 @@ impl Namespace {
         let namespace = Rc::new_cyclic(|this| Self {
             tree: tree.map_or(TreeId::MAIN, |tree| tree.id),
             own_view: tree.map(View::of),
+            author: tree.filter(|tree| tree.source.is_some()).map_or(TreeId::MAIN, |tree| tree.id),
             leases: RefCell::new(leases),
             locks: RefCell::default(),
             collector: Collector::default(),
@@ -197,7 +200,9 @@ impl Namespace {
     }
 
     fn collect(&self) {
-        self.collector.look_at_all();
+        if !self.records.has_nothing_of(self.tree) {
+            self.collector.look_at_all();
+        }
         self.spawn(async |namespace| {
             let ended = namespace.trees.changed.until(|| namespace.state() == TreeState::Reaping);
             or(ended, namespace.collector.run(namespace)).await;
@@ -212,7 +217,7 @@ impl Namespace {
         let tree = self
             .trees
             .get(tree)
-            .filter(|tree| tree.name.is_some() && tree.state < TreeState::Reaping)
+            .filter(|tree| !tree.is_stage() && tree.state < TreeState::Reaping)
             .ok_or(Denial::Gone)?;
         let main = self.trees.server_of(TreeId::MAIN).ok_or(Denial::Gone)?;
         let namespace =

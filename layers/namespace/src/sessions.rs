@@ -14,6 +14,8 @@ use crate::keeper::TICK;
 
 /// The first tick may come at once.
 const SILENT_TICKS_MAX: u128 = LEASE_TIME.as_millis() / TICK.as_millis() + 1;
+/// A transaction ends once its client has been without a connection for this many.
+const ABSENT_TICKS: u128 = 3;
 /// Of the news in one reply.
 const NEWS_BYTES_MAX: usize = 512 << 10;
 
@@ -79,6 +81,14 @@ impl Session {
             silent_ticks,
             wanted,
             news,
+        }
+    }
+
+    /// For a lane. An earlier call may come late.
+    pub(crate) fn enter(&mut self, tree: TreeId) {
+        if tree > self.profile.tree {
+            self.profile.tree = tree;
+            self.news.clear();
         }
     }
 
@@ -150,6 +160,16 @@ impl Sessions {
         self.connected.contains(&client)
             && !self.unheard.contains(&client)
             && self.get(client).is_some_and(|session| !session.evicted)
+    }
+
+    /// After a restart, a client has the whole time of a lease to come back.
+    pub(crate) fn is_absent(&self, client: ClientId) -> bool {
+        let is_expected = self.connected.contains(&client) || self.unheard.contains(&client);
+        self.get(client).is_none_or(|session| {
+            session.evicted
+                || session.tenure.has_left
+                || !is_expected && session.silent_ticks >= ABSENT_TICKS
+        })
     }
 
     /// One that does not attach after a restart gains no time by talking, since all others wait for it.

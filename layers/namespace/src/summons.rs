@@ -1,7 +1,7 @@
 //! What the sequencer asks of every partition. Each summons can be repeated.
 
 use bytes::Bytes;
-use plait_model::{InodeId, Refusal, Tree, TreeError, TreeId, encode, keys};
+use plait_model::{InodeId, Refusal, Tree, TreeError, TreeId, TreeState, encode, keys};
 use plait_netproto::node::Generation;
 use plait_runtime::Pending;
 use serde::{Deserialize, Serialize};
@@ -11,7 +11,7 @@ use crate::gate::{Gate, Guarded};
 use crate::landing::{self, Delivery};
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{flush, quiet};
+use crate::{copying, enclosure, flush, quiet};
 
 /// Counts the decrees. A summons that would shut the gate counts only until the next one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -30,6 +30,8 @@ pub(crate) enum Summons {
     Guard(Turn, Guarded),
     Hush(Turn),
     Freeze(Turn),
+    /// A freeze with no hush.
+    Halt(Turn),
     Obey(Decree),
     /// For a branch that has been paused.
     Drain(TreeId),
@@ -41,6 +43,11 @@ pub(crate) enum Summons {
     Validate(TreeId, Option<Bytes>),
     Fold(TreeId, Option<Bytes>),
     Vacate(TreeId),
+    /// For a transaction that has just got its locks.
+    Clear(TreeId),
+    /// For an import: a stretch of the first tree's overlay goes into the second's.
+    Copy((TreeId, TreeId), Option<Bytes>),
+    Rest(TreeId),
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -62,41 +69,69 @@ pub(crate) struct Response {
 pub(crate) struct Decree {
     pub turn: Turn,
     pub generation: Generation,
+    pub hushed: Generation,
     pub trees: Vec<Tree>,
-    /// The stage that main shows from now on, and how many inodes it adds to each partition.
-    pub landing: Option<(TreeId, Vec<u64>)>,
+    /// Trees that are to be reaped, since nobody uses them any more.
+    pub spent: Vec<TreeId>,
+    pub landing: Option<Landing>,
     pub keeps_guards: bool,
 }
 
+/// The stage that main shows from a decree on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Landing {
+    pub stage: TreeId,
+    /// How many it adds to each partition.
+    pub inodes: Vec<u64>,
+    /// Whether it is of commits, which come too often for a long read to fit between two.
+    pub is_routine: bool,
+}
+
 impl Decree {
-    fn obey(&self, txn: &mut Txn<'_>) {
+    pub(crate) fn obey(&self, txn: &mut Txn<'_>) {
         if txn.changes.header.turn >= self.turn {
             return;
         }
-        let partition = usize::from(txn.namespace.partition.0);
+        let main = txn.namespace;
         let was_held = matches!(txn.changes.header.gate, Gate::Held(_));
         let header = txn.header();
         (header.turn, header.generation, header.gate) = (self.turn, self.generation, Gate::Open);
-        if let Some((stage, inodes)) = &self.landing {
-            (header.gate, header.landings) = (Gate::Landing(*stage), header.landings + 1);
-            header.inodes += inodes.get(partition).unwrap_or(&0);
+        header.hushed = header.hushed.max(self.hushed);
+        if let Some(Landing { stage, inodes, is_routine }) = &self.landing {
+            header.gate = Gate::Landing(*stage);
+            header.landings += u64::from(!is_routine);
+            header.inodes += inodes.get(usize::from(main.partition.0)).unwrap_or(&0);
         }
-        self.trees.iter().for_each(|tree| txn.set(keys::tree(tree.id), Some(encode(tree))));
-        txn.then(Effect::Obey { decree: Box::new(self.clone()), was_held });
+        let (mut decree, spent) =
+            (self.clone(), self.spent.iter().filter_map(|&id| main.trees.get(id)));
+        decree.trees.extend(spent.map(|tree| Tree { state: TreeState::Reaping, ..tree }));
+        decree.trees.iter().for_each(|tree| txn.set(keys::tree(tree.id), Some(encode(tree))));
+        txn.then(Effect::Obey { decree: Box::new(decree), was_held });
         txn.end_round();
     }
 
     /// Nothing is destroyed while a stage is held, so then the collector has to catch up.
     pub(crate) fn take_effect(self, main: &Namespace, was_held: bool) {
-        self.trees.into_iter().for_each(|tree| main.trees.set(tree.id, Some(tree)));
+        let has_ends = self.trees.iter().any(|tree| tree.state == TreeState::Reaping);
+        for tree in self.trees {
+            let (id, is_new) = (tree.id, main.trees.get(tree.id).is_none());
+            if is_new && tree.name.is_none() && tree.state == TreeState::Open {
+                main.records.start_roster(id);
+            }
+            main.trees.set(id, Some(tree));
+            let enclosure = main.trees.enclosures().into_iter().find(|one| one.tree == id);
+            enclosure.inspect(|enclosure| enclosure.is_undisturbed.set(is_new));
+        }
         main.latch.is_calm.set(false);
-        if was_held {
+        if was_held && main.latch.has_spared.take() {
             main.collector.look_at_all();
         }
         if !self.keeps_guards {
             main.latch.guarded.take();
         }
-        main.reaper.wake();
+        if has_ends {
+            main.reaper.wake();
+        }
     }
 }
 
@@ -107,7 +142,7 @@ impl Summons {
             Self::Calm(_) => "calm",
             Self::Guard(..) => "guard",
             Self::Hush(_) => "hush",
-            Self::Freeze(_) => "freeze",
+            Self::Freeze(_) | Self::Halt(_) => "freeze",
             Self::Obey(_) => "decree",
             Self::Drain(_) => "pause",
             Self::Settle(_) => "settle",
@@ -117,6 +152,9 @@ impl Summons {
             Self::Validate(..) => "validate",
             Self::Fold(..) => "fold",
             Self::Vacate(_) => "vacate",
+            Self::Clear(_) => "clear",
+            Self::Copy(..) => "copy",
+            Self::Rest(_) => "rest",
         }
     }
 
@@ -137,6 +175,15 @@ impl Summons {
             Self::Flush(tree) => flush::all(&*main.of(tree)?).await?,
             Self::Freeze(turn) => quiet::freeze(main, turn).await?,
             Self::Settle(tree) => quiet::require_tidy(&*main.of(tree)?).await?,
+            Self::Rest(tree) => quiet::require_rest(&*main.of(tree)?).await?,
+            Self::Clear(tree) => {
+                let is_in_use = !Box::pin(enclosure::clear(main, tree)).await?;
+                return Ok(Response { is_in_use, ..Response::default() });
+            }
+            Self::Copy(trees, ref from) => {
+                return Box::pin(copying::stretch(main, trees, from)).await;
+            }
+            Self::Obey(ref decree) if main.rounds.header().turn >= decree.turn => {}
             Self::Recall(stage, ref from) => return landing::recall(main, stage, from).await,
             Self::Validate(stage, ref from) => {
                 return landing::validate(main, stage, from).await;
@@ -155,6 +202,7 @@ impl Summons {
             Self::Calm(turn) => quiet::calm(txn, turn)?,
             Self::Guard(turn, ref guarded) => quiet::guard(txn, turn, guarded)?,
             Self::Hush(turn) => quiet::hush(txn, turn)?,
+            Self::Halt(turn) => quiet::halt(txn, turn)?,
             Self::Obey(ref decree) => decree.obey(txn),
             Self::Drain(_) => quiet::drain(txn)?,
             Self::Stage(stage, ref delivery) => delivery.store(txn, stage)?,

@@ -6,12 +6,17 @@ use std::ops::Range;
 use std::rc::{Rc, Weak};
 
 use plait_cluster::Mirror;
-use plait_model::{Birth, FsError, Mark, Tree, TreeId, TreeState, decode, keys};
+use plait_model::{
+    Birth, FileState, FsError, Mark, Stripe, TRANSACTIONS_MAX, Tree, TreeId, TreeKind, TreeState,
+    decode, keys,
+};
+use plait_netproto::ClientId;
 use plait_netproto::node::Generation;
 use plait_runtime::Signal;
 use plait_versions::{Pages, View};
 
 use crate::effects::Effect;
+use crate::enclosure::Enclosure;
 use crate::gate::Gate;
 use crate::server::Namespace;
 use crate::txn::Txn;
@@ -20,6 +25,9 @@ use crate::txn::Txn;
 pub(crate) struct Trees {
     known: RefCell<BTreeMap<TreeId, Tree>>,
     pins: RefCell<BTreeSet<(Generation, TreeId)>>,
+    /// Those that have a tenant and are not being reaped.
+    private: RefCell<BTreeSet<(ClientId, TreeId)>>,
+    enclosures: RefCell<BTreeMap<TreeId, Rc<Enclosure>>>,
     served: RefCell<BTreeMap<TreeId, Weak<Namespace>>>,
     pub changed: Signal,
 }
@@ -35,10 +43,20 @@ impl Trees {
 
     /// For a change that has been stored.
     pub(crate) fn set(&self, id: TreeId, tree: Option<Tree>) {
-        let mut known = self.known.borrow_mut();
+        let (mut known, mut private) = (self.known.borrow_mut(), self.private.borrow_mut());
+        if let Some(tenant) = known.get(&id).and_then(|old| old.tenant.as_ref()) {
+            private.remove(&(tenant.client, id));
+            self.enclosures.borrow_mut().remove(&id);
+        }
         match tree {
             Some(tree) if tree.state < TreeState::Reaping => {
-                self.pins.borrow_mut().insert((tree.base, id));
+                self.pins
+                    .borrow_mut()
+                    .extend((tree.base != View::NOTHING).then_some((tree.base, id)));
+                private.extend(tree.tenant.as_ref().map(|tenant| (tenant.client, id)));
+                self.enclosures
+                    .borrow_mut()
+                    .extend(Enclosure::of(&tree).map(|one| (id, Rc::new(one))));
                 known.insert(id, tree);
             }
             Some(tree) => {
@@ -55,8 +73,35 @@ impl Trees {
         self.known.borrow().get(&id).cloned()
     }
 
-    pub(crate) fn count(&self) -> usize {
-        self.known.borrow().len()
+    pub(crate) fn is_snapshot(&self, id: TreeId) -> bool {
+        self.known.borrow().get(&id).and_then(Tree::kind) == Some(TreeKind::Snapshot)
+    }
+
+    pub(crate) fn count_named(&self) -> usize {
+        self.known.borrow().values().filter(|tree| tree.name.is_some()).count()
+    }
+
+    /// How many more private trees there can be.
+    pub(crate) fn room_for_private(&self) -> usize {
+        let count = self.known.borrow().values().filter(|tree| tree.tenant.is_some()).count();
+        TRANSACTIONS_MAX.saturating_sub(count)
+    }
+
+    pub(crate) fn private_to(&self, client: ClientId) -> Vec<TreeId> {
+        let all = (client, TreeId::MAIN)..=(client, TreeId(u64::MAX));
+        self.private.borrow().range(all).map(|&(_, tree)| tree).collect()
+    }
+
+    pub(crate) fn has_locks(&self) -> bool {
+        !self.enclosures.borrow().is_empty()
+    }
+
+    pub(crate) fn enclosures(&self) -> Vec<Rc<Enclosure>> {
+        self.enclosures.borrow().values().cloned().collect()
+    }
+
+    pub(crate) fn lock_holders(&self) -> Vec<Tree> {
+        self.enclosures.borrow().keys().filter_map(|&id| self.get(id)).collect()
     }
 
     /// Oldest first.
@@ -116,7 +161,7 @@ impl Namespace {
         let base = self.own_view.and_then(|view| view.base);
         let generation =
             base.map_or(self.rounds.header().generation, |base| Generation(base.0 + 1));
-        Mark { generation, ..Mark::default() }
+        Mark { generation, author: self.author, ..Mark::default() }
     }
 
     /// The last generation whose records and objects this tree must leave as they are.
@@ -126,5 +171,22 @@ impl Namespace {
 
     pub(crate) fn is_shared(&self, object: Birth) -> bool {
         Some(object.generation) <= self.sealed()
+    }
+
+    /// The generation since which main would have been changing a file's stripes in place, if it
+    /// did so now. No tree on that or a later one reads them.
+    pub(crate) fn stirred(&self, file: &FileState) -> Generation {
+        match self.tree {
+            TreeId::MAIN if file.stirred > self.rounds.header().hushed => file.stirred,
+            _ => self.mark().generation,
+        }
+    }
+
+    /// Whether some other tree may read a stripe that is about to be changed.
+    pub(crate) fn must_clone(&self, file: &FileState, stripe: &Stripe) -> bool {
+        match self.tree {
+            TreeId::MAIN => self.trees.pins(stripe.born.generation..self.stirred(file)),
+            _ => self.is_shared(stripe.born),
+        }
     }
 }

@@ -138,8 +138,10 @@ pub(crate) struct Txn<'a> {
     pub kept: Changes,
     /// What other clients may keep of their leases. With anything here, the step counts for nothing.
     pub recalls: BTreeMap<InodeId, Level>,
-    /// The inodes that it has met which a merge is holding as they are.
+    /// The inodes that it has met which a merge or a lock is holding as they are.
     pub claimed: RefCell<Vec<InodeId>>,
+    /// Those that are above a locked path, and so must not be leased exclusively.
+    pub capped: RefCell<Vec<InodeId>>,
     /// Whether it is part of an errand or a landing, which cannot be given up.
     pub is_owed: bool,
 }
@@ -156,6 +158,7 @@ impl<'a> Txn<'a> {
             kept,
             recalls: BTreeMap::new(),
             claimed: RefCell::default(),
+            capped: RefCell::default(),
             is_owed: matches!(actor, Actor::ErrandOf(_)),
         }
     }

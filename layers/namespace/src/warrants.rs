@@ -79,7 +79,7 @@ async fn group_of(txn: &mut Txn<'_>, object: ObjectId, right: Right) -> Result<G
     let stripe: Option<Stripe> = txn.read(keys::stripe(id, index)).await?;
     let stripe =
         stripe.filter(|stripe| stripe.object(id, index) == object).ok_or(FsError::NotFound)?;
-    if right == Right::Write && namespace.is_shared(stripe.born) {
+    if right == Right::Write && namespace.must_clone(&file, &stripe) {
         return Err(FsError::Invalid.into());
     }
     Ok(stripe.group)

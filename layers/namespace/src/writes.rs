@@ -79,11 +79,11 @@ pub(crate) async fn map(
 ) -> Result<Stripe, Refusal> {
     loop {
         let step = async |txn: &mut Txn<'_>| {
-            let stripe = map_stripe(txn, id, index, wish).await?;
+            let (stripe, file) = map_stripe(txn, id, index, wish).await?;
             if let Some(session) = namespace.sessions.borrow_mut().get_mut(client) {
                 session.sealing.has_mapped = true;
             }
-            Ok((stripe, namespace.is_shared(stripe.born)))
+            Ok((stripe, namespace.must_clone(&file, &stripe)))
         };
         match namespace.step(Actor::Deferring(client), step).await? {
             (stripe, false) => return Ok(stripe),
@@ -99,7 +99,7 @@ async fn map_stripe(
     id: InodeId,
     index: StripeIndex,
     wish: Option<GroupId>,
-) -> Result<Stripe, Setback> {
+) -> Result<(Stripe, FileState), Setback> {
     if index.bytes_within(FILE_BYTES_MAX) == 0 {
         return Err(FsError::TooLarge.into());
     }
@@ -141,7 +141,7 @@ async fn map_stripe(
         txn.count_as(Purpose::Upkeep);
         txn.store_inode(id, &inode).await?;
     }
-    Ok(stripe)
+    Ok((stripe, file))
 }
 
 pub(crate) async fn edit(txn: &mut Txn<'_>, id: InodeId, edit: &Edit) -> Result<(), Setback> {

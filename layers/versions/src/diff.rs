@@ -9,7 +9,7 @@ use plait_model::{FsError, InodeId, Kind, Place};
 use plait_netproto::node::Generation;
 use plait_runtime::Pending;
 
-use crate::{Located, Pages, Reader, View, history, same_bytes};
+use crate::{Located, Pages, Reader, Shelf, View, history, same_bytes};
 
 const AT_ONCE: usize = 32;
 /// Stands for the parents of a name, if they went while they were being read.
@@ -38,20 +38,29 @@ pub async fn changed_inodes(
     views: [View; 2],
     mut visit: impl AsyncFnMut(Vec<InodeId>) -> Result<(), FsError>,
 ) -> Result<(), FsError> {
-    let mut bases = views.map(|view| view.base.unwrap_or(Generation(u64::MAX - 1)));
-    bases.sort();
+    let [early, late] = {
+        let mut bases = views.map(|view| view.base.unwrap_or(Generation(u64::MAX - 1)));
+        bases.sort();
+        bases
+    };
     let (table, inodes) = (Table::Inodes as u8, Table::Inodes.bounds());
     // Each with where in its keys the inode is.
-    let mut ranges = vec![
-        (history::born_within(bases[0], bases[1]), 9),
-        (history::ended_within(table, Generation(bases[0].0 + 1), bases[1]), 10),
-    ];
-    let overlays = views.iter().filter_map(|view| view.overlay);
-    ranges.extend(
-        overlays.map(|tree| ((keys::in_tree(tree, &inodes.0), keys::in_tree(tree, &inodes.1)), 10)),
-    );
-    for (bounds, offset) in ranges {
-        let mut pages = Pages::raw(group, bounds);
+    let mut ranges = match early {
+        _ if early == late => Vec::new(),
+        // The index goes back only as far as the first pin.
+        View::NOTHING => {
+            vec![(Shelf { group: group.clone(), view: View::at(late) }.pages(inodes.clone()), 1)]
+        }
+        _ => vec![
+            (Pages::raw(group, history::born_within(early, late)), 9),
+            (Pages::raw(group, history::ended_within(table, Generation(early.0 + 1), late)), 10),
+        ],
+    };
+    for tree in views.iter().filter_map(|view| view.overlay) {
+        let bounds = (keys::in_tree(tree, &inodes.0), keys::in_tree(tree, &inodes.1));
+        ranges.push((Pages::raw(group, bounds), 10));
+    }
+    for (mut pages, offset) in ranges {
         while let Some(page) = pages.next().await? {
             let ids =
                 page.iter().map(|(key, _)| Some(InodeId(keys::word(key.get(offset - 1..)?, 0)?)));
@@ -126,14 +135,16 @@ async fn compare(from: &Reader, to: &Reader, id: InodeId) -> Result<Vec<Differen
     Ok(found.into_iter().map(|(path, change)| Difference { path, change, kind }).collect())
 }
 
-async fn is_alike(both: [(&Reader, &Located); 2]) -> Result<bool, FsError> {
+/// In all but their names, and a directory's entries and times.
+pub async fn is_alike(both: [(&Reader, &Located); 2]) -> Result<bool, FsError> {
     let [old, new] = both.map(|(_, found)| &found.inode);
     let is_directory = old.directory().is_ok();
     // After its base, a branch marks its own changes as main and other branches do theirs.
     let is_of_main = |(reader, _): &(&Reader, _)| {
         reader.view.overlay.is_none() || Some(old.lineage.content.generation) <= reader.view.base
     };
-    let is_one_write = old.lineage.content == new.lineage.content && both.iter().all(is_of_main);
+    let is_one_write = (both[0].1.id, old.lineage.content) == (both[1].1.id, new.lineage.content)
+        && both.iter().all(is_of_main);
     Ok((old.mode, old.owner, old.size, &old.extras) == (new.mode, new.owner, new.size, &new.extras)
         && (is_directory || old.modified == new.modified)
         && (old.file().is_err() || is_one_write || same_bytes(both).await?))

@@ -10,10 +10,12 @@
 mod contents;
 mod diff;
 pub mod history;
+mod parts;
 mod reader;
 mod shelf;
 
 pub use contents::same_bytes;
-pub use diff::{Difference, DifferenceKind, changed_inodes, diff};
+pub use diff::{Difference, DifferenceKind, changed_inodes, diff, is_alike};
+pub use parts::{Part, Row, Rows, Run};
 pub use reader::{Located, Reader};
 pub use shelf::{Pages, Shelf, View};

@@ -7,8 +7,8 @@ use hashlink::LruCache;
 use plait_cluster::Groups;
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Bucket, BucketId, Entry, Extras, FsError, HashKey, Inode, InodeId, PartitionId, Place, Pointer,
-    Stored, Stripe, StripeIndex, TransactionId, decode,
+    Bucket, BucketId, Entry, Extras, FsError, HashKey, Inode, InodeId, Name, PATH_BYTES_MAX,
+    PartitionId, Place, PlainPath, Pointer, Stored, Stripe, StripeIndex, TransactionId, decode,
 };
 use plait_runtime::Pending;
 
@@ -108,6 +108,18 @@ impl Reader {
         Ok(self.bucket(&parent, self.bucket_of(place)).await?.remove(&place.name))
     }
 
+    /// What a path leads to. It follows no symbolic link.
+    pub async fn resolve(&self, path: &PlainPath) -> Result<Option<Located>, FsError> {
+        let mut id = InodeId::ROOT;
+        for name in path.names() {
+            let Some(entry) = self.entry(&Place { parent: id, name }).await? else {
+                return Ok(None);
+            };
+            id = entry.inode;
+        }
+        self.find(id).await
+    }
+
     /// Some entries from a bucket on, and the bucket from which there may be more.
     pub async fn entries(
         &self,
@@ -158,7 +170,23 @@ impl Reader {
         ))
     }
 
-    async fn place_of(&self, directory: InodeId) -> Result<Option<Place>, FsError> {
+    /// That of an inode's first name, or of a name in it, for an error to show. One that is too
+    /// long for that is cut back to a directory above.
+    pub async fn shown_path(&self, id: InodeId, name: Option<Name>) -> Result<PlainPath, FsError> {
+        let place = match (name, self.locate_bare(id).await?) {
+            (Some(name), _) => Some(Place { parent: id, name }),
+            (None, Some((found, _))) => {
+                self.names(&found).await?.into_iter().next().map(|(_, pointer)| pointer.place)
+            }
+            (None, None) => None,
+        };
+        let Some(place) = place else { return Ok(PlainPath::default()) };
+        let path = PlainPath::new(&self.path(&place).await?.unwrap_or_default())?;
+        Ok(path.up_to(|path| path.as_bytes().len() <= PATH_BYTES_MAX))
+    }
+
+    /// A directory's.
+    pub async fn place_of(&self, directory: InodeId) -> Result<Option<Place>, FsError> {
         if let Some(place) = self.places.borrow_mut().get(&directory) {
             return Ok(Some(place.clone()));
         }

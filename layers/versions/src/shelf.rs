@@ -9,7 +9,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use plait_cluster::Mirror;
 use plait_model::keys::{self, Table};
-use plait_model::{Body, FsError, Stored, Tree, TreeId, TreeKind, decode, encode};
+use plait_model::{Body, FsError, Stored, Tree, TreeId, decode, encode};
 use plait_netproto::node::limits::ITEMS_MAX;
 use plait_netproto::node::{Generation, Scanned};
 use plait_runtime::Pending;
@@ -29,15 +29,15 @@ pub struct View {
 
 impl View {
     pub const LIVE: Self = Self { overlay: None, base: None };
-    const NOTHING: Generation = Generation(0);
+    /// The generation before the first.
+    pub const NOTHING: Generation = Generation(0);
 
     pub fn at(generation: Generation) -> Self {
         Self { overlay: None, base: Some(generation) }
     }
 
     pub fn of(tree: &Tree) -> Self {
-        let overlay = (tree.kind() != Some(TreeKind::Snapshot)).then_some(tree.id);
-        Self { overlay, base: Some(tree.base) }
+        Self { overlay: tree.has_overlay().then_some(tree.id), base: Some(tree.base) }
     }
 
     /// The overlay with nothing beneath, which is all there is of an inode that was born in it.
@@ -88,7 +88,12 @@ impl Shelf {
         })
     }
 
-    async fn beneath(&self, key: &Bytes, live: Option<Bytes>) -> Result<Option<Bytes>, FsError> {
+    /// What lies under the overlay, given main's value as it is stored.
+    pub async fn beneath(
+        &self,
+        key: &Bytes,
+        live: Option<Bytes>,
+    ) -> Result<Option<Bytes>, FsError> {
         let record = live.map(|live| self.if_born(key, &live)).transpose()?.flatten();
         match self.view.base {
             Some(base) if record.is_none() && base != View::NOTHING => self.past(key, base).await,
@@ -177,6 +182,28 @@ impl Shelf {
         }
         let within = records.into_iter().take_while(|(key, _)| *key < end);
         Ok((within.filter_map(|(key, record)| Some((key, record?))).collect(), end))
+    }
+
+    /// Some record within the bounds that the base has, and that main has replaced or removed by
+    /// the generation `through`. It costs as much as the history of those records.
+    pub async fn first_ended(
+        &self,
+        (from, to): (Bytes, Bytes),
+        through: Generation,
+    ) -> Result<Option<Bytes>, FsError> {
+        let mut pages = Pages::raw(&self.group, (past_bound(&from), past_bound(&to)));
+        while let Some(page) = pages.next().await? {
+            for (past, value) in page {
+                let (key, until) = history::parse_past(&past).ok_or(FsError::Invalid)?;
+                if Some(until) > self.view.base
+                    && until <= through
+                    && let Some(record) = self.if_born(&key, &value)?
+                {
+                    return Ok(Some(record));
+                }
+            }
+        }
+        Ok(None)
     }
 
     pub fn pages(&self, bounds: (Bytes, Bytes)) -> Pages {

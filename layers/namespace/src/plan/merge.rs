@@ -5,6 +5,7 @@
 //! stays where it is, under a parent that stays and a name that nobody wants.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 
 use futures_util::future::try_join_all;
 use plait_merge::{Link, Note, Registers, Resolution, Resolver, Shown, Version};
@@ -23,8 +24,8 @@ use super::sides::Sides;
 use super::stage::Target;
 use super::work::{Task, Work};
 use super::{Memo, Planning, Stage};
+use crate::plan::stage::Contents;
 use crate::sequencer::SEQUENCER;
-use std::rc::Rc;
 
 /// So that a residue stays small. A change to any further inode goes unnoticed by it.
 const SUPPORTS_MAX: usize = 256;
@@ -240,7 +241,11 @@ impl Merge<'_> {
         let pointer = |link: &Link| {
             (link.id, Pointer { place: link.place.clone(), mark: link.mark, shifts: link.shifts })
         };
-        Ok(Target { inode, names: shown.links.iter().map(pointer).collect(), contents })
+        Ok(Target {
+            inode,
+            names: shown.links.iter().map(pointer).collect(),
+            contents: contents.map(|(album, file)| Contents::Of(album, file)),
+        })
     }
 
     /// `None` if main's inode says it all.

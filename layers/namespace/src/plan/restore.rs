@@ -19,6 +19,7 @@ use super::portrait::{Album, Names, Portrait};
 use super::stage::Target;
 use super::work::{Task, Work};
 use super::{Planning, Stage};
+use crate::plan::stage::Contents;
 
 struct Restore<'a> {
     stage: &'a Stage<'a>,
@@ -258,7 +259,8 @@ impl Restore<'_> {
         let inode = self.renewed(id, &then, now);
         let is_same =
             now.is_some_and(|now| now.inode().lineage.content == then.inode().lineage.content);
-        let contents = (!is_same && inode.file().is_ok()).then_some((self.snapshot, then));
+        let contents =
+            (!is_same && inode.file().is_ok()).then_some(Contents::Of(self.snapshot, then));
         self.stage.set(id, Some(Target { inode, names, contents })).await.map(drop)
     }
 }

@@ -1,6 +1,6 @@
 //! The sequencer's dealings with all partitions at once.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::time::Duration;
 
@@ -12,12 +12,16 @@ use plait_model::{
     FsError, InodeId, Outcome, PartitionId, Timestamp, Tree, TreeError, TreeId, TreeName,
     TreeState, keys,
 };
+use plait_netproto::ClientId;
 use plait_netproto::node::Generation;
 use plait_runtime::Pending;
 
-use super::{Mandate, housekeeping};
+use super::desk::Petition;
+use super::{Mandate, Verdict, housekeeping, store_verdict};
 use crate::gate::{Gate, Guarded};
 use crate::intention::Intention;
+use crate::landing;
+use crate::plan::Staged;
 use crate::rounds::pause_after;
 use crate::server::Namespace;
 use crate::summons::{Decree, Response, Summons, Turn};
@@ -28,8 +32,6 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const TRIES_MAX: u32 = 6;
 /// Longer than a client's changes can wait for a device that has failed.
 const FLUSH_PATIENCE: Duration = Duration::from_secs(90);
-/// Of the inodes that are named as having changed.
-pub(super) const CHANGED_MAX: usize = 1024;
 
 pub(crate) struct Council<'a> {
     pub main: &'a Namespace,
@@ -38,13 +40,17 @@ pub(crate) struct Council<'a> {
     pub(super) is_unsettled: Cell<bool>,
     /// The furthest that any partition has got.
     standing: Cell<(Turn, Generation)>,
+    /// What the next decree brings beside its own business: trees to reap, and the outcomes of
+    /// orders at the desk.
+    spent: RefCell<BTreeSet<TreeId>>,
+    verdicts: RefCell<Vec<(ClientId, u64, Verdict)>>,
 }
 
 impl<'a> Council<'a> {
     /// Finishes or undoes what an earlier server had begun.
     pub(super) async fn convene(main: &'a Namespace, mandate: &'a Mandate) -> Self {
-        let council =
-            Self { main, mandate, is_unsettled: Cell::new(false), standing: Cell::default() };
+        let (is_unsettled, standing, spent, verdicts) = Default::default();
+        let council = Self { main, mandate, is_unsettled, standing, spent, verdicts };
         if main.sequencer.is_recovering.take() {
             let read = async |txn: &mut Txn<'_>| Ok(txn.read::<Decree>(keys::DECREE).await?);
             if let Some(decree) = main.rounds.insist(main, Actor::Server, read).await {
@@ -57,7 +63,26 @@ impl<'a> Council<'a> {
         council
     }
 
-    fn turn(&self) -> Turn {
+    /// Transactions would flood the log.
+    fn log(&self, summons: &Summons) {
+        if self.mandate.order.is_some() {
+            tracing::info!(step = %summons.name(), "sequencing");
+        }
+    }
+
+    pub(super) fn spend(&self, tree: TreeId) {
+        self.spent.borrow_mut().insert(tree);
+    }
+
+    pub(super) fn pronounce(&self, client: ClientId, number: u64, verdict: Verdict) {
+        self.verdicts.borrow_mut().push((client, number, verdict));
+    }
+
+    pub(super) fn has_verdicts(&self) -> bool {
+        !self.verdicts.borrow().is_empty()
+    }
+
+    pub(super) fn turn(&self) -> Turn {
         self.main.rounds.header().turn
     }
 
@@ -72,7 +97,7 @@ impl<'a> Council<'a> {
     }
 
     pub(super) fn all(&self, summons: Summons) -> Pending<'_, Result<Vec<Response>, FsError>> {
-        tracing::info!(step = %summons.name(), "sequencing");
+        self.log(&summons);
         Box::pin(async move {
             try_join_all(self.main.groups.map().partition_ids().map(|at| self.ask(at, &summons)))
                 .await
@@ -92,13 +117,15 @@ impl<'a> Council<'a> {
     pub(super) fn draft(&self) -> Decree {
         let (turn, generation) =
             self.standing.get().max((self.turn(), self.main.mark().generation));
-        Decree { turn: Turn(turn.0 + 1), generation, ..Decree::default() }
+        let hushed = self.main.rounds.header().hushed;
+        Decree { turn: Turn(turn.0 + 1), generation, hushed, ..Decree::default() }
     }
 
     /// A tree for the next decree to bring.
     pub(super) fn new_tree(&self, name: Option<TreeName>, base: Generation) -> Tree {
         let created = Timestamp::from_clock(self.main.host.wall_clock());
-        Tree { id: TreeId(self.draft().turn.0), name, base, created, state: TreeState::Open }
+        let (id, state) = (TreeId(self.draft().turn.0), TreeState::Open);
+        Tree { id, name, base, hushed: base, tenant: None, source: None, created, state }
     }
 
     pub(super) async fn set_state(&self, tree: &Tree, state: TreeState, outcome: Option<&Outcome>) {
@@ -112,12 +139,18 @@ impl<'a> Council<'a> {
     /// With an `outcome`, this is the point of no return for the order.
     pub(super) fn decree<'d>(
         &'d self,
-        decree: Decree,
+        mut decree: Decree,
         outcome: Option<&'d Outcome>,
     ) -> Pending<'d, ()> {
         Box::pin(async move {
+            decree.spent.extend(self.spent.take());
+            let verdicts = self.verdicts.take();
             let store = async |txn: &mut Txn<'_>| {
                 txn.put(keys::DECREE, &decree);
+                decree.obey(txn);
+                for (client, number, verdict) in &verdicts {
+                    store_verdict(txn, *client, *number, verdict);
+                }
                 if let Some(outcome) = outcome {
                     txn.push(
                         Intention::Order(Mandate {
@@ -130,6 +163,10 @@ impl<'a> Council<'a> {
                 Ok(())
             };
             self.main.rounds.insist(self.main, Actor::Server, store).await;
+            let is_open = |petition: &Petition| {
+                verdicts.iter().all(|&(client, ..)| client != petition.client)
+            };
+            self.main.sequencer.desk.retain(is_open);
             self.proclaim(decree).await;
             self.is_unsettled.set(false);
         })
@@ -137,7 +174,7 @@ impl<'a> Council<'a> {
 
     async fn proclaim(&self, decree: Decree) {
         let summons = Summons::Obey(decree);
-        tracing::info!(step = %summons.name(), "sequencing");
+        self.log(&summons);
         let mut responses: FuturesUnordered<_> =
             self.main.groups.map().partition_ids().map(|at| self.insist(at, &summons)).collect();
         // After a restart, the others need not stay shut for the sake of one that is away.
@@ -145,7 +182,7 @@ impl<'a> Council<'a> {
     }
 
     /// Lets the others go on between tries, for what `attempt` waits for may be waiting for them.
-    async fn persist<T>(
+    pub(super) async fn persist<T>(
         &self,
         attempt: impl AsyncFn(Duration) -> Result<Option<T>, FsError>,
         relent: impl Fn() -> Decree,
@@ -161,7 +198,11 @@ impl<'a> Council<'a> {
         Err(TreeError::Busy.into())
     }
 
-    async fn in_turn(&self, patience: Duration, all: Vec<Summons>) -> Result<Option<()>, FsError> {
+    pub(super) async fn in_turn(
+        &self,
+        patience: Duration,
+        all: Vec<Summons>,
+    ) -> Result<Option<()>, FsError> {
         let work = async {
             for summons in all {
                 self.all(summons).await?;
@@ -171,7 +212,7 @@ impl<'a> Council<'a> {
         self.main.host.within(patience, work).await.transpose()
     }
 
-    async fn flush(&self, tree: TreeId) -> Result<(), FsError> {
+    pub(super) async fn flush(&self, tree: TreeId) -> Result<(), FsError> {
         Ok(self
             .in_turn(FLUSH_PATIENCE, vec![Summons::Flush(tree)])
             .await?
@@ -184,32 +225,26 @@ impl<'a> Council<'a> {
         all.is_some_and(|all| all.is_ok_and(|all| all.iter().all(|one| !one.is_in_use)))
     }
 
-    /// Freezes main, and returns the decree that would seal its generation for a new tree.
-    pub(super) fn freeze<'d>(
-        &'d self,
-        name: Option<TreeName>,
-        guarded: &'d Guarded,
-    ) -> Pending<'d, Result<(Decree, Tree), FsError>> {
-        Box::pin(async move {
-            // Most of the waiting is done here, where it holds nobody up.
-            self.flush(TreeId::MAIN).await?;
-            let attempt = async |patience| {
-                let turn = self.turn();
-                let guard = (!guarded.is_empty()).then(|| Summons::Guard(turn, guarded.clone()));
-                let all = [
-                    Some(Summons::Calm(turn)),
-                    guard,
-                    Some(Summons::Hush(turn)),
-                    Some(Summons::Freeze(turn)),
-                ];
-                self.in_turn(patience, all.into_iter().flatten().collect()).await
-            };
-            self.persist(attempt, || self.draft()).await?;
-            let (draft, keeps_guards) = (self.draft(), name.is_none());
-            let (tree, generation) =
-                (self.new_tree(name, draft.generation), Generation(draft.generation.0 + 1));
-            Ok((Decree { generation, trees: vec![tree.clone()], keeps_guards, ..draft }, tree))
-        })
+    /// False if a transaction's locks have come too late for its base.
+    pub(super) async fn clear(&self, tree: TreeId) -> Result<bool, FsError> {
+        let all = self.main.host.within(FLUSH_PATIENCE, self.all(Summons::Clear(tree))).await;
+        Ok(all.ok_or(TreeError::Busy)??.iter().all(|one| !one.is_in_use))
+    }
+
+    pub(super) async fn await_rest(&self, tree: TreeId) -> Result<(), FsError> {
+        Ok(self.in_turn(FLUSH_PATIENCE, vec![Summons::Rest(tree)]).await?.ok_or(TreeError::Busy)?)
+    }
+
+    pub(super) async fn copy(&self, source: TreeId, target: TreeId) -> Result<(), FsError> {
+        let each = self.main.groups.map().partition_ids().map(async |at| {
+            let mut from = self.ask(at, &Summons::Copy((source, target), None)).await?.rest;
+            while from.is_some() {
+                from = self.ask(at, &Summons::Copy((source, target), from)).await?.rest;
+            }
+            Ok(())
+        });
+        // Even after a failure each is waited for, so that no clone outlives its tree.
+        join_all(each).await.into_iter().collect()
     }
 
     /// Stops a branch's clients from changing it, once they have saved what they have changed.
@@ -225,14 +260,20 @@ impl<'a> Council<'a> {
     }
 
     /// Holds a stage, and returns some of the inodes that have changed under it, if any have.
-    pub(super) fn hold(&self, stage: TreeId) -> Pending<'_, Result<BTreeSet<InodeId>, FsError>> {
+    pub(super) fn hold(&self, staged: &Staged) -> Pending<'_, Result<BTreeSet<InodeId>, FsError>> {
+        // With one stretch, the recalls all run at once in any case.
+        let (stage, is_small) = (staged.tree, staged.records < landing::STRETCH as usize);
         let attempt = async move |patience| {
             let turn = self.turn();
             if self
                 .in_turn(patience, vec![Summons::Calm(turn), Summons::Hold(turn, stage)])
                 .await?
                 .is_none()
-                || self.go_through(patience, &|from| Summons::Recall(stage, from)).await?.is_none()
+                || !is_small
+                    && self
+                        .go_through(patience, &|from| Summons::Recall(stage, from))
+                        .await?
+                        .is_none()
             {
                 return Ok(None);
             }
@@ -247,7 +288,7 @@ impl<'a> Council<'a> {
         patience: Duration,
         summons: &dyn Fn(Option<Bytes>) -> Summons,
     ) -> Result<Option<BTreeSet<InodeId>>, FsError> {
-        tracing::info!(step = %summons(None).name(), "sequencing");
+        self.log(&summons(None));
         let each = self.main.groups.map().partition_ids().map(async |at| {
             let (mut from, mut changed) = (None, BTreeSet::new());
             loop {
@@ -262,7 +303,7 @@ impl<'a> Council<'a> {
                 };
                 changed.extend(response.changed);
                 from = response.rest;
-                if from.is_none() || changed.len() > CHANGED_MAX {
+                if from.is_none() || changed.len() > Guarded::INODES_MAX {
                     return Ok(Some(changed));
                 }
             }
@@ -274,7 +315,7 @@ impl<'a> Council<'a> {
     /// Returns the stage that main has been showing, if any, once all of it is in place.
     pub(super) async fn fold(&self) -> Option<TreeId> {
         let Gate::Landing(stage) = self.main.rounds.header().gate else { return None };
-        tracing::info!(step = %Summons::Fold(stage, None).name(), "sequencing");
+        self.log(&Summons::Fold(stage, None));
         let each = self.main.groups.map().partition_ids().map(async |at| {
             let mut from = self.insist(at, &Summons::Fold(stage, None)).await.rest;
             while from.is_some() {

@@ -7,20 +7,17 @@ use plait_model::{
 use plait_netproto::ClientId;
 use plait_runtime::Pending;
 
-use super::Council;
-use super::council::CHANGED_MAX;
+use super::seal::Manner;
+use super::{Council, imports};
 use crate::gate::Guarded;
 use crate::plan::{self, Stage};
-use crate::summons::{Decree, Summons};
-
-/// A merge starts again if main has changed what it relies on. After this many such tries with
-/// just those inodes guarded, all of main waits.
-const GENTLE_TRIES: u32 = 3;
-const TRIES_MAX: u32 = 6;
+use crate::summons::{Decree, Landing, Summons};
 
 pub(super) fn check_limits(order: &Order) -> Result<(), FsError> {
     match order {
         Order::Restore { path, .. } if path.len() > PATH_BYTES_MAX => Err(FsError::NameTooLong),
+        Order::Begin(terms) => Ok(terms.locks.check_limits()?),
+        Order::Commit(_, footprint) if !footprint.is_within_limit() => Err(FsError::Invalid),
         _ => Ok(()),
     }
 }
@@ -48,6 +45,15 @@ pub(super) fn carry_out<'a>(
                     None => Err(TreeError::Busy.into()),
                 }
             }
+            Order::Import { source, base } => imports::begin(council, client, *source, *base).await,
+            Order::Publish(tree, label) => {
+                let name = TreeName::snapshot(label.clone());
+                require_unused(council, &name)?;
+                imports::publish(council, client, *tree, name).await
+            }
+            Order::Begin(_) | Order::Commit(..) | Order::Abort => {
+                unreachable!("the desk takes these")
+            }
             Order::Restore { snapshot, path } => {
                 restore(council, &named(council, &TreeName::snapshot(snapshot.clone()))?, path)
                     .await
@@ -63,7 +69,16 @@ fn named(council: &Council<'_>, name: &TreeName) -> Result<Tree, TreeError> {
 }
 
 fn require_room(council: &Council<'_>) -> Result<(), TreeError> {
-    if council.main.trees.count() < TREES_MAX { Ok(()) } else { Err(TreeError::TooMany) }
+    if council.main.trees.count_named() < TREES_MAX { Ok(()) } else { Err(TreeError::TooMany) }
+}
+
+fn require_unused(council: &Council<'_>, name: &TreeName) -> Result<(), TreeError> {
+    if name.label == Label::main() {
+        return Err(TreeError::Reserved);
+    } else if named(council, name).is_ok() {
+        return Err(TreeError::Repeated(name.clone()));
+    }
+    require_room(council)
 }
 
 async fn create(
@@ -71,19 +86,19 @@ async fn create(
     name: &TreeName,
     from: &Option<Label>,
 ) -> Result<Outcome, FsError> {
-    if name.label == Label::main() {
-        return Err(TreeError::Reserved.into());
-    } else if named(council, name).is_ok() {
-        return Err(TreeError::Repeated(name.clone()).into());
-    }
-    require_room(council)?;
+    require_unused(council, name)?;
     let (decree, tree) = match from {
-        None => council.freeze(Some(name.clone()), &Guarded::default()).await?,
-        Some(snapshot) => {
-            let tree = council.new_tree(
-                Some(name.clone()),
-                named(council, &TreeName::snapshot(snapshot.clone()))?.base,
-            );
+        None => {
+            let mut seal = council.freeze(Manner::Hushed, &Guarded::default()).await?;
+            let tree = seal.add(council, |tree| Tree { name: Some(name.clone()), ..tree });
+            (seal.decree, tree)
+        }
+        Some(label) => {
+            let snapshot = named(council, &TreeName::snapshot(label.clone()))?;
+            if snapshot.has_overlay() {
+                return Err(TreeError::Imported(label.clone()).into());
+            }
+            let tree = council.new_tree(Some(name.clone()), snapshot.base);
             (Decree { trees: vec![tree.clone()], ..council.draft() }, tree)
         }
     };
@@ -130,7 +145,7 @@ async fn preview(
     client: ClientId,
 ) -> Result<Outcome, FsError> {
     still(council, branch).await?;
-    let tree = new_stage(council, &Guarded::default()).await?;
+    let tree = council.new_stage(Manner::Hushed, &Guarded::default()).await?;
     let stage = Stage::new(council, &tree);
     plan::merge(&stage, branch).await?;
     stage.finish().await?;
@@ -151,40 +166,27 @@ async fn restore(council: &Council<'_>, snapshot: &Tree, path: &[u8]) -> Result<
     Ok(outcome)
 }
 
-async fn new_stage(council: &Council<'_>, guarded: &Guarded) -> Result<Tree, FsError> {
-    let (decree, tree) = council.freeze(None, guarded).await?;
-    council.decree(decree, None).await;
-    Ok(tree)
-}
-
 type Planner<'p> = dyn for<'s> Fn(&'s Stage<'p>) -> plan::Planning<'s> + 'p;
 
 /// Stages a plan and holds it. Returns the decree that would land it, and the stage.
 async fn land<'p>(council: &'p Council<'p>, plan: &Planner<'p>) -> Result<(Decree, Tree), FsError> {
     let mut guarded = Guarded::default();
-    for tries in 1..=TRIES_MAX {
-        let tree = new_stage(council, &guarded).await?;
-        council.is_unsettled.set(true);
+    for tries in 1..=Guarded::TRIES_MAX {
+        let tree = council.new_stage(Manner::Hushed, &guarded).await?;
         let stage = Stage::new(council, &tree);
         plan(&stage).await?;
-        let inodes = stage.finish().await?;
-        let changed = council.hold(tree.id).await?;
+        let staged = stage.finish().await?;
+        let changed = council.hold(&staged).await?;
         if changed.is_empty() {
-            return Ok((Decree { landing: Some((tree.id, inodes)), ..council.draft() }, tree));
+            let landing = Landing { stage: tree.id, inodes: staged.inodes, is_routine: false };
+            return Ok((Decree { landing: Some(landing), ..council.draft() }, tree));
         }
         tracing::info!(
             inodes = changed.len(),
             "main has changed under a merge, which starts again"
         );
         council.set_state(&tree, TreeState::Reaping, None).await;
-        match &mut guarded {
-            Guarded::Inodes(inodes)
-                if tries < GENTLE_TRIES && inodes.len() + changed.len() <= CHANGED_MAX =>
-            {
-                inodes.extend(changed)
-            }
-            _ => guarded = Guarded::All,
-        }
+        guarded.widen(tries, changed);
     }
     Err(TreeError::Busy.into())
 }

@@ -2,10 +2,10 @@
 
 use futures_util::future::join_all;
 use plait_model::{
-    Birth, FileState, FsError, HEAD_BYTES, InodeId, Maker, PartitionId, Refusal, Stripe,
-    StripeIndex, encode, keys,
+    Birth, FileState, FsError, HEAD_BYTES, InodeId, Maker, PartitionId, Stripe, StripeIndex,
+    encode, keys,
 };
-use plait_netproto::node::{GroupId, ObjectId, Op, Purpose};
+use plait_netproto::node::{GroupId, ObjectId, Op};
 use plait_versions::history;
 
 use super::Stage;
@@ -17,7 +17,7 @@ use crate::summons::Summons;
 const STRIPES_PER_PAGE: u32 = 64;
 
 impl Stage<'_> {
-    fn birth(&self) -> Birth {
+    pub(super) fn birth(&self) -> Birth {
         Birth { generation: self.mark().generation, maker: Maker(self.tree.id.0) }
     }
 
@@ -28,7 +28,7 @@ impl Stage<'_> {
         old: Option<&Portrait>,
         album: &Album,
         source: &Portrait,
-    ) -> Result<(FileState, Option<Op>), FsError> {
+    ) -> Result<(FileState, Vec<Op>), FsError> {
         let original = source.inode().file()?;
         let mut file = FileState { stripes: 0, stripe_blocks: 0, head: self.birth(), ..original };
         let mut next = Some(StripeIndex(0));
@@ -79,10 +79,21 @@ impl Stage<'_> {
                 data: group.read(head, 0, HEAD_BYTES as u32).await?,
             }),
         };
-        Ok((file, op))
+        Ok((file, Vec::from_iter(op)))
     }
 
     /// The records go first, so that if the stage is abandoned they lead to all that has been made.
+    pub(super) async fn announce(
+        &self,
+        (id, at): (InodeId, PartitionId),
+        stripes: impl IntoIterator<Item = (StripeIndex, Stripe)>,
+    ) -> Result<(), FsError> {
+        let record = |(index, stripe)| (keys::stripe(id, index), Some(encode(&stripe)));
+        let delivery =
+            Delivery { records: stripes.into_iter().map(record).collect(), ops: Vec::new() };
+        self.council.ask(at, &Summons::Stage(self.tree.id, delivery)).await.map(drop)
+    }
+
     async fn clone_stripes(
         &self,
         (id, at): (InodeId, PartitionId),
@@ -93,30 +104,20 @@ impl Stage<'_> {
             return Ok(());
         }
         let clone_of = |stripe: &Stripe| Stripe { born: self.birth(), ..*stripe };
-        let records = stripes
-            .iter()
-            .map(|(index, stripe)| (keys::stripe(id, *index), Some(encode(&clone_of(stripe)))));
-        let delivery = Delivery { records: records.collect(), ops: Vec::new() };
-        self.council.ask(at, &Summons::Stage(self.tree.id, delivery)).await?;
-        let server = self.server();
-        let clones = stripes.iter().map(async |(index, stripe)| {
+        self.announce((id, at), stripes.iter().map(|(index, stripe)| (*index, clone_of(stripe))))
+            .await?;
+        let clones = stripes.iter().map(|(index, stripe)| {
             let op = Op::Clone {
                 source: stripe.object(source, *index),
                 target: clone_of(stripe).object(id, *index),
             };
-            loop {
-                match objects::change(server, stripe.group, op.clone(), Purpose::Growth).await {
-                    Ok(()) => return Ok(()),
-                    Err(Refusal::Failed(error)) => return Err(error),
-                    Err(_) => server.host.sleep(crate::fence::RAISE_PAUSE).await,
-                }
-            }
+            objects::insist(self.server(), stripe.group, op)
         });
         join_all(clones).await.into_iter().collect()
     }
 
     /// The stage's own base has the object, so it stays until that has been let go.
-    fn retire(&self, at: PartitionId, object: ObjectId, group: GroupId, born: Birth) {
+    pub(super) fn retire(&self, at: PartitionId, object: ObjectId, group: GroupId, born: Birth) {
         let key = history::retired(object);
         self.put(at, history::ended(&key, self.mark().generation), &born.generation);
         self.put(at, key, &group);

@@ -3,6 +3,7 @@
 
 mod contents;
 mod directories;
+mod splice;
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -11,8 +12,8 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Bucket, BucketId, Entry, Extras, FsError, Inode, InodeId, Mark, PartitionId, Place, Stored,
-    Tree, encode,
+    Body, Bucket, BucketId, Entry, Extras, FileState, FsError, Inode, InodeId, Mark, PartitionId,
+    Place, Stored, Tree, TreeId, encode,
 };
 use plait_netproto::node::{Generation, Op};
 use plait_runtime::Pending;
@@ -50,6 +51,16 @@ struct Outbox {
     open: Delivery,
     open_bytes: usize,
     new_inodes: u64,
+    records: usize,
+}
+
+/// A stage that has been written.
+pub(crate) struct Staged {
+    pub tree: TreeId,
+    /// How many it adds to each partition.
+    pub inodes: Vec<u64>,
+    /// On the partition that has most.
+    pub records: usize,
 }
 
 /// What an inode is to be.
@@ -57,8 +68,14 @@ pub(super) struct Target<'t> {
     /// Its counts, its objects and where it is stored are left to the stage.
     pub inode: Inode,
     pub names: Names,
-    /// The file whose bytes it gets, unless it keeps those that it has in main.
-    pub contents: Option<(&'t Album, Rc<Portrait>)>,
+    /// `None` if it keeps the bytes that it has in main.
+    pub contents: Option<Contents<'t>>,
+}
+
+pub(super) enum Contents<'t> {
+    Of(&'t Album, Rc<Portrait>),
+    /// Those that it has in main, with the pages in which the second file differs from the first.
+    Spliced([(&'t Album, Rc<Portrait>); 2]),
 }
 
 impl<'a> Stage<'a> {
@@ -120,7 +137,7 @@ impl<'a> Stage<'a> {
         Ok(self.any_inode(id).await?.filter(|portrait| portrait.is_named()))
     }
 
-    async fn bucket(&self, parent: &Portrait, id: BucketId) -> Result<Bucket, FsError> {
+    pub(super) async fn bucket(&self, parent: &Portrait, id: BucketId) -> Result<Bucket, FsError> {
         let bucket = self.main.bucket(parent, id).await?;
         self.put(
             parent.found.at,
@@ -146,7 +163,7 @@ impl<'a> Stage<'a> {
         self.main.children(directory, from).await
     }
 
-    fn claim(&self, of: &Portrait, aspect: Aspect) {
+    pub(super) fn claim(&self, of: &Portrait, aspect: Aspect) {
         let id = of.found.id;
         self.put(of.found.at, aspect.key(id), &Claim::on_inode(id, Some(of.inode()), aspect));
     }
@@ -178,10 +195,17 @@ impl<'a> Stage<'a> {
             }) {
                 return Ok(false);
             }
-            let mut head = None;
-            if let Some((album, source)) = contents {
-                (*inode.file_mut()?, head) =
-                    self.copy_contents((id, at), old, album, &source).await?;
+            let mut head = Vec::new();
+            match (contents, old) {
+                (Some(Contents::Of(album, source)), _) => {
+                    (*inode.file_mut()?, head) =
+                        self.copy_contents((id, at), old, album, &source).await?;
+                }
+                (Some(Contents::Spliced(sides)), Some(old)) => {
+                    (*inode.file_mut()?, head) =
+                        Box::pin(self.splice(old, &sides, inode.size)).await?;
+                }
+                _ => {}
             }
             match old {
                 Some(old) if old.is_directory() && inode.is_orphan(id) => {
@@ -201,7 +225,7 @@ impl<'a> Stage<'a> {
         (id, at): (InodeId, PartitionId),
         old: Option<&Portrait>,
         mut inode: Inode,
-        head: Option<Op>,
+        head: Vec<Op>,
     ) {
         let extras = std::mem::take(&mut inode.extras);
         let old_extras = old.map(|old| old.inode().extras.clone()).unwrap_or_default();
@@ -210,6 +234,9 @@ impl<'a> Stage<'a> {
             for number in 0..extras.parts().max(old_extras.parts()) {
                 self.put_raw(at, Table::Extras.key(id, number), parts.next());
             }
+        }
+        if let Body::File(file) = &mut inode.body {
+            *file = FileState { stirred: Generation::default(), ..file.at_rest() };
         }
         let is_directory = inode.directory().is_ok();
         let stored = Stored::Here { inode, extra_parts: extras.parts() };
@@ -220,7 +247,9 @@ impl<'a> Stage<'a> {
         // In one batch, so that there is never a head to which no record leads.
         let (record, data_bytes) = (
             encode(&stored),
-            if let Some(Op::Write { data, .. }) = &head { data.len() } else { 0 },
+            head.iter()
+                .map(|op| if let Op::Write { data, .. } = op { data.len() } else { 0 })
+                .sum::<usize>(),
         );
         self.post(at, record.len() + data_bytes, |delivery| {
             delivery.records.push((keys::inode(id), Some(record)));
@@ -246,6 +275,7 @@ impl<'a> Stage<'a> {
         let outbox = &mut *self.outboxes[usize::from(at.0)].borrow_mut();
         add(&mut outbox.open);
         outbox.open_bytes += bytes;
+        outbox.records += 1;
         if outbox.open.records.len() + outbox.open.ops.len() >= RECORDS_MAX
             || outbox.open_bytes >= BYTES_MAX
         {
@@ -264,12 +294,16 @@ impl<'a> Stage<'a> {
         try_join_all(each).await.map(drop)
     }
 
-    /// Returns how many inodes the stage adds to each partition.
-    pub(crate) async fn finish(self) -> Result<Vec<u64>, FsError> {
+    pub(crate) async fn finish(self) -> Result<Staged, FsError> {
         self.write_directories().await?;
         self.outboxes.iter().for_each(|outbox| outbox.borrow_mut().close());
         self.deliver_full().await?;
-        Ok(self.outboxes.iter().map(|outbox| outbox.borrow().new_inodes).collect())
+        let outboxes = || self.outboxes.iter().map(RefCell::borrow);
+        Ok(Staged {
+            tree: self.tree.id,
+            inodes: outboxes().map(|outbox| outbox.new_inodes).collect(),
+            records: outboxes().map(|outbox| outbox.records).max().unwrap_or(0),
+        })
     }
 }
 
