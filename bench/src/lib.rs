@@ -1,13 +1,14 @@
-//! Load generators: one for a node over TCP, and one for any mounted directory.
+//! Load generators: for a node over TCP, for transactions, and for any mounted directory.
 //!
-//! Both check every byte that they read, and remove what they wrote. This crate knows nothing of
-//! Plait's file system.
+//! All check every byte that they read, and remove what they wrote. This crate knows Plait's file
+//! system only as any program would.
 #![forbid(unsafe_code)]
 
 pub mod fs;
 pub mod node;
 mod pattern;
 mod row;
+pub mod txn;
 
 pub use row::Row;
 
@@ -15,6 +16,8 @@ pub use row::Row;
 pub enum BenchError {
     #[error(transparent)]
     Node(#[from] plait_netproto::node::CallError),
+    #[error(transparent)]
+    Cluster(#[from] plait_client::FsError),
     #[error("a file or the output failed")]
     Io(#[from] std::io::Error),
     #[error("{0} did not read back as it was written")]

@@ -466,6 +466,21 @@ pub(crate) enum Bench {
         #[command(flatten)]
         load: Load,
     },
+    /// Load a running cluster with small transactions
+    #[command(after_help = "Example: plait bench txn --clients 4 txn_update")]
+    Txn {
+        /// How many work at once, each in a directory of its own
+        #[arg(long, default_value_t = 16, value_parser = clap::value_parser!(u16).range(1..=256))]
+        clients: u16,
+        /// Operations a second, of all together [default: as many as they can]
+        #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1_000_000))]
+        rate: Option<u32>,
+        /// How long each row runs
+        #[arg(long, default_value = "3", value_parser = seconds)]
+        seconds: Duration,
+        /// The rows to run [default: all]
+        rows: Vec<String>,
+    },
 }
 
 #[derive(Args)]

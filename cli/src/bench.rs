@@ -7,7 +7,9 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use plait_bench::node::Target;
+use plait_bench::txn::Crowd;
 use plait_bench::{Plan, Row};
+use plait_client::Name;
 use plait_cluster::Cluster;
 use plait_runtime::{Host, Placement};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -25,6 +27,11 @@ pub(crate) fn run(home: &Home, target: Bench) -> anyhow::Result<()> {
     let report = |row: &Row| progress.suspend(|| writeln!(io::stdout(), "{row}"));
     match target {
         Bench::Node { reach, keys, load } => node(home, &reach, keys, load, report),
+        Bench::Txn { clients, rate, seconds, rows } => {
+            let name = Name::new(format!("plait-bench.{}", uuid::Uuid::new_v4()))?;
+            let plan = Plan { rows, row_time: seconds, data_bytes: Plan::DATA_BYTES_MIN };
+            txn(home, &Crowd { clients: clients.into(), rate, name }, &plan, report)
+        }
         Bench::Fs { directory, load } => {
             fs(&directory, load, report).with_context(|| format!("cannot measure {directory:?}"))
         }
@@ -105,4 +112,24 @@ fn fs(
         &stop,
         report,
     )?)
+}
+
+fn txn(
+    home: &Home,
+    crowd: &Crowd,
+    plan: &Plan,
+    report: impl FnMut(&Row) -> io::Result<()>,
+) -> anyhow::Result<()> {
+    let (cluster, stop) = (online::cluster(home)?, terminal::stop_bell()?);
+    plait_runtime::run(Placement::Anywhere, async |host, ring| {
+        let connect =
+            async { online::connect(&host, &cluster, None).await.map_err(online::unreached) };
+        let admin = online::until_stopped(&ring, &stop, connect).await?;
+        let run = async { Ok(crowd.run((&host, &cluster), &admin, plan, report).await?) };
+        let outcome = online::until_stopped(&ring, &stop, run).await;
+        let cleaned =
+            crowd.clean(&admin).await.with_context(|| format!("cannot remove /{}", crowd.name));
+        online::say_goodbye(&host, admin).await;
+        outcome.and(cleaned)
+    })?
 }

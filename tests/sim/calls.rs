@@ -189,6 +189,11 @@ impl<'a> Driver<'a> {
         self.make(&calls).await;
     }
 
+    pub(crate) async fn step_alone(&mut self) {
+        let call = self.call(true);
+        self.make(&[call]).await;
+    }
+
     /// Makes the calls at about one time, each by a client of its own.
     pub(crate) async fn make(&mut self, calls: &[Call]) {
         for (index, call) in (self.favourite..).zip(calls) {

@@ -1,10 +1,10 @@
-//! Seals, merges and restores are whole or absent: to readers, after crashes, and on a full device.
+//! Seals, merges, restores and commits are whole or absent: to readers, after crashes, and on a full device.
 
 use std::cell::Cell;
 use std::time::Duration;
 
 use futures_lite::future::or;
-use plait_client::{Client, FsError, Position};
+use plait_client::{Client, FsError, Position, TransactionOptions};
 
 use crate::snapshots::Ring;
 use crate::trees::{Picture, branch, label, picture, run, snapshot, try_run};
@@ -126,6 +126,54 @@ fn a_merge_is_whole_or_absent_after_any_crash() {
         is_merged
     });
     assert!(whole > 20, "{whole} and {absent}");
+}
+
+#[test]
+fn a_commit_is_whole_or_absent_after_any_crash_and_leaves_no_lock() {
+    let order = async |admin: &Client| {
+        let mut options = TransactionOptions::default();
+        options.locks.push("a".into());
+        let transaction = admin.begin_with(&options).await?;
+        run(&transaction, "write a/f 5 70000; mv b/g a/moved; write c/new 5").await;
+        transaction.commit().await
+    };
+    let [whole, absent] = kill_at_each_step(23, order, async |_, main, before| {
+        let now = picture(main).await;
+        let has_committed = now != *before;
+        if has_committed {
+            assert!(now["/a/f"].contents.as_ref().unwrap().values().eq([5]));
+            assert!(now["/a/moved"] == before["/b/g"] && now.contains_key("/c/new"));
+            assert_eq!(now.len(), before.len() + 1);
+        }
+        has_committed
+    });
+    assert!(whole > 10 && absent > 5, "{whole} and {absent}");
+}
+
+#[test]
+fn an_import_is_whole_or_absent_after_any_crash() {
+    let (mut archive, mut original) = (Vec::new(), Picture::new());
+    World::run(1, 1, async |world| {
+        let main = world.client().await;
+        run(&main, "mkdir d; write d/f 6 70000; ln d/f g").await;
+        main.create_tree(snapshot("s"), None).await.unwrap();
+        main.export(label("s"), None, &mut archive).await.unwrap();
+        original = picture(&main).await;
+    });
+    let order = async |admin: &Client| {
+        admin.import(&mut bytes::Bytes::from(archive.clone()), None).await.unwrap();
+        Ok(())
+    };
+    let [whole, absent] = kill_at_each_step(11, order, async |world, main, _| {
+        let exists = main.trees().await.unwrap().len() == 2;
+        if exists {
+            let view = world.client_of(&snapshot("s")).await;
+            assert_eq!(picture(&view).await["/g"].contents, original["/g"].contents);
+            view.disconnect().await.unwrap();
+        }
+        exists
+    });
+    assert!(whole > 3 && absent > 2, "{whole} and {absent}");
 }
 
 #[test]

@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod access;
+mod archives;
 mod calls;
 mod cost;
 mod crashes;
@@ -17,10 +18,13 @@ mod merges;
 mod mirrors;
 mod model;
 mod operator;
+mod path_locks;
 mod refusals;
+mod serial;
 mod sharing;
 mod snapshots;
 mod space;
 mod splits;
+mod transactions;
 mod trees;
 mod world;

@@ -5,6 +5,7 @@
 // Tests start in the order of their names. This one is long and mostly waits, so it goes first.
 #[path = "hosts.rs"]
 mod across_hosts;
+mod archives;
 mod branches;
 mod commands;
 mod conformance;
@@ -35,4 +36,5 @@ mod sandbox;
 mod snapshots;
 mod space;
 mod tokens;
+mod transactions;
 mod two_mounts;

@@ -63,7 +63,7 @@ fn an_archive_reads_back_in_pieces_of_any_size() {
 /// Records are made of the model's types, so a change to those could change the format unnoticed.
 #[test]
 fn the_format_stays_as_it_is() {
-    assert_eq!(hex::encode(&Sha256::digest(written(&records()))[..8]), "GOLDEN");
+    assert_eq!(hex::encode(&Sha256::digest(written(&records()))[..8]), "76cedc70a930058e");
 }
 
 #[test]
