@@ -7,6 +7,7 @@ use futures_lite::future::{or, zip};
 use futures_util::future::join_all;
 use plait_client::{Client, FsError, PlainPath, Transaction, TransactionOptions, TreeError};
 
+use crate::transactions::conflict;
 use crate::trees::{branch, label, picture, run, try_run};
 use crate::world::{World, contents, directory_on, in_root, seeds};
 
@@ -122,6 +123,63 @@ fn a_dead_holders_lock_clears_and_what_waited_goes_on() {
         assert!(tree.contains_key("/up/d/merged") && !tree.contains_key("/up/d/never"));
         side.disconnect().await.unwrap();
         world.assert_nothing_leaks(main).await;
+    });
+}
+
+#[test]
+fn one_holder_cannot_move_what_is_above_another() {
+    World::run(1, 2, async |world| {
+        let main = world.client().await;
+        plant(&main).await;
+        let holder = main.begin_with(&locking(&["up/d/e"])).await.unwrap();
+        run(&holder, "write up/d/e/f 2").await;
+        for change in ["mv up moved", "chmod up 700"] {
+            let mover = main.begin_with(&locking(&["up/d/g"])).await.unwrap();
+            run(&mover, change).await;
+            assert_eq!(mover.commit().await, conflict("/up"));
+        }
+        holder.commit().await.unwrap();
+    });
+}
+
+#[test]
+fn a_dead_waiter_holds_nobody_up() {
+    World::run(1, 2, async |world| {
+        let (main, (process, waiter)) = (world.client().await, world.mortal_client().await);
+        plant(&main).await;
+        let (_holder, both) =
+            (main.begin_with(&locking(&["up"])).await.unwrap(), locking(&["up", "out"]));
+        assert!(
+            world.host.within(Duration::from_secs(2), waiter.begin_with(&both)).await.is_none()
+        );
+        process.kill();
+        world
+            .host
+            .within(Duration::from_secs(10), main.begin_with(&locking(&["out"])))
+            .await
+            .unwrap()
+            .unwrap();
+    });
+}
+
+#[test]
+fn locks_that_overlap_in_time_cannot_starve_a_merge() {
+    World::run(1, 2, async |world| {
+        let main = world.client().await;
+        plant(&main).await;
+        main.create_tree(branch("b"), None).await.unwrap();
+        let relay = join_all((0..).zip(["up", "out"]).map(async |(delay, path)| {
+            world.pass(2 * delay).await;
+            for _ in 0..10 {
+                let _holder = main.begin_with(&locking(&[path])).await.unwrap();
+                world.pass(4).await;
+            }
+        }));
+        let merge = async {
+            world.pass(3).await;
+            main.merge(label("b")).await.is_ok()
+        };
+        assert!(or(merge, async { relay.await.is_empty() }).await);
     });
 }
 

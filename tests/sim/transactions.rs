@@ -4,12 +4,14 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use futures_lite::future::or;
-use futures_util::future::join_all;
-use plait_client::{Client, Cookie, FsError, Position, Transaction, TransactionOptions, TreeError};
+use futures_util::future::{join_all, try_join_all};
+use plait_client::{
+    Client, Cookie, FsError, NewKind, Position, Transaction, TransactionOptions, TreeError,
+};
 use plait_model::{FOOTPRINT_ITEMS_MAX, HEAD_BYTES, STRIPE_BYTES};
 
 use crate::trees::{branch, picture, run, try_run};
-use crate::world::{Shape, World, contents, directory_on, in_root, place, seeds};
+use crate::world::{Shape, World, contents, directory_on, in_root, node, place, seeds};
 
 const PAGE: u64 = 4096;
 
@@ -30,11 +32,9 @@ async fn act(client: &Client, admin: &Client, script: &str) {
             }
             ["get", path, page] => drop(open(path).await.read_at(offset(page), 1).await.unwrap()),
             ["put", path, page, value] => {
-                open(path)
-                    .await
-                    .write_at(offset(page), vec![value.parse().unwrap()].into())
-                    .await
-                    .unwrap();
+                let file = open(path).await;
+                file.write_at(offset(page), vec![value.parse().unwrap()].into()).await.unwrap();
+                file.close().await.unwrap();
             }
             _ => run(client, command).await,
         }
@@ -184,25 +184,49 @@ fn a_file_that_main_keeps_writing_is_seen_at_one_moment_and_starves_nobody() {
 }
 
 #[test]
-fn reads_past_the_limit_still_count() {
-    World::run_with(1, Shape { cache_bytes: Some(8 << 20), ..Shape::LONE }, async |world| {
-        let main = world.caching_client().await;
-        plant(&main).await;
-        run(&main, "write late 1; write unread 1").await;
-        let directory = main.resolve(b"e").await.unwrap().id;
-        let rows = [
-            ("write e/5 2", conflict("/e")),
-            ("write late 2", conflict("/late")),
-            ("write unread 2", Ok(())),
-        ];
-        for (other, outcome) in rows {
-            let transaction = main.begin().await.unwrap();
-            run(&transaction, "write d/f 2").await;
-            transaction.lookup(in_root("late")).await.map(drop).unwrap();
-            for number in 0..FOOTPRINT_ITEMS_MAX + 10 {
-                drop(transaction.lookup(place(directory, &format!("{number}"))).await);
+fn a_directory_that_one_commit_only_touches_can_be_removed_by_the_next_of_its_stage() {
+    let mut in_order = 0;
+    for seed in seeds(8, 100) {
+        World::run(seed, 2, async |world| {
+            let (main, mut transactions) = (world.client().await, Vec::new());
+            plant(&main).await;
+            // The first keeps the sequencer busy while the others arrive.
+            for script in ["write e/g 2", "write d/empty/lock 2; rm d/empty/lock", "rmdir d/empty"]
+            {
+                transactions.push(main.begin().await.unwrap());
+                run(transactions.last().unwrap(), script).await;
+                transactions.last().unwrap().sync().await.unwrap();
             }
-            transaction.read(b"d/big").await.unwrap();
+            let commits = (0..).zip(transactions).map(async |(number, transaction)| {
+                world.host.sleep(Duration::from_millis(1) * number).await;
+                transaction.commit().await
+            });
+            let outcomes = join_all(commits).await;
+            assert!(outcomes[2].is_ok() && [Ok(()), conflict("/d/empty")].contains(&outcomes[1]));
+            in_order += u32::from(outcomes[1].is_ok());
+            world.assert_nothing_leaks(main).await;
+        });
+    }
+    assert!(in_order > 0);
+}
+
+#[test]
+fn reads_past_the_limit_still_count() {
+    World::run_with(1, Shape { cache_bytes: Some(64 << 20), ..Shape::LONE }, async |world| {
+        let (main, mut ids) = (world.caching_client().await, Vec::new());
+        let directory = directory_on(&main, in_root("d"), 0).await;
+        for number in 0..FOOTPRINT_ITEMS_MAX {
+            let name = place(directory, &format!("{number}"));
+            assert!(main.lookup(name.clone()).await.is_err());
+            ids.push(main.create(name, node(NewKind::File)).await.unwrap().id);
+        }
+        run(&main, "write own 1; write late 1; write unread 1").await;
+        for (other, outcome) in [("write late 2", conflict("/late")), ("write unread 2", Ok(()))] {
+            let transaction = main.begin().await.unwrap();
+            run(&transaction, "write own 2").await;
+            for some in ids.chunks(64) {
+                try_join_all(some.iter().map(|&id| transaction.attributes(id))).await.unwrap();
+            }
             transaction.read(b"late").await.unwrap();
             run(&main, other).await;
             assert_eq!(transaction.commit().await, outcome, "{other}");

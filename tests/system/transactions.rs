@@ -63,7 +63,7 @@ fn write_skew_and_phantoms_are_prevented_and_other_changes_merge() {
         for page in 1 2 100 101; do resume p$page; is $code 0; done
         for page in 1 2 100 101 102; do eval "$(put $page)"; done
         cmp pages mnt/pages; is "$(cd mnt; echo new*)" 'new1 new100 new101 new2'
-        is "$(plait conflicts list --json)" '[]'; plait fsck
+        is "$(plait conflicts --json)" '[]'; plait fsck
     "#,
     );
 }
@@ -84,6 +84,7 @@ fn a_lock_makes_writers_wait_until_its_holder_commits_or_dies() {
         plait txn --lock /site -- rm site/copy & waiter=$!
         kill -KILL ${pids[a]}; wait $waiter
         is "$(ls mnt/site)" page
+        ln -s site mnt/link; fails 'symbolic link' plait txn --lock /link -- true
         fails 'there is no /nowhere to lock' plait txn --lock /nowhere -- true
     "#,
     );
@@ -127,6 +128,56 @@ fn a_command_keeps_its_folder_and_gets_the_same_input_each_time() {
         rm mnt/output; : >mnt/made
         cat input | plait txn -- sh -c "$lose" 2>said; grep -q again said; cmp input mnt/output
         is "$(seq 3 | { plait txn -- sh -c 'read line'; xargs; })" '2 3'
+    "#,
+    );
+}
+
+#[test]
+fn nothing_slips_into_or_out_of_a_view() {
+    sh(
+        &Sandbox::mounted("64M"),
+        r#"
+        printf '#!/bin/sh\ncd "$(dirname "$0")"; touch half; exit 3\n' >mnt/deploy; chmod +x mnt/deploy
+        code=0; plait txn -- mnt/deploy || code=$?; is $code 3; [[ ! -e mnt/half ]]
+
+        cat >twice <<END
+            if [ -s n ]; then touch $PWD/second; until [ -e $PWD/tried ]; do sleep 0.02; done; exit; fi
+            echo 1 | tee n >$PWD/mnt/n
+            (until [ -e $PWD/second ]; do sleep 0.02; done; touch \$PLAIT_TXN/leak; touch $PWD/tried) &
+END
+        plait txn -- sh $PWD/twice 2>said; [[ -e tried && ! -e mnt/leak ]]
+
+        code=0; plait txn -- sh -c "cat n \$0 >n2; echo >>$PWD/mnt/n" <(echo once) || code=$?; is $code 75
+        nohup plait txn -- sh -c 'kill -HUP $PPID $$; touch stayed' &>said; [[ -e mnt/stayed ]]
+    "#,
+    );
+}
+
+#[test]
+fn pages_that_are_changed_through_a_mapping_are_committed_and_undo_no_commit() {
+    sh(
+        &Sandbox::mounted("64M"),
+        r#"
+        cat >mapper.py <<'END'
+import mmap, os, sys, time
+with open(sys.argv[1], "r+b") as file, mmap.mmap(file.fileno(), 0) as pages:
+    pages[3] = ord("M")
+    os.mkdir(sys.argv[2])
+    for _ in range(3000):
+        if not os.path.exists(sys.argv[2]):
+            break
+        time.sleep(0.02)
+    pages.flush()
+END
+        printf aaaa | tee mnt/one >mnt/two
+        plait txn -- sh -c "python3 $PWD/mapper.py one $PWD/stored & until [ -e $PWD/stored ]; do sleep 0.02; done" &>said
+        rmdir stored; is "$(cat mnt/one)" aaaM
+
+        paused a 'printf T | dd of=two conv=notrunc' true --lock /two
+        python3 mapper.py mnt/two stored 2>mapper.said & mapper=$!
+        soon '[[ -e stored ]]'; resume a; is $code 0; rmdir stored
+        if wait $mapper; then echo 'the mapper was not told' >&2; exit 1; fi
+        is "$(cat mnt/two)" Taaa
     "#,
     );
 }

@@ -37,13 +37,13 @@ fn sync(path: &Path) -> io::Result<()> {
 }
 
 /// A sync that is under way.
-pub(super) struct Sync {
+pub(crate) struct Sync {
     process: Child,
     deadline: Instant,
 }
 
 impl Sync {
-    pub(super) fn start(path: &Path) -> anyhow::Result<Self> {
+    pub(crate) fn start(path: &Path) -> anyhow::Result<Self> {
         let mut command = own_command()?;
         command.args(["--cluster", "/", "sync-mount"]).arg(path).current_dir("/");
         command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped());
@@ -53,7 +53,7 @@ impl Sync {
     }
 
     /// Waits, and lets the thread serve the mount meanwhile.
-    pub(super) async fn finish(mut self, host: &Host) -> anyhow::Result<()> {
+    pub(crate) async fn finish(mut self, host: &Host) -> anyhow::Result<()> {
         loop {
             match self.outcome() {
                 Some(outcome) => return outcome,

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, IsTerminal, Read, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
@@ -11,6 +11,8 @@ use std::sync::Arc;
 use anyhow::{Context, anyhow, bail, ensure};
 use bytes::Bytes;
 use indicatif::ProgressBar;
+use nix::fcntl::{AT_FDCWD, AtFlags};
+use nix::unistd::linkat;
 use plait_client::{ArchiveError, FsError, Imported, Label, Sink, Source, TreeError};
 use plait_runtime::{Pending, Placement, Ring};
 
@@ -86,31 +88,48 @@ pub(super) fn export(
     since: Option<Label>,
     path: &Path,
 ) -> anyhow::Result<()> {
-    let (task, is_made) = (format!("cannot export snapshot {name}"), Cell::new(false));
+    let (task, made) = (format!("cannot export snapshot {name}"), Cell::new(Made::Nothing));
     let work = async |session: &Session<'_>| {
-        let file = Arc::new(create(path, &is_made)?);
+        let file = Arc::new(create(path, &made)?);
         let mut medium = Medium::new(session.ring, &file, "Wrote")?;
         session.client.export(name, since, &mut medium).await.map_err(explain)?;
-        let folder = is_made.get().then(|| std::path::absolute(path)).transpose()?;
-        let sync = move || {
-            sync(&file)?;
-            folder
-                .as_deref()
-                .and_then(Path::parent)
-                .map_or(Ok(()), |folder| sync(&File::open(folder)?))
-        };
-        Ok(session.ring.offload(sync).await?)
+        let (made, path) = (made.get(), path.to_owned());
+        Ok(session.ring.offload(move || finish(&file, made, &path)).await?)
     };
     let outcome = online::with_session(home, &Credential::default(), None, work, async |_| ());
-    if outcome.is_err() && is_made.get() {
+    if outcome.is_err() && made.get() == Made::Named {
         // What a write-once medium keeps of it is refused by every import.
         drop(std::fs::remove_file(path));
     }
     outcome.context(task)
 }
 
+/// The file that an export has made.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Made {
+    Nothing,
+    /// It goes with this process, however that ends.
+    Nameless,
+    /// Its file system has no other kind.
+    Named,
+}
+
+fn finish(file: &File, made: Made, path: &Path) -> io::Result<()> {
+    sync(file)?;
+    if made == Made::Nameless {
+        let own = format!("/proc/self/fd/{}", file.as_raw_fd());
+        linkat(AT_FDCWD, own.as_str(), AT_FDCWD, path, AtFlags::AT_SYMLINK_FOLLOW)?;
+        sync(file)?;
+    }
+    if made == Made::Nothing { Ok(()) } else { sync(&File::open(folder_of(path))?) }
+}
+
+fn folder_of(path: &Path) -> &Path {
+    path.parent().filter(|folder| *folder != "").unwrap_or(Path::new("."))
+}
+
 /// Overwrites no file, and no disk that has anything on it.
-fn create(path: &Path, is_made: &Cell<bool>) -> anyhow::Result<File> {
+fn create(path: &Path, made: &Cell<Made>) -> anyhow::Result<File> {
     let mut options = File::options();
     let opened = match path.metadata().map(|found| found.file_type()) {
         _ if path == "-" => io::stdout().as_fd().try_clone_to_owned().map(File::from),
@@ -128,12 +147,14 @@ fn create(path: &Path, is_made: &Cell<bool>) -> anyhow::Result<File> {
         }
         Ok(_) => bail!("{path:?} exists already; choose another path"),
         // It has every user's files in it.
-        Err(_) => options
-            .write(true)
-            .create_new(true)
-            .mode(0o600)
-            .open(path)
-            .inspect(|_| is_made.set(true)),
+        Err(error) if error.kind() == io::ErrorKind::NotFound && !path.is_symlink() => {
+            options.write(true).mode(0o600);
+            let nameless = options.clone().custom_flags(libc::O_TMPFILE).open(folder_of(path));
+            nameless
+                .inspect(|_| made.set(Made::Nameless))
+                .or_else(|_| options.create_new(true).open(path).inspect(|_| made.set(Made::Named)))
+        }
+        Err(error) => Err(error),
     };
     let file = opened.with_context(|| format!("cannot open {path:?}"))?;
     ensure!(

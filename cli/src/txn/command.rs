@@ -40,7 +40,13 @@ pub(super) struct Interruption {
 impl Interruption {
     pub(super) fn watch() -> io::Result<Self> {
         let (signal, bell) = (Arc::default(), Bell::new()?);
-        for number in [SIGHUP, SIGINT, SIGQUIT, SIGTERM] {
+        // As by `nohup`. They stay so, for the command too.
+        let status = std::fs::read("/proc/self/status")?;
+        let ignored = String::from_utf8_lossy(&status)
+            .lines()
+            .find_map(|line| u64::from_str_radix(line.strip_prefix("SigIgn:")?.trim(), 16).ok());
+        let is_heeded = |number: &i32| ignored.unwrap_or(0) & 1 << (number - 1) == 0;
+        for number in [SIGHUP, SIGINT, SIGQUIT, SIGTERM].into_iter().filter(is_heeded) {
             signal_hook::flag::register_usize(number, Arc::clone(&signal), number as usize)?;
             signal_hook::low_level::pipe::register(number, bell.ringer()?)?;
         }
@@ -66,7 +72,9 @@ pub(super) struct Launch {
     cluster: PathBuf,
     /// From the root of the view.
     folder: PathBuf,
+    /// The first is from the root of the view, if `is_in_view`.
     words: Vec<OsString>,
+    is_in_view: bool,
 }
 
 impl Launch {
@@ -78,13 +86,18 @@ impl Launch {
                 "this folder is in a mount of {tree}, and transactions change the live tree; go elsewhere"
             );
         }
-        // A program that the user can see from here need not be in the cluster.
-        let program = Path::new(&words[0]);
-        if here.is_none() && words[0].as_encoded_bytes().contains(&b'/') && program.exists() {
-            words[0] = std::path::absolute(program)?.into();
+        // A program that the user can see from here need not be in the cluster. One that is runs from
+        // the view, for it may go to its own folder.
+        let relative = |found: Whereabouts| found.path.components().skip(1).collect::<PathBuf>();
+        let (program, mut is_in_view) = (PathBuf::from(&words[0]), false);
+        if words[0].as_encoded_bytes().contains(&b'/') && program.exists() {
+            let in_main =
+                Whereabouts::in_mount(home, &program)?.filter(|found| found.tree.is_none());
+            is_in_view = in_main.is_some();
+            words[0] = in_main.map(relative).unwrap_or(std::path::absolute(program)?).into();
         }
-        let folder = here.map(|here| here.path.components().skip(1).collect()).unwrap_or_default();
-        Ok(Self { cluster: home.path().into(), folder, words })
+        let folder = here.map(relative).unwrap_or_default();
+        Ok(Self { cluster: home.path().into(), folder, words, is_in_view })
     }
 
     /// Returns the code to exit with, which is not 0 after an interruption.
@@ -101,7 +114,12 @@ impl Launch {
             .args(["txn-exec", &std::process::id().to_string()])
             .arg(&folder)
             .arg("--")
-            .args(&self.words);
+            .arg(if self.is_in_view {
+                view.join(&self.words[0]).into()
+            } else {
+                self.words[0].clone()
+            })
+            .args(&self.words[1..]);
         command.env(VIEW_VARIABLE, view).env("PWD", folder).env("PLAIT_CLUSTER", &self.cluster);
         let mut child = command.stdin(stdin).spawn().context("cannot start the command")?;
         let pid = Pid::from_raw(child.id().cast_signed());

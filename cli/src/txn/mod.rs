@@ -23,6 +23,7 @@ use self::input::Input;
 use self::view::View;
 use crate::home::Home;
 use crate::mounts::paths::Whereabouts;
+use crate::mounts::sync::Sync;
 use crate::terminal::{ERROR_PREFIX, say};
 use crate::{mounts, online};
 
@@ -70,7 +71,10 @@ pub(crate) fn run(home: &Home, options: &Options) -> anyhow::Result<ExitCode> {
     let cluster = online::cluster(home)?;
     plait_fuse::check_fuse()?;
     let mut rules = TransactionOptions::default();
-    rules.retries = options.retries;
+    // A shell's `<(...)` can be read just once.
+    let names_a_pipe =
+        options.command.iter().any(|word| word.to_string_lossy().contains("/dev/fd/"));
+    rules.retries = if names_a_pipe { 0 } else { options.retries };
     for path in &options.lock {
         rules.locks.push(Whereabouts::in_main(home, path)?.plain_path()?);
     }
@@ -82,8 +86,8 @@ pub(crate) fn run(home: &Home, options: &Options) -> anyhow::Result<ExitCode> {
         home,
         "so the transaction has been committed wholly or not at all",
     )?;
-    let (interruption, input) = (Interruption::watch()?, Input::new(home, options.retries > 0)?);
-    let mut attempts = Attempts { home, launch, interruption: &interruption, input };
+    let (interruption, input) = (Interruption::watch()?, Input::new(home, rules.retries > 0)?);
+    let mut attempts = Attempts { home, launch, interruption: &interruption, input, runs: 0 };
     let outcome = plait_runtime::run(Placement::Anywhere, async |host, ring| {
         attempts.run(&host, &ring, &cluster, &rules).await
     })?;
@@ -97,7 +101,10 @@ pub(crate) fn run(home: &Home, options: &Options) -> anyhow::Result<ExitCode> {
             Ok(CONFLICT_CODE.into())
         }
         Err(Failure::Cluster(
-            error @ (FsError::Evicted | FsError::Unavailable | FsError::Io(_)),
+            error @ (FsError::Evicted
+            | FsError::Unavailable
+            | FsError::Io(_)
+            | FsError::Interrupted),
         )) => {
             bail!("the transaction has been committed wholly or not at all: {error}")
         }
@@ -111,6 +118,7 @@ struct Attempts<'a> {
     launch: Launch,
     interruption: &'a Interruption,
     input: Input,
+    runs: u32,
 }
 
 impl Attempts<'_> {
@@ -146,7 +154,7 @@ impl Attempts<'_> {
             let code = interruption.wait(ring).await.map_err(|error| Failure::Own(error.into()))?;
             if has_begun.get() {
                 host.sleep(WIND_UP_TIME).await;
-                say("The transaction has been committed wholly or not at all.");
+                return Err(FsError::Interrupted.into());
             }
             Err(Failure::Command(code))
         };
@@ -162,7 +170,8 @@ impl Attempts<'_> {
         if let Some(code) = self.interruption.code() {
             return Ok(code);
         }
-        let (view, device) = View::mount(self.home)?;
+        let (view, device) = View::mount(self.home, self.runs)?;
+        self.runs += 1;
         let serve = async {
             let served =
                 plait_fuse::serve(host, ring, device, client.clone(), mounts::serve::invalidator);
@@ -173,8 +182,13 @@ impl Attempts<'_> {
             let (stdin, feeder) = self.input.rewind().context("cannot pass the input on")?;
             let code = self.launch.run((host, ring), view.path(), stdin, self.interruption).await;
             let fed = self.input.take_back(feeder).context("cannot pass the input on");
+            // A program that is still running may have changed pages through a mapping.
+            let synced = match code {
+                Ok(0) => async { Sync::start(view.path())?.finish(host).await }.await,
+                _ => Ok(()),
+            };
             view.unmount(ring).await?;
-            fed.and(code)
+            fed.and(synced).and(code)
         };
         or(use_view, serve).await
     }

@@ -1,4 +1,4 @@
-//! The mount in which a transaction's command runs: `run/txn-PID` in the cluster's folder.
+//! The mount in which a transaction's command runs: `run/txn-PID-N` in the cluster's folder.
 //!
 //! A process of its own, the guard, takes it away once a pipe from this one closes. So it goes in
 //! the same way however this process ends.
@@ -27,9 +27,10 @@ pub(super) struct View {
 }
 
 impl View {
-    /// Returns the descriptor to serve, too.
-    pub(super) fn mount(home: &Home) -> anyhow::Result<(Self, OwnedFd)> {
-        let path = home.run_folder().join(format!("{PREFIX}{}", std::process::id()));
+    /// Returns the descriptor to serve, too. Each run has a path of its own, or what an earlier one
+    /// has left running could write into it.
+    pub(super) fn mount(home: &Home, run: u32) -> anyhow::Result<(Self, OwnedFd)> {
+        let path = home.run_folder().join(format!("{PREFIX}{}-{run}", std::process::id()));
         let mut command = own_command()?;
         command
             .args(["--cluster", "/", "txn-guard"])
@@ -81,7 +82,9 @@ fn remove(path: &Path) -> anyhow::Result<()> {
 pub(crate) fn clear_dead(home: &Home) {
     for entry in home.run_folder().read_dir().into_iter().flatten().flatten() {
         let name = entry.file_name();
-        let pid = name.to_str().and_then(|name| name.strip_prefix(PREFIX)?.parse().ok());
+        let pid = name
+            .to_str()
+            .and_then(|name| name.strip_prefix(PREFIX)?.split_once('-')?.0.parse().ok());
         if pid.is_some_and(|pid| kill(Pid::from_raw(pid), None) == Err(nix::Error::ESRCH))
             && point::clear_if_dead(&entry.path()).is_ok()
         {

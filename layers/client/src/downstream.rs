@@ -44,6 +44,8 @@ pub(crate) struct Exposure {
     pub dropping: Cell<u32>,
     /// Until those have ended, the pages may be older than what other clients have written.
     pub forfeited: Cell<bool>,
+    /// Whether the recall that is under way forfeits the pages that it cannot write.
+    pub is_overruled: Cell<bool>,
 }
 
 impl Exposure {
@@ -127,6 +129,9 @@ pub(crate) async fn drop_pages_in_time(shared: &Shared, node: &Node) {
         && shared.host.within(PAGES_PATIENCE, downstream.drop_pages(node.id)).await.is_none()
     {
         node.exposure.has_pages.set(true);
+        if node.exposure.is_overruled.get() {
+            node.exposure.forfeit_pages(true);
+        }
     }
 }
 

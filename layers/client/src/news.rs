@@ -48,6 +48,10 @@ pub(crate) fn take_in(shared: &Shared, from: PartitionId, reply: &mut Reply) {
             News::Recall(release) => {
                 recall::begin(shared, session, known(release.inode), release, None)
             }
+            News::Overrule(release) => {
+                known(release.inode).inspect(|node| node.exposure.is_overruled.set(true));
+                recall::begin(shared, session, known(release.inode), release, None)
+            }
             News::Leaving(release, to) => {
                 recall::begin(shared, session, known(release.inode), release, Some(to))
             }

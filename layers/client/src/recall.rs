@@ -70,6 +70,7 @@ async fn comply(shared: &Shared, node: &Rc<Node>) {
         }
     }
     release(shared, node, keep());
+    node.exposure.is_overruled.set(false);
     node.update_lease(|lease| (lease.recalled, lease.yielding) = (None, false));
 }
 

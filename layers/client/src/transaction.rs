@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
 use plait_model::{
-    AttributeChanges, FsError, InodeId, NewKind, NewNode, Order, PathLocks, Place, PlainPath,
+    AttributeChanges, FsError, InodeId, Kind, NewKind, NewNode, Order, PathLocks, Place, PlainPath,
     Request, Terms, TreeError, TreeId,
 };
 use plait_runtime::Pending;
@@ -77,14 +77,9 @@ impl Client {
             let transaction =
                 Transaction { parent: self.clone(), lane: Some(lane), tree, retried_for: None };
             for path in locked {
-                if let Err(error) = transaction.locate(&path).await {
+                if let Err(error) = transaction.require_lockable(path).await {
                     transaction.abort().await;
-                    let is_missing = matches!(error, FsError::NotFound | FsError::NotDirectory);
-                    return Err(if is_missing {
-                        TreeError::NothingToLock(path).into()
-                    } else {
-                        error
-                    });
+                    return Err(error);
                 }
             }
             Ok(transaction)
@@ -170,8 +165,8 @@ impl Drop for Transaction {
 
 impl Transaction {
     /// Makes all its changes take effect, durably, unless another change has come to something that
-    /// it has read or changed. Then it fails with [`TreeError::Conflict`]. One that has changed
-    /// nothing always succeeds.
+    /// it has read or changed. Then it fails with [`TreeError::Conflict`]. One that has only read
+    /// cannot conflict: it takes its place at the moment when it began.
     ///
     /// After [`FsError::Evicted`], [`FsError::Unavailable`] or [`FsError::Io`] it may have taken
     /// effect, wholly. After any other error it has not.
@@ -230,6 +225,21 @@ impl Transaction {
             lane::give_back(self.parent.shared(), lane).await;
         }
         outcome
+    }
+
+    async fn require_lockable(&self, path: PlainPath) -> Result<(), FsError> {
+        let mut parent = InodeId::ROOT;
+        for name in path.names() {
+            parent = match queries::find(self.shared(), &Place { parent, name }).await {
+                Ok(Some((target, _))) if target.kind != Kind::Symlink => target.inode,
+                Ok(Some(_)) => return Err(TreeError::LinkToLock(path.clone()).into()),
+                Ok(None) | Err(FsError::NotDirectory) => {
+                    return Err(TreeError::NothingToLock(path.clone()).into());
+                }
+                Err(error) => return Err(error),
+            };
+        }
+        Ok(())
     }
 
     /// Unlike [`Client::resolve`], this reads nothing but the names.

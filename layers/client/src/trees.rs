@@ -49,7 +49,10 @@ impl Client {
     /// The snapshots and the branches, oldest first.
     pub async fn trees(&self) -> Result<Vec<Tree>, FsError> {
         let shared = self.shared();
-        listed(shared.groups.atlas(), &shared.session(SEQUENCER)?.link).await
+        let mut trees = listed(shared.groups.atlas(), &shared.session(SEQUENCER)?.link).await?;
+        // One that has been imported is as old as its original.
+        trees.sort_by_key(|tree| tree.created);
+        Ok(trees)
     }
 
     /// Makes a snapshot or a branch of main, with all that any client has done to it so far. With

@@ -62,6 +62,9 @@ pub enum News {
     Entry(Place, Option<Target>),
     /// Asks for this release.
     Recall(Release),
+    /// The same, for a commit while paths are locked. Pages that cannot be written first are lost,
+    /// or they would undo it once the lock has gone.
+    Overrule(Release),
     /// The inode is migrating: claim its pin and locks over there, and release them here.
     Leaving(Release, PartitionId),
     /// The client has set this lock, or with it undone others.

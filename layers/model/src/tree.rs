@@ -281,6 +281,10 @@ pub enum TreeError {
     TooManyLocks,
     #[error("there is no {0} to lock; lock the directory that is to hold it")]
     NothingToLock(PlainPath),
+    #[error(
+        "{0} is or passes a symbolic link, and a lock follows none; lock the link's target, or its directory"
+    )]
+    LinkToLock(PlainPath),
     #[error("a transaction can begin only in the live tree, and not within another")]
     NotOnMain,
     #[error("snapshot {0} has been imported, and cannot be branched; restore it first")]

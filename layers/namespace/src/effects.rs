@@ -6,6 +6,7 @@ use plait_model::{
 use plait_netproto::ClientId;
 
 use crate::errands::Errand;
+use crate::gate;
 use crate::sequencer::{self, Mandate};
 use crate::server::Namespace;
 use crate::summons::Decree;
@@ -50,7 +51,15 @@ impl Effect {
         match self {
             Self::Tell(client, news) => namespace.sessions.borrow_mut().tell(client, news),
             Self::Recall { inode, keep, spared } => {
-                recall(namespace, inode, keep, spared, News::Recall)
+                let overrules =
+                    gate::held_stage(namespace).is_some() && namespace.trees.has_locks();
+                recall(
+                    namespace,
+                    inode,
+                    keep,
+                    spared,
+                    if overrules { News::Overrule } else { News::Recall },
+                )
             }
             Self::HandOver(inode, to) => {
                 recall(namespace, inode, Level::None, None, |release| News::Leaving(release, to));

@@ -78,6 +78,10 @@ impl<'a> Council<'a> {
         self.verdicts.borrow_mut().push((client, number, verdict));
     }
 
+    pub(super) fn has_spent(&self) -> bool {
+        !self.spent.borrow().is_empty()
+    }
+
     pub(super) fn has_verdicts(&self) -> bool {
         !self.verdicts.borrow().is_empty()
     }

@@ -6,9 +6,9 @@
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::time::Instant;
 
-use plait_model::Terms;
-use plait_model::{Order, Tree, TreeId};
+use plait_model::{Order, Terms, Tree, TreeId};
 use plait_netproto::ClientId;
 use plait_runtime::Signal;
 
@@ -17,6 +17,8 @@ use crate::server::Namespace;
 #[derive(Default)]
 pub(super) struct Desk {
     queue: RefCell<VecDeque<Rc<Petition>>>,
+    /// Until then no lock is given, for a merge or a restore is waiting for all to have gone.
+    pub yields_until: Cell<Option<Instant>>,
     pub changed: Signal,
 }
 
@@ -70,9 +72,12 @@ impl Desk {
         let is_owed_a_chance = |petition: &Rc<Petition>| {
             petition.barred_by.get().is_some() && !petition.is_barred(main)
         };
-        let (gives_locks, mut earlier) = (!queue.iter().any(is_owed_a_chance), Vec::new());
-        let mut ready = Vec::new();
-        for petition in queue.iter() {
+        let present =
+            || queue.iter().filter(|petition| !main.sessions.borrow().is_absent(petition.client));
+        let gives_locks =
+            !present().any(is_owed_a_chance) && self.yields_until.get() < Some(main.host.now());
+        let (mut ready, mut earlier) = (Vec::new(), Vec::new());
+        for petition in present() {
             let is_ready = match &petition.order {
                 Order::Begin(Terms { locks, .. }) if !locks.is_empty() => {
                     let others = holders.iter().filter(|holder| !holder.is_of(petition.client));

@@ -59,6 +59,10 @@ pub(super) fn put_in_order<'a>(council: &'a Council<'_>) -> Pending<'a, ()> {
     Box::pin(async move {
         let main = council.main;
         council.fold().await;
+        // Or one of the decrees below could bring back what an earlier one has ended.
+        if council.has_spent() {
+            council.decree(council.draft(), None).await;
+        }
         let unfinished = main.trees.select(|tree| amended(main, tree).is_some());
         decree_all(council, unfinished.iter().filter_map(|tree| amended(main, tree)).collect())
             .await;

@@ -135,13 +135,22 @@ pub(crate) async fn take(
         let is_barred =
             || matches!(order, Order::Merge(_) | Order::Restore { .. }) && main.trees.has_locks();
         let turn = async {
+            if is_barred() {
+                sequencer.desk.yields_until.set(Some(main.host.now() + 2 * WAIT_MAX));
+            }
             main.trees.changed.until(|| !is_barred()).await;
             sequencer.take_turn().await
         };
         let _turn = main.host.within(WAIT_MAX, turn).await.ok_or(Refusal::Again)?;
         let step = async |txn: &mut Txn<'_>| match stored(txn).await? {
             None if is_barred() => Ok(false),
-            None => begin(txn, Some((client, number, order.clone()))).map(|()| true),
+            None => {
+                sequencer
+                    .desk
+                    .yields_until
+                    .update(|until| until.filter(|_| main.trees.has_locks()));
+                begin(txn, Some((client, number, order.clone()))).map(|()| true)
+            }
             Some(_) => Ok(true),
         };
         if !main.step(actor, step).await? {

@@ -34,6 +34,8 @@ use crate::plan::portrait::Portrait;
 pub(super) enum Subject {
     /// All of it, but for the names in a directory.
     Inode(InodeId),
+    /// Any change to it. Only a removal reads this.
+    Record(InodeId),
     Name(InodeId, u64),
     Listing(InodeId),
 }
@@ -205,7 +207,7 @@ impl<'a> Vetting<'a> {
         for (_, Pointer { place, .. }) in lost.iter().chain(&gained) {
             let name = self.check_place(place).await?;
             self.trace(|traces| traces.writes.extend([name, Subject::Listing(place.parent)]));
-            self.require_unlocked(place.parent, Some(&place.name), async |locks| {
+            self.require_unlocked((place.parent, Some(&place.name)), false, async |locks| {
                 locks.covers(&stage.server().groups, place).await
             })
             .await?;
@@ -218,16 +220,19 @@ impl<'a> Vetting<'a> {
         let reading =
             Reading { attributes: has_attributes, listing: own.is_none(), ..Reading::default() };
         self.check(id, &reading).await?;
-        if has_attributes || is_moved || !base.is_directory() {
-            self.trace(|traces| traces.writes.extend([Subject::Inode(id)]));
-        }
+        self.trace(|traces| {
+            let is_whole = has_attributes || is_moved || !base.is_directory();
+            traces.writes.extend(is_whole.then_some(Subject::Inode(id)));
+            traces.writes.insert(Subject::Record(id));
+            traces.reads.extend(own.is_none().then_some(Subject::Record(id)));
+        });
         if own.is_some_and(|own| self.transaction.has_rewritten(own))
             && let Some(now) = stage.inode(id).await?
         {
             self.note_if_hot(&now);
         }
         let least = if has_attributes { Position::Above } else { Position::Inside };
-        self.require_unlocked(id, None, async |locks| {
+        self.require_unlocked((id, None), !base.is_directory(), async |locks| {
             Ok(locks.position(&stage.server().groups, id).await? >= least)
         })
         .await?;
@@ -252,16 +257,16 @@ impl<'a> Vetting<'a> {
     /// One that has locks itself never waits for another's, so there is no deadlock.
     async fn require_unlocked(
         &self,
-        id: InodeId,
-        name: Option<&Name>,
+        (id, name): (InodeId, Option<&Name>),
+        is_file: bool,
         covers: impl AsyncFn(&Enclosure) -> Result<bool, FsError>,
     ) -> Result<(), Halt> {
         for other in &self.others_locks {
             match &self.own_locks {
                 _ if !covers(other).await? => {}
                 None => return Err(Halt::Found(Finding::Barred(other.tree))),
-                // A file with a name in both.
-                Some(own) if covers(own).await? => {}
+                // It has a name in both.
+                Some(own) if is_file && covers(own).await? => {}
                 Some(_) => return self.conflict(id, name.cloned()).await,
             }
         }
