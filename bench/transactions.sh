@@ -14,6 +14,10 @@ part_commits() {
                 sample "${row}_$clients" ops/s "$(rate_of $row "$SCRATCH/rows")"
             done
         done
+        "$PLAIT" bench fs "$SCRATCH/versions-txn/mnt" --seconds "$(jq -n "$ROW_SECONDS + 1")" create_fsync_4k >/dev/null &
+        on txn bench txn --seconds "$ROW_SECONDS" txn_create >"$SCRATCH/rows"
+        wait $!
+        sample txn_create_16_beside_writer ops/s "$(rate_of txn_create "$SCRATCH/rows")"
         for _ in 1 2 3; do
             took=$(micros on txn txn -- true)
             sample txn_true ms "$took" 1000

@@ -111,10 +111,14 @@ fn is_directory(name: &[u8]) -> bool {
 struct Known {
     directories: Vec<InodeId>,
     files: Vec<InodeId>,
+    /// The model does not know the bytes of a file that has lost its last name.
+    may_have_removed: bool,
 }
 
 impl Known {
     fn learn(&mut self, call: &Call, seen: &Result<Seen, FsError>) {
+        self.may_have_removed |=
+            seen.is_ok() && matches!(call, Call::Remove(..) | Call::Rename(..));
         let found = match (call, seen) {
             (Call::Lookup(place) | Call::Create(place, _), Ok(Seen::Inode(id))) => {
                 vec![(place.name.clone(), *id)]
@@ -159,7 +163,9 @@ impl Known {
             (25, ..) => Call::SetXattr(file.unwrap_or(one.parent), value),
             (26, ..) => Call::Xattr(file.unwrap_or(one.parent)),
             // It reads just some pages. A plain one is not atomic.
-            (27..29, Some(source), Some(target)) if in_transaction && source != target => {
+            (27..29, Some(source), Some(target))
+                if in_transaction && !self.may_have_removed && source != target =>
+            {
                 Call::Copy([source, target], at, to, length)
             }
             (27, Some(file), _) if !in_transaction => {
@@ -243,6 +249,9 @@ fn check(seed: u64) -> Result<[u32; 2], String> {
         or(actors, restart).await;
         history.close(&admin).await;
         let (units, mut dead_ends) = (history.units.take(), HashMap::new());
+        if std::env::var_os("PLAIT_SEED").is_some() {
+            units.iter().for_each(|unit| eprintln!("{unit:?}"));
+        }
         if !has_order(&units, &mut vec![false; units.len()], &Model::new(), &mut dead_ends) {
             let (done, states) = dead_ends
                 .iter()

@@ -14,6 +14,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
 
 use plait_model::{Denial, FlushId, InodeId, Level, TreeId, TreeState, keys};
 use serde::{Deserialize, Serialize};
@@ -39,6 +40,8 @@ pub(crate) struct Latch {
     /// Whether an inode may have been kept only because a stage is held.
     pub has_spared: Cell<bool>,
     pub last_flush: Cell<FlushId>,
+    /// When a client has last asked to change main.
+    last_change: Cell<Option<Instant>>,
 }
 
 /// What has spoilt a merge by changing under it, and has to wait for the next try.
@@ -107,6 +110,9 @@ pub(crate) fn admit_change(txn: &Txn<'_>, id: InodeId) -> Result<(), Setback> {
         Actor::Client(_) => false,
         Actor::Deferring(_) => true,
     };
+    if namespace.tree == TreeId::MAIN {
+        namespace.latch.last_change.set(Some(namespace.host.now()));
+    }
     let must_wait = match (namespace.own_view, namespace.state()) {
         (None, _) if txn.changes.header.gate == Gate::Frozen => true,
         (None, _) => {
@@ -143,4 +149,10 @@ pub(crate) async fn admit_visit(txn: &Txn<'_>, id: InodeId, exists: bool) -> Res
         }
     }
     Ok(())
+}
+
+/// Whether clients are changing main on this partition just now.
+pub(crate) fn has_writers(main: &Namespace) -> bool {
+    const MEMORY: Duration = Duration::from_millis(100);
+    main.latch.last_change.get().is_some_and(|last| main.host.now() < last + MEMORY)
 }

@@ -11,7 +11,7 @@ use crate::gate::{Gate, Guarded};
 use crate::landing::{self, Delivery};
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{copying, enclosure, flush, quiet};
+use crate::{copying, enclosure, flush, gate, quiet};
 
 /// Counts the decrees. A summons that would shut the gate counts only until the next one.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -59,6 +59,8 @@ pub(crate) struct Response {
     pub is_in_use: bool,
     /// Whether its gate has been shut since the last decree, which all have therefore obeyed.
     pub is_shut: bool,
+    /// Whether clients are changing main there.
+    pub has_writers: bool,
     /// Other than the sequencer's only if one of the two has gone back to a stale copy.
     pub standing: (Turn, Generation),
 }
@@ -166,7 +168,9 @@ impl Summons {
             let (response, header) = (self.carry_out(main).await?, main.rounds.header());
             let is_shut =
                 main.latch.is_calm.get() || matches!(header.gate, Gate::Frozen | Gate::Held(_));
-            Ok(Response { is_shut, standing: (header.turn, header.generation), ..response })
+            let (has_writers, standing) =
+                (gate::has_writers(main), (header.turn, header.generation));
+            Ok(Response { is_shut, has_writers, standing, ..response })
         })
     }
 

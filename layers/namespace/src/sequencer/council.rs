@@ -38,6 +38,8 @@ pub(crate) struct Council<'a> {
     mandate: &'a Mandate,
     /// Whether some partition may have shut its gate since the last decree.
     pub(super) is_unsettled: Cell<bool>,
+    /// Whether any has answered that clients are changing main.
+    pub(super) has_met_writers: Cell<bool>,
     /// The furthest that any partition has got.
     standing: Cell<(Turn, Generation)>,
     /// What the next decree brings beside its own business: trees to reap, and the outcomes of
@@ -49,8 +51,9 @@ pub(crate) struct Council<'a> {
 impl<'a> Council<'a> {
     /// Finishes or undoes what an earlier server had begun.
     pub(super) async fn convene(main: &'a Namespace, mandate: &'a Mandate) -> Self {
-        let (is_unsettled, standing, spent, verdicts) = Default::default();
-        let council = Self { main, mandate, is_unsettled, standing, spent, verdicts };
+        let (is_unsettled, has_met_writers, standing, spent, verdicts) = Default::default();
+        let council =
+            Self { main, mandate, is_unsettled, has_met_writers, standing, spent, verdicts };
         if main.sequencer.is_recovering.take() {
             let read = async |txn: &mut Txn<'_>| Ok(txn.read::<Decree>(keys::DECREE).await?);
             if let Some(decree) = main.rounds.insist(main, Actor::Server, read).await {
@@ -97,6 +100,7 @@ impl<'a> Council<'a> {
     ) -> Result<Response, FsError> {
         let response = self.main.peers.summon(self.main, partition, summons).await?;
         self.standing.update(|standing| standing.max(response.standing));
+        self.has_met_writers.update(|has_met| has_met || response.has_writers);
         Ok(response)
     }
 

@@ -19,6 +19,8 @@ pub(super) struct Desk {
     queue: RefCell<VecDeque<Rc<Petition>>>,
     /// Until then no lock is given, for a merge or a restore is waiting for all to have gone.
     pub yields_until: Cell<Option<Instant>>,
+    /// Until then the partitions are left to plain writers.
+    pub rests_until: Cell<Option<Instant>>,
     pub changed: Signal,
 }
 

@@ -30,6 +30,10 @@ const BEGINS_AT_ONCE: usize = 20;
 /// How long the sequencer stays at the desk with nothing to do. Leaving and coming back takes
 /// three batches.
 const LINGER: Duration = Duration::from_millis(20);
+/// A cycle is a chain of durable writes, and plain writers queue behind each. While there are any,
+/// the desk rests so many times as long as it has worked, and its next cycle serves more at once.
+const REST_FACTOR: u32 = 6;
+const REST_MAX: Duration = Duration::from_millis(100);
 /// A seal hushes writers this seldom, unless a transaction needs it.
 const HUSH_INTERVAL: Duration = Duration::from_secs(5);
 
@@ -38,14 +42,24 @@ pub(super) fn serve<'a>(council: &'a Council<'_>) -> Pending<'a, ()> {
     Box::pin(async move {
         let (main, sequencer) = (council.main, &council.main.sequencer);
         let (desk, deadline) = (&sequencer.desk, main.host.now() + TICK);
+        let must_leave = || !sequencer.turns.is_idle() || main.host.now() >= deadline;
         loop {
+            if let Some(rest) =
+                desk.rests_until.get().and_then(|end| end.checked_duration_since(main.host.now()))
+            {
+                main.host.within(rest, desk.changed.until(|| !sequencer.turns.is_idle())).await;
+            }
+            let began = main.host.now();
             desk.retain(|petition| !is_absent(main, petition.client));
             end_some(council).await;
             begin_some(council).await;
             if council.has_verdicts() {
                 council.decree(council.draft(), None).await;
             }
-            let must_leave = || !sequencer.turns.is_idle() || main.host.now() >= deadline;
+            let now = main.host.now();
+            let rest =
+                council.has_met_writers.take().then(|| REST_MAX.min((now - began) * REST_FACTOR));
+            desk.rests_until.set(rest.map(|rest| now + rest));
             let called = desk.changed.until(|| must_leave() || !desk.ready(main).is_empty());
             if main.host.within(LINGER, called).await.is_none() || must_leave() {
                 return;
