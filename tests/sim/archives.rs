@@ -7,7 +7,7 @@ use plait_client::{ArchiveError, Client, Name, NewKind};
 
 use crate::calls::Driver;
 use crate::trees::{label, picture, run, scramble, snapshot};
-use crate::world::{World, problems, seeds};
+use crate::world::{World, caching, problems, seeds};
 
 async fn export(client: &Client, name: &str, since: Option<&str>) -> Bytes {
     let mut archive = Vec::new();
@@ -79,6 +79,26 @@ fn a_chain_of_archives_rebuilds_every_snapshot_of_a_random_tree() {
             world.assert_nothing_leaks(main).await;
         });
     }
+}
+
+#[test]
+fn an_import_that_outgrows_its_cache_still_makes_many_files_in_each_batch() {
+    World::run(1, 1, async |world| {
+        let main = world.caching_client().await;
+        for directory in 0..20 {
+            run(&main, &format!("mkdir {directory}")).await;
+        }
+        for file in 0..2000 {
+            run(&main, &format!("write {}/{file} 1", file / 100)).await;
+        }
+        main.create_tree(snapshot("one"), None).await.unwrap();
+        let mut archive = export(&main, "one", None).await;
+        let small = world.client_in(&world.host, caching(256 << 10)).await;
+        let before = world.counters(0).await.batches;
+        small.import(&mut archive, Some(label("two"))).await.unwrap();
+        let batches = world.counters(0).await.batches - before;
+        assert!(batches < 400, "{batches}");
+    });
 }
 
 #[test]

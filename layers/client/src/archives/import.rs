@@ -5,12 +5,12 @@ use std::collections::HashMap;
 
 use plait_archive::{Damage, Decoder, Handle, Heading, Record, Spot, Traits};
 use plait_model::{
-    AttributeChanges, FsError, InodeId, Kind, Label, Name, NewKind, NewNode, Order, Owner, Place,
-    RenameMode, SetTime, SnapshotId, TreeError, TreeKind, TreeName, XattrMode,
+    AttributeChanges, FsError, InodeId, Kind, Label, Level, Name, NewKind, NewNode, Order, Owner,
+    Place, RenameMode, SetTime, SnapshotId, TreeError, TreeKind, TreeName, XattrMode,
 };
 
 use super::{ArchiveError, Source};
-use crate::{Client, File, lane, trees};
+use crate::{Client, File, lane, leases, queries, trees};
 
 /// What an archive holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -166,7 +166,7 @@ impl<'a> Builder<'a> {
             }
             Record::Drop(spot) => self.park(self.place(spot)?).await,
             Record::Make(handle, spot, kind) => {
-                self.bind(handle, client.create(self.place(spot)?, blank(kind)).await?.id)
+                self.bind(handle, self.make(self.place(spot)?, kind).await?)
             }
             Record::Link(handle, spot) => {
                 let (id, place) = (self.inode(handle)?, self.place(spot)?);
@@ -192,6 +192,16 @@ impl<'a> Builder<'a> {
             Record::Traits(handle, traits) => self.set_traits(self.inode(handle)?, traits).await,
             Record::Heading(_) | Record::End(_) => Err(FsError::Invalid),
         }
+    }
+
+    /// The directory may have left the cache. Getting it back lets the create be deferred, where it
+    /// would otherwise wait for a flush of its own.
+    async fn make(&self, place: Place, kind: NewKind) -> Result<InodeId, FsError> {
+        let shared = self.client.shared();
+        let directory = shared.cache.node(place.parent);
+        drop(leases::hold(shared, &directory, Level::Exclusive).await?);
+        queries::find(shared, &place).await?;
+        Ok(self.client.create(place, blank(kind)).await?.id)
     }
 
     /// A place in the yard, which is made when it is first needed.
