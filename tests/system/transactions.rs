@@ -184,8 +184,13 @@ END
 
 #[test]
 fn transfers_keep_their_total_in_every_snapshot_while_processes_are_killed() {
-    let rounds = if std::env::var_os("PLAIT_SOAK").is_some() { 60 } else { 8 };
-    mounted_once("128M").sh(&(format!("rounds={rounds}") + r#"
+    let clusters = if std::env::var_os("PLAIT_SOAK").is_some() { 6 } else { 1 };
+    (0..clusters).for_each(|_| transfer_among_kills());
+}
+
+/// A round can take 12 s, for a new server waits out the leases of a client that has been killed.
+fn transfer_among_kills() {
+    mounted_once("128M").sh(r#"
         for n in 0 1 2 3; do mkdir mnt/$n; echo 1000 >mnt/$n/account; plait migrate mnt/$n --to $n; plait migrate mnt/$n/account --to $n; done
         mkdir mnt/receipts; touch done
         cat >transfer <<'END'
@@ -204,7 +209,7 @@ END
         workers=(); for worker in a b c; do work $worker & workers+=($!); done
         trap 'touch stop' EXIT
         victims=($(status '.processes[] | select(.role == "namespace" or .role == "node").name'))
-        for round in $(seq $rounds); do
+        for round in $(seq 8); do
             count=$(wc -l <done); soon '(($(wc -l <done) > count + 2))'
             plait snapshot create before$round
             victim=${victims[round % ${#victims[@]}]}; soon 'pid=$(pid_of $victim)'; kill -KILL $pid
@@ -218,5 +223,5 @@ END
         is "$(comm -23 <(sort done) <(ls mnt/receipts))" ''
         is "$(ls mnt | xargs)" '0 1 2 3 receipts'
         plait fsck
-    "#));
+    "#);
 }
