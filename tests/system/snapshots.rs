@@ -93,7 +93,7 @@ fn an_unknown_repeated_or_unprintable_name_is_refused() {
 #[test]
 fn space_returns_once_all_snapshots_and_branches_are_gone() {
     mounted_once("256M").sh(r#"
-        fill() { for file; do head -c 6M /dev/urandom >$file; done; sync $1; }
+        fill() { for file; do head -c 6M /dev/urandom >$file; done; sync "$@"; }
         used() { status '.capacity_bytes - .free_bytes'; }
         fill mnt/{a,b,c}; live=$(used)
         plait snapshot create one
