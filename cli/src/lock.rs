@@ -6,12 +6,15 @@
 use std::fs::File;
 use std::io;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::unistd::Pid;
 
 use crate::home::Home;
+
+const DEATH_WAIT: Duration = Duration::from_secs(30);
 
 pub(crate) struct SupervisorLock {
     _file: File,
@@ -57,6 +60,29 @@ pub(crate) fn holder(home: &Home) -> anyhow::Result<Option<Pid>> {
     holder_of(&file).with_context(|| format!("cannot test the lock {:?}", path(home)))
 }
 
+/// As [`holder`], once a supervisor that has been killed has let go. On a busy host that can come a
+/// good while after `kill` has returned.
+pub(crate) fn living_holder(home: &Home) -> anyhow::Result<Option<Pid>> {
+    let deadline = Instant::now() + DEATH_WAIT;
+    loop {
+        match holder(home)? {
+            Some(pid) if is_dying(pid) && Instant::now() < deadline => {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            // It may have ended between the two looks.
+            Some(_) => return holder(home),
+            None => return Ok(None),
+        }
+    }
+}
+
+fn is_dying(pid: Pid) -> bool {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
+    let pending = status.lines().find_map(|line| line.strip_prefix("ShdPnd:"));
+    let pending = pending.and_then(|mask| u64::from_str_radix(mask.trim(), 16).ok());
+    pending.is_some_and(|mask| mask >> (libc::SIGKILL - 1) & 1 == 1)
+}
+
 pub(crate) fn holder_of(file: &File) -> nix::Result<Option<Pid>> {
     let mut lock = whole_file();
     fcntl(file, FcntlArg::F_GETLK(&mut lock))?;
@@ -69,4 +95,20 @@ pub(crate) fn is_absent(error: &io::Error) -> bool {
 
 pub(crate) fn refusal(home: &Home) -> String {
     format!("cannot use the cluster in {:?}; run this as its owner", home.path())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_process_is_dying_from_the_moment_that_it_is_killed() {
+        let mut child = std::process::Command::new("sleep").arg("60").spawn().unwrap();
+        let pid = Pid::from_raw(child.id().cast_signed());
+        let before = is_dying(pid);
+        child.kill().unwrap();
+        let after = is_dying(pid);
+        child.wait().unwrap();
+        assert_eq!((before, after), (false, true));
+    }
 }

@@ -1,6 +1,7 @@
 //! A scratch folder in which shell scripts use `plait`, and which is cleaned up however a test ends.
 
 use std::cell::RefCell;
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
@@ -115,7 +116,16 @@ impl Sandbox {
         let output = self.try_sh(script);
         let [stdout, stderr] =
             [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
-        assert!(output.status.success(), "{}\n{stdout}{stderr}", output.status);
+        if !output.status.success() {
+            // Past the harness, which would show it only after all the other tests.
+            writeln!(
+                std::io::stderr(),
+                "{}",
+                stderr.lines().rev().take(5).collect::<Vec<_>>().join("\n")
+            )
+            .unwrap();
+            panic!("{}\n{stdout}{stderr}", output.status);
+        }
         stdout.trim_end().into()
     }
 

@@ -122,7 +122,7 @@ fn prepare(
     invitation: Option<Invitation>,
 ) -> anyhow::Result<Prepared> {
     plait_runtime::check_io_uring()?;
-    if lock::holder(home)?.is_some() {
+    if lock::living_holder(home)?.is_some() {
         return Err(already_up(home));
     }
     if !options.no_mount {
