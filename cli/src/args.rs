@@ -15,6 +15,7 @@ use crate::hosts::JOIN_VARIABLE;
 use crate::network_settings::NetworkFlags;
 use crate::node_settings::NodeSettings;
 use crate::roles::Role;
+use crate::sites::{self, settings::SiteFlags};
 use crate::size::Size;
 use crate::token::{self, Credential};
 use crate::trees::args::{self as trees, BranchChoice, TreeChoice};
@@ -63,6 +64,9 @@ pub(crate) enum Command {
     /// Invite, list or remove the cluster's hosts
     #[command(subcommand)]
     Host(HostCommand),
+    /// Join other clusters across slow or unreliable links, and keep them in step
+    #[command(subcommand, after_help = "Example: plait site list")]
+    Site(sites::args::Command),
     /// Make, list and revoke tokens, which give limited access to the files
     #[command(subcommand, after_help = "Example: plait token create --path /photos --read-only")]
     Token(token::Command),
@@ -139,6 +143,8 @@ pub(crate) enum Command {
         index: u8,
         #[arg(long)]
         supervisor: i32,
+        #[arg(long)]
+        run: u64,
     },
     /// The process that syncs a mount which is to stop
     #[command(hide = true)]
@@ -203,6 +209,8 @@ pub(crate) struct Up {
     pub detached: bool,
     #[command(flatten)]
     pub network: NetworkFlags,
+    #[command(flatten)]
+    pub site: SiteFlags,
     #[command(flatten)]
     pub caches: CacheSettings,
     #[command(flatten)]

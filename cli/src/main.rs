@@ -32,6 +32,7 @@ mod redundancy;
 mod roles;
 mod scrub;
 mod settings;
+mod sites;
 mod size;
 mod status;
 mod supervisor;
@@ -83,6 +84,7 @@ fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
             | Command::Status(_)
             | Command::Set(_)
             | Command::Host(_)
+            | Command::Site(_)
             | Command::Token(_)
             | Command::Snapshot(_)
             | Command::Branch(_)
@@ -111,6 +113,7 @@ fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::Status(options) => status::run(&home, &options),
         Command::Set(options) => admin::set(&home, &options),
         Command::Host(command) => hosts::run(&home, &command),
+        Command::Site(command) => sites::run(&home, command),
         Command::Token(command) => token::run(&home, &command),
         Command::Snapshot(command) => trees::snapshot::run(&home, command),
         Command::Branch(command) => trees::branch::run(&home, command),
@@ -131,8 +134,8 @@ fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::SyncMount { path } => Ok(mounts::sync::run(&path)?),
         Command::Imprint { device } => imprint::print(&device),
         Command::Invalidate => Ok(plait_fuse::run_invalidator()?),
-        Command::Role { role, index, supervisor } => {
-            roles::run(&home, Job { role, index }, supervisor)
+        Command::Role { role, index, supervisor, run } => {
+            roles::run(&home, Job { role, index }, supervisor, run)
         }
     };
     outcome.map(|()| ExitCode::SUCCESS)

@@ -19,13 +19,14 @@ use plait_runtime::{Bell, Placement, SocketListener};
 use serde::{Deserialize, Serialize};
 
 use crate::home::Home;
-use crate::{mounts, nodes, terminal};
+use crate::{mounts, nodes, sites, terminal};
 
 /// In the order in which they start.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum, Serialize, Deserialize)]
 pub(crate) enum Role {
     Node,
     Namespace,
+    Geo,
     Mount,
 }
 
@@ -34,6 +35,7 @@ impl Role {
         match self {
             Self::Node => "node",
             Self::Namespace => "namespace",
+            Self::Geo => "geo",
             Self::Mount => "mount",
         }
     }
@@ -47,6 +49,8 @@ pub(crate) struct Job {
 }
 
 impl Job {
+    pub(crate) const GEO: Self = Self { role: Role::Geo, index: 0 };
+
     pub(crate) fn node(id: NodeId) -> Self {
         Self { role: Role::Node, index: id.0 }
     }
@@ -59,7 +63,8 @@ impl fmt::Display for Job {
     }
 }
 
-pub(crate) fn run(home: &Home, job: Job, supervisor: i32) -> anyhow::Result<()> {
+/// `run` is a number that the supervisor has drawn.
+pub(crate) fn run(home: &Home, job: Job, supervisor: i32, run: u64) -> anyhow::Result<()> {
     // Nothing durable is lost by dying, and a survivor would stand in the way of the next `up`.
     nix::sys::prctl::set_pdeathsig(Signal::SIGKILL)?;
     ensure!(getppid().as_raw() == supervisor, "the supervisor has gone");
@@ -68,8 +73,9 @@ pub(crate) fn run(home: &Home, job: Job, supervisor: i32) -> anyhow::Result<()> 
     match job.role {
         Role::Node => nodes::serve(home, &cluster, NodeId(job.index), inherited_listener()?),
         Role::Namespace => {
-            namespace(home, &cluster, PartitionId(job.index), &terminal::stop_bell()?)
+            namespace(home, &cluster, PartitionId(job.index), run, &terminal::stop_bell()?)
         }
+        Role::Geo => sites::serve(home, &cluster, inherited_listener()?),
         Role::Mount => mounts::serve::supervised(home, cluster),
     }
 }
@@ -89,6 +95,7 @@ fn namespace(
     home: &Home,
     cluster: &Cluster,
     partition: PartitionId,
+    run: u64,
     stop: &Bell,
 ) -> anyhow::Result<()> {
     ensure!(
@@ -104,7 +111,7 @@ fn namespace(
     );
     let root_owner = Owner { user: geteuid().as_raw(), group: getegid().as_raw() };
     let cache_bytes = settings.caches.namespace_bytes()?;
-    let options = Options { partition, cache_bytes, root_owner };
+    let options = Options { partition, cache_bytes, root_owner, run };
     plait_runtime::run(Placement::Anywhere, async |host, ring| {
         let listener = Rc::new(SocketListener::adopt(&ring, inherited_listener()?)?);
         let serve = async { Err(Namespace::serve(&host, cluster, listener, options).await.into()) };

@@ -12,6 +12,7 @@ use crate::cache_settings::CacheSettings;
 use crate::home::Home;
 use crate::network_settings::NetworkSettings;
 use crate::node_settings::NodeSettings;
+use crate::sites::settings::SiteSettings;
 use crate::size::Size;
 
 pub(crate) const SETTINGS_FILE: &str = "settings.toml";
@@ -29,6 +30,8 @@ pub(crate) struct Settings {
     pub caches: CacheSettings,
     #[serde(default)]
     pub node: NodeSettings,
+    #[serde(default)]
+    pub site: SiteSettings,
 }
 
 /// One of this host's devices. It counts only while the map has it too.
@@ -67,8 +70,8 @@ pub(crate) enum Pending {
 
 impl Default for Settings {
     fn default() -> Self {
-        let (host, devices, network, caches, node) = Default::default();
-        Self { mount: "mnt".into(), host, devices, network, caches, node }
+        let (host, devices, network, caches, node, site) = Default::default();
+        Self { mount: "mnt".into(), host, devices, network, caches, node, site }
     }
 }
 

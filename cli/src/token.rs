@@ -78,7 +78,7 @@ impl Credential {
     }
 }
 
-fn lifetime(text: &str) -> Result<Duration, &'static str> {
+pub(crate) fn lifetime(text: &str) -> Result<Duration, &'static str> {
     let units = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400)];
     let seconds = units.into_iter().find_map(|(unit, seconds)| {
         text.trim().strip_suffix(unit)?.parse::<u64>().ok()?.checked_mul(seconds)

@@ -7,7 +7,7 @@ use std::ops::Range;
 use bytes::{Buf, Bytes};
 use plait_runtime::{Buffer, Pending, Stream, Turns};
 
-use crate::HandshakeError;
+use crate::{HandshakeError, PublicKey};
 
 /// The most that is encrypted before some is sent, or received before some is decrypted.
 const LOT_BYTES_MAX: usize = 256 << 10;
@@ -94,6 +94,10 @@ impl<S: Stream> Encrypted<S> {
 
     pub(crate) fn resume(stream: S, cipher: Cipher) -> Self {
         Self { stream, cipher: RefCell::new(cipher), sending: Turns::default() }
+    }
+
+    pub(crate) fn peer_key(&self) -> Option<PublicKey> {
+        PublicKey::of_peer(&self.cipher.borrow().session)
     }
 
     pub(crate) fn into_parts(self) -> (S, Cipher) {

@@ -199,7 +199,7 @@ pub(crate) async fn introduce(
         return Ok(stream);
     }
     send(&stream, &[Opening::new(MAGIC_TLS).as_bytes()]).await?;
-    let stream = match Encrypted::start(stream, key.servers().connect()?).await {
+    let stream = match Encrypted::start(stream, key.servers().connect(None)?).await {
         Err(HandshakeError::Tls(rustls::Error::InvalidCertificate(_))) => {
             return Err(HandshakeError::wrong(key.pass()));
         }
@@ -264,7 +264,7 @@ impl Doorman<'_> {
         stream: S,
     ) -> Result<(Admitted<S>, Hello), HandshakeError> {
         let identity = self.key.identity().ok_or(HandshakeError::WrongKey)?;
-        let stream = Encrypted::start(stream, identity.accept()?).await?;
+        let stream = Encrypted::start(stream, identity.accept(false)?).await?;
         let challenge = Challenge::pose(self.host, &stream).await?;
         let opening: Opening = receive(&stream).await?;
         opening.check(&[MAGIC, MAGIC_TOKEN])?;

@@ -8,6 +8,7 @@
 mod budget;
 mod cipher;
 mod connection;
+mod duplex;
 mod frame;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod fuzz;
@@ -23,12 +24,14 @@ mod token;
 mod warrant;
 
 pub use connection::{Broken, Connection};
+pub use duplex::{Duplex, Passport};
 pub use frame::{Message, PAYLOAD_BYTES_MAX, at_most};
 pub use gate::{Admitted, Gate};
 pub use handshake::{ClientId, Endpoint, HandshakeError, Hello};
 pub use key::{Key, KeyError};
 pub use link::{Link, LinkError, Patience, Route};
 pub use server::{Server, Service};
+pub use tls::PublicKey;
 pub use token::{Bearer, Expiry, Pass, Token, TokenId};
 pub use warrant::{Right, Terms, Warrant};
 

@@ -1,18 +1,20 @@
 //! How TLS is set up: version 1.3, with one raw Ed25519 key (RFC 7250) for all of a cluster's
-//! servers. Clients pin it, so there are no certificates, names or authorities to manage.
+//! servers. Clients pin it, so there are no certificates, names or authorities to manage. Between
+//! sites, each end has such a key.
 
 use std::sync::Arc;
 
-use rustls::client::Resumption;
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::client::{AlwaysResolvesClientRawPublicKeys, Resumption};
 use rustls::crypto::{self, CryptoProvider, WebPkiSupportedAlgorithms, ring};
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::AlwaysResolvesServerRawPublicKeys;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::sign::{CertifiedKey, SigningKey};
 use rustls::version::TLS13;
 use rustls::{
-    CertificateError, ClientConfig, ClientConnection, Connection, DigitallySignedStruct, Error,
-    PeerIncompatible, ServerConfig, ServerConnection, SignatureScheme,
+    CertificateError, ClientConfig, ClientConnection, Connection, DigitallySignedStruct,
+    DistinguishedName, Error, PeerIncompatible, ServerConfig, ServerConnection, SignatureScheme,
 };
 use serde::{Deserialize, Serialize};
 
@@ -26,8 +28,8 @@ pub(crate) struct Identity {
     pub public: PublicKey,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-pub(crate) struct PublicKey([u8; 32]);
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct PublicKey([u8; 32]);
 
 impl Identity {
     pub(crate) fn from_seed(seed: [u8; 32]) -> Self {
@@ -37,12 +39,22 @@ impl Identity {
         Self { public: PublicKey(public.expect("an Ed25519 key has a public half")), signer }
     }
 
-    pub(crate) fn accept(&self) -> Result<Connection, Error> {
-        let key = CertifiedKey::new(vec![self.public.der().into()], Arc::clone(&self.signer));
-        let mut config = ServerConfig::builder_with_provider(provider().into())
-            .with_protocol_versions(&[&TLS13])?
-            .with_no_client_auth()
-            .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(key.into())));
+    fn certified(&self) -> Arc<CertifiedKey> {
+        CertifiedKey::new(vec![self.public.der().into()], Arc::clone(&self.signer)).into()
+    }
+
+    /// If it `is_mutual`, the client has to prove that it has the key which it shows.
+    pub(crate) fn accept(&self, is_mutual: bool) -> Result<Connection, Error> {
+        let builder = ServerConfig::builder_with_provider(provider().into())
+            .with_protocol_versions(&[&TLS13])?;
+        let builder = match is_mutual {
+            true => builder.with_client_cert_verifier(Arc::new(AnyKey(
+                provider().signature_verification_algorithms,
+            ))),
+            false => builder.with_no_client_auth(),
+        };
+        let mut config = builder
+            .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(self.certified())));
         config.send_tls13_tickets = 0;
         Ok(ServerConnection::new(config.into())?.into())
     }
@@ -50,17 +62,28 @@ impl Identity {
 
 impl PublicKey {
     /// Starts a session that only a holder of the private half can take up.
-    pub(crate) fn connect(self) -> Result<Connection, Error> {
+    pub(crate) fn connect(self, own: Option<&Identity>) -> Result<Connection, Error> {
         let provider = provider();
         let pin = Pin { der: self.der(), algorithms: provider.signature_verification_algorithms };
-        let mut config = ClientConfig::builder_with_provider(provider.into())
+        let builder = ClientConfig::builder_with_provider(provider.into())
             .with_protocol_versions(&[&TLS13])?
             .dangerous()
-            .with_custom_certificate_verifier(Arc::new(pin))
-            .with_no_client_auth();
+            .with_custom_certificate_verifier(Arc::new(pin));
+        let mut config = match own {
+            Some(own) => builder.with_client_cert_resolver(Arc::new(
+                AlwaysResolvesClientRawPublicKeys::new(own.certified()),
+            )),
+            None => builder.with_no_client_auth(),
+        };
         (config.resumption, config.enable_sni) = (Resumption::disabled(), false);
         let name = ServerName::try_from("plait").expect("this is a valid name");
         Ok(ClientConnection::new(config.into(), name)?.into())
+    }
+
+    /// That which the other end of a session has proved to be its own.
+    pub(crate) fn of_peer(session: &Connection) -> Option<Self> {
+        let der = session.peer_certificates()?.first()?;
+        der.strip_prefix(PUBLIC_PREFIX)?.try_into().ok().map(Self)
     }
 
     fn der(self) -> Vec<u8> {
@@ -102,6 +125,51 @@ impl ServerCertVerifier for Pin {
     ) -> Result<HandshakeSignatureValid, Error> {
         let pinned = self.der[..].into();
         crypto::verify_tls13_signature_with_raw_key(message, &pinned, signature, &self.algorithms)
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        Err(PeerIncompatible::Tls12NotOffered.into())
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        vec![SignatureScheme::ED25519]
+    }
+
+    fn requires_raw_public_keys(&self) -> bool {
+        true
+    }
+}
+
+/// Checks that a client has its key. Whether that key is welcome is for the caller to say.
+#[derive(Debug)]
+struct AnyKey(WebPkiSupportedAlgorithms);
+
+impl ClientCertVerifier for AnyKey {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        Ok(ClientCertVerified::assertion())
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        key: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        crypto::verify_tls13_signature_with_raw_key(message, &key[..].into(), signature, &self.0)
     }
 
     fn verify_tls12_signature(

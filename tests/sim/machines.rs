@@ -3,7 +3,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
@@ -20,13 +20,14 @@ use plait_runtime::sim::{Process, Simulation};
 use plait_runtime::{Host, Pending};
 use uuid::Uuid;
 
-use crate::world::{CLUSTER, OWNER, SERVER_CACHE_BYTES, Shape, address_of};
+use crate::world::{OWNER, SERVER_CACHE_BYTES, Shape};
 
 pub(crate) struct SimNode {
     pub id: NodeId,
     pub host: HostId,
     pub label: Label,
     pub medium: SimDisk,
+    ip: IpAddr,
     cache_bytes: usize,
     pub process: RefCell<Process>,
     simulation: Weak<Simulation>,
@@ -46,7 +47,12 @@ impl SimNode {
         Rc::new(Self {
             id,
             host,
-            label: Label { device: Uuid::from_u64_pair(1, disk), cluster: Some(CLUSTER), layout },
+            label: Label {
+                device: Uuid::from_u64_pair(1, disk),
+                cluster: Some(shape.cluster_id()),
+                layout,
+            },
+            ip: shape.address_of(host.0),
             medium: SimDisk::new(layout.blocks, process.host().random_u64()),
             cache_bytes: shape.cache_bytes.unwrap_or(0),
             process: process.into(),
@@ -59,7 +65,7 @@ impl SimNode {
         NodeShape {
             id: self.id,
             host: self.host,
-            address: SocketAddr::new(address_of(self.host.0), 1000 + u16::from(self.id.0)),
+            address: SocketAddr::new(self.ip, 1000 + u16::from(self.id.0)),
             devices: vec![DeviceShape {
                 id: device,
                 shards: layout.shards,
@@ -74,7 +80,7 @@ impl SimNode {
 
     /// Cuts its power.
     pub(crate) fn kill(&self) {
-        let next = self.simulation.upgrade().unwrap().process_at(address_of(self.host.0));
+        let next = self.simulation.upgrade().unwrap().process_at(self.ip);
         self.process.replace(next).kill();
         self.medium.cut_power();
     }
@@ -164,6 +170,7 @@ impl Store for SimStore {
 /// A host, without its nodes.
 pub(crate) struct Machine {
     id: HostId,
+    ip: IpAddr,
     simulation: Weak<Simulation>,
     registry: Rc<Registry>,
     cache_bytes: usize,
@@ -184,6 +191,7 @@ impl Machine {
     ) -> Rc<Self> {
         Rc::new(Self {
             id,
+            ip: shape.address_of(id.0),
             simulation: Rc::downgrade(simulation),
             registry: Rc::clone(registry),
             cache_bytes: shape.cache_bytes.unwrap_or(SERVER_CACHE_BYTES),
@@ -194,7 +202,7 @@ impl Machine {
     }
 
     fn process(&self) -> Process {
-        self.simulation.upgrade().unwrap().process_at(address_of(self.id.0))
+        self.simulation.upgrade().unwrap().process_at(self.ip)
     }
 
     pub(crate) fn kill(&self) {
@@ -280,6 +288,6 @@ fn serve_with(
 ) -> impl Future<Output = PartitionError> + use<> {
     let (host, listener) =
         (process.host(), process.listen(cluster.map.partition_route(partition).address));
-    let options = Options { partition, cache_bytes, root_owner: OWNER };
+    let options = Options { partition, cache_bytes, root_owner: OWNER, run: host.random_u64() };
     async move { Namespace::serve(&host, &cluster, listener, options).await }
 }

@@ -22,6 +22,7 @@ mod path_locks;
 mod refusals;
 mod serial;
 mod sharing;
+mod sites;
 mod snapshots;
 mod space;
 mod splits;

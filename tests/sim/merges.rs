@@ -7,7 +7,7 @@ use fastrand::Rng;
 use plait_client::{Client, ConflictKind, MergeStyle, PartitionId};
 
 use crate::model::Runs;
-use crate::trees::{Picture, branch, label, picture, run, scramble};
+use crate::trees::{Picture, branch, label, outline, picture, run, scramble, short, values};
 use crate::world::{Shape, World, problems, seeds};
 
 fn in_style<T>(seed: u64, merge_style: MergeStyle, test: impl AsyncFnOnce(&World) -> T) -> T {
@@ -16,31 +16,6 @@ fn in_style<T>(seed: u64, merge_style: MergeStyle, test: impl AsyncFnOnce(&World
         Shape { partitions: 1 + seed as u16 % 3, merge_style, ..Shape::LONE },
         test,
     )
-}
-
-/// `f~b` stands for a conflict copy from `b`.
-fn short(path: &str) -> String {
-    let name = |name: &str| match name.split_once(".conflict-") {
-        Some((stem, rest)) => format!("{stem}~{}", rest.split('-').next().unwrap()),
-        None => name.into(),
-    };
-    path.split('/').map(name).collect::<Vec<_>>().join("/")
-}
-
-/// Each path, with the value of a file's bytes.
-fn outline(tree: &Picture) -> String {
-    let item = |(path, item): (&String, &crate::trees::Item)| match &item.contents {
-        Some(contents) => format!("{}={}", short(&path[1..]), contents.values().next().unwrap()),
-        None => format!("{}/", &path[1..]),
-    };
-    tree.iter().skip(1).map(item).collect::<BTreeSet<_>>().into_iter().collect::<Vec<_>>().join(" ")
-}
-
-fn values(tree: &Picture) -> BTreeSet<u8> {
-    tree.values()
-        .filter_map(|item| item.contents.as_ref())
-        .flat_map(|contents| contents.values())
-        .collect()
 }
 
 /// Scrambles a tree, and notes the values that have lost a name by that.

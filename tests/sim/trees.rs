@@ -1,6 +1,6 @@
 //! Whole trees by their paths, for the tests of snapshots and branches.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use fastrand::Rng;
 use plait_client::{
@@ -97,6 +97,33 @@ pub(crate) async fn picture(client: &Client) -> Picture {
         found.insert(path, Item { id, links, mode, user, xattrs, contents });
     }
     found
+}
+
+/// `f~b` stands for a conflict copy from `b`.
+pub(crate) fn short(path: &str) -> String {
+    let name = |name: &str| match name.split_once(".conflict-") {
+        Some((stem, rest)) => format!("{stem}~{}", rest.split('-').next().unwrap()),
+        None => name.into(),
+    };
+    path.split('/').map(name).collect::<Vec<_>>().join("/")
+}
+
+/// Each path, with the value of a file's bytes.
+pub(crate) fn outline(tree: &Picture) -> String {
+    let item = |(path, item): (&String, &Item)| match &item.contents {
+        Some(contents) => {
+            format!("{}={}", short(&path[1..]), contents.values().next().unwrap_or(0))
+        }
+        None => format!("{}/", &path[1..]),
+    };
+    tree.iter().skip(1).map(item).collect::<BTreeSet<_>>().into_iter().collect::<Vec<_>>().join(" ")
+}
+
+pub(crate) fn values(tree: &Picture) -> BTreeSet<u8> {
+    tree.values()
+        .filter_map(|item| item.contents.as_ref())
+        .flat_map(|contents| contents.values())
+        .collect()
 }
 
 pub(crate) async fn place_of(client: &Client, path: &str) -> Result<Place, FsError> {

@@ -7,8 +7,8 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use plait_client::{Client, Cluster, File, InodeId, Name, NewKind, NewNode, Owner, Place};
-use plait_cluster::{Blueprint, ClusterMap, Groups, HostEntry, HostId, Mirror, NodeId};
-use plait_model::{Answer, Counters, MergeStyle, PartitionId, Reply, Request};
+use plait_cluster::{Blueprint, ClusterMap, Groups, HostEntry, HostId, Mirror, NodeId, SiteEntry};
+use plait_model::{Answer, Counters, Label, MergeStyle, PartitionId, Policy, Reply, Request};
 use plait_netproto::node::{Group, GroupId};
 use plait_netproto::{Key, Link, Patience};
 use plait_runtime::Host;
@@ -19,7 +19,6 @@ use uuid::Uuid;
 use crate::machines::{Machine, Registry, SimNode};
 
 pub(crate) const OWNER: Owner = Owner { user: 1, group: 1 };
-pub(crate) const CLUSTER: Uuid = Uuid::from_u128(2);
 /// Of a server: a few records, so that it misses all the time, and some dozens of leases.
 pub(crate) const SERVER_CACHE_BYTES: usize = 16_000;
 
@@ -35,6 +34,11 @@ pub(crate) struct Shape {
     /// Of each server and each shard, in place of caches so small that they miss all the time.
     pub cache_bytes: Option<usize>,
     pub merge_style: MergeStyle,
+    /// Worlds that share a simulation differ in this.
+    pub number: u8,
+    /// Of its site, if it has a policy: one letter.
+    pub name: u8,
+    pub policy: Option<Policy>,
 }
 
 impl Shape {
@@ -47,8 +51,23 @@ impl Shape {
         device_blocks: 24_576,
         cache_bytes: None,
         merge_style: MergeStyle::Follow,
+        number: 0,
+        name: b'a',
+        policy: None,
     };
     pub(crate) const MIRRORED: Self = Self { nodes: 3, copies: 2, stripe_groups: 6, ..Self::LONE };
+
+    pub(crate) fn cluster_id(self) -> Uuid {
+        Uuid::from_u128(2 + u128::from(self.number))
+    }
+
+    pub(crate) fn address_of(self, host: u8) -> IpAddr {
+        [127, self.number, 1, host].into()
+    }
+
+    pub(crate) fn site_name(self) -> Label {
+        char::from(self.name).to_string().parse().unwrap()
+    }
 }
 
 pub(crate) struct World {
@@ -65,7 +84,7 @@ pub(crate) struct World {
 }
 
 pub(crate) fn address_of(host: u8) -> IpAddr {
-    [127, 0, 1, host].into()
+    Shape::LONE.address_of(host)
 }
 
 /// The seeds to try: `PLAIT_SEED` alone, if that is set.
@@ -83,9 +102,16 @@ impl World {
     }
 
     pub(crate) fn run_with<T>(seed: u64, shape: Shape, test: impl AsyncFnOnce(&World) -> T) -> T {
-        let simulation = Rc::new(Simulation::new(seed));
+        let world = Self::new(Rc::new(Simulation::new(seed)), shape);
+        world.simulation.run(async {
+            world.boot().await;
+            test(&world).await
+        })
+    }
+
+    pub(crate) fn new(simulation: Rc<Simulation>, shape: Shape) -> Self {
         let entry = |host| {
-            let at = |port| SocketAddr::new(address_of(host), port);
+            let at = |port| SocketAddr::new(shape.address_of(host), port);
             let partitions = (0..shape.partitions).map(|partition| at(100 + partition)).collect();
             HostEntry { id: HostId(host), is_up: true, warden: at(1), partitions }
         };
@@ -93,7 +119,7 @@ impl World {
             |id| SimNode::new(&simulation, NodeId(id), HostId(id % shape.hosts), shape, id.into());
         let nodes: Vec<_> = (0..shape.nodes).map(node).collect();
         let blueprint = Blueprint {
-            id: CLUSTER,
+            id: shape.cluster_id(),
             copies: shape.copies,
             stripe_groups: shape.stripe_groups,
             hosts: (0..shape.hosts).map(entry).collect(),
@@ -102,13 +128,18 @@ impl World {
         let cluster = Cluster {
             map: ClusterMap {
                 merge_style: shape.merge_style,
+                site: shape.policy.map(|policy| SiteEntry {
+                    name: shape.site_name(),
+                    policy,
+                    replicator: None,
+                }),
                 ..ClusterMap::new(blueprint).unwrap()
             },
-            key: Key::new([1; 32]),
+            key: Key::new([1 + shape.number; 32]),
         };
         let registry = Registry::new(cluster.map.clone());
         let machine = |host| Machine::new(&simulation, &cluster, &registry, HostId(host), shape);
-        let world = Self {
+        Self {
             machines: (0..shape.hosts).map(machine).collect(),
             host: simulation.process().host(),
             disks_made: Cell::new(shape.nodes.into()),
@@ -117,16 +148,16 @@ impl World {
             cluster,
             shape,
             registry,
-        };
-        world.simulation.run(async {
-            for node in 0..shape.nodes {
-                world.node(node).format(&world.host).await;
-            }
-            (0..shape.hosts).for_each(|host| world.start_host(host));
-            // The servers hand each other their pools.
-            world.pass(1).await;
-            test(&world).await
-        })
+        }
+    }
+
+    pub(crate) async fn boot(&self) {
+        for node in 0..self.shape.nodes {
+            self.node(node).format(&self.host).await;
+        }
+        (0..self.shape.hosts).for_each(|host| self.start_host(host));
+        // The servers hand each other their pools.
+        self.pass(1).await;
     }
 
     pub(crate) fn node(&self, id: u8) -> Rc<SimNode> {

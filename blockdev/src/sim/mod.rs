@@ -90,6 +90,13 @@ impl SimDisk {
         self.0.state.borrow_mut().lose_cache();
     }
 
+    /// Makes it what a power cut would leave of another disk.
+    pub fn copy_from(&self, other: &Self) {
+        let mut medium = Medium::default();
+        medium.durable.clone_from(&other.0.state.borrow().medium.durable);
+        self.0.state.borrow_mut().medium = medium;
+    }
+
     /// Has `mishap` befall a write, once `skipped` others have gone well.
     pub fn spoil_write(&self, skipped: u64, mishap: Mishap) {
         let mut state = self.0.state.borrow_mut();

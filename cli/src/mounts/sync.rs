@@ -12,6 +12,8 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow};
 use plait_runtime::Host;
 
+use super::registry;
+use crate::home::Home;
 use crate::supervisor::own_command;
 use crate::terminal::ERROR_PREFIX;
 
@@ -93,4 +95,17 @@ impl Drop for Sync {
         // It may be unable to end before the mount does, so it is not waited for.
         let _ = self.process.kill();
     }
+}
+
+/// Syncs this host's mounts of the live tree.
+pub(crate) fn all_of_main(home: &Home) -> anyhow::Result<()> {
+    let mut syncs = Vec::new();
+    for record in
+        registry::list(home)?.into_iter().filter(|it| it.tree.is_none() && it.is_mounted())
+    {
+        if record.process()?.is_some() {
+            syncs.push((Sync::start(&record.path)?, record.path));
+        }
+    }
+    syncs.into_iter().try_for_each(|(sync, path)| sync.wait().with_context(|| format!("{path:?}")))
 }

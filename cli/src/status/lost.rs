@@ -119,7 +119,7 @@ impl Search<'_> {
             .await?;
             scan(&shelves, Table::Entries, |parent, bucket: Bucket| {
                 for entry in bucket.entries() {
-                    if moved.contains(&entry.inode) || lost.contains(&entry.inode.birthplace()) {
+                    if moved.contains(&entry.inode) || lost.contains(&map.home_of(entry.inode)) {
                         self.check_room()?;
                         self.entries.push((parent, entry.clone()));
                     }

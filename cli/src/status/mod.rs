@@ -10,6 +10,7 @@ use std::time::Duration;
 use anyhow::bail;
 use plait_client::TreeName;
 use plait_cluster::ClusterMap;
+use plait_model::{Label, Policy};
 use plait_runtime::Placement;
 use serde::Serialize;
 
@@ -50,6 +51,8 @@ struct Status {
     free_bytes: Option<u64>,
     copies: u8,
     merge_style: &'static str,
+    site: Option<Label>,
+    policy: Option<Policy>,
     nodes: Vec<NodeView>,
     hosts: Vec<HostView>,
     healing: Healing,
@@ -122,6 +125,8 @@ impl Status {
             free_bytes: None,
             copies: map.copies,
             merge_style: style_word(map.merge_style),
+            site: map.site.as_ref().map(|site| site.name.clone()),
+            policy: map.site.as_ref().map(|site| site.policy),
             hosts: hosts::views(map, settings.host),
             healing: Healing {
                 copies_left: left.copies_left,
@@ -161,6 +166,9 @@ impl Status {
         }
         writeln!(out, "copies   {}", self.copies)?;
         writeln!(out, "merges   {}", self.merge_style)?;
+        if let Some((site, policy)) = self.site.as_ref().zip(self.policy) {
+            writeln!(out, "site     {site}, with policy {policy}; see `plait site list`")?;
+        }
         if let Healing { copies_left: left @ 1.., healed_bytes, bytes_per_second_max, .. } =
             self.healing
         {

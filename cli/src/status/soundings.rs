@@ -3,8 +3,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use futures_util::future::{join_all, join3};
+use futures_util::future::{join_all, join4};
 use plait_cluster::{Cluster, ClusterMap, DeviceEntry, Groups, Health, HostId, Report};
+use plait_geo::{Console, Overview};
 use plait_model::{PartitionId, Usage};
 use plait_netproto::Patience;
 use plait_runtime::Host;
@@ -16,14 +17,17 @@ use crate::nodes::views::{self, Usages};
 use crate::redundancy::Redundancy;
 use crate::roles::Job;
 use crate::settings::{Pending, Settings};
-use crate::{devices, online};
+use crate::{devices, online, sites};
 
-const PATIENCE: Patience = Patience::UpTo(Duration::from_secs(3));
+const WAIT: Duration = Duration::from_secs(3);
+const PATIENCE: Patience = Patience::UpTo(WAIT);
 
 pub(super) struct Soundings {
     pub map: ClusterMap,
     pub usages: Usages,
     pub losses: Losses,
+    /// `None` also if the replicator does not answer.
+    pub sites: Option<Overview>,
     /// Of those whose records can be reached.
     partitions: Vec<(PartitionId, anyhow::Result<Usage>)>,
     /// Of the hosts that are up, and this one.
@@ -53,9 +57,13 @@ impl Soundings {
             }
         };
         let servers = futures_lite::future::zip(join_all(partitions), join_all(reports));
-        let ((partitions, reports), usages, losses) =
-            join3(servers, views::usages(&groups), losses).await;
-        Self { map, usages, losses, partitions, reports }
+        let sites = async {
+            map.site.as_ref()?;
+            host.within(WAIT, Console::new(host, cluster).list()).await?.ok()
+        };
+        let ((partitions, reports), usages, losses, sites) =
+            join4(servers, views::usages(&groups), losses, sites).await;
+        Self { map, usages, losses, sites, partitions, reports }
     }
 
     pub(super) fn space(&self) -> Option<&Usage> {
@@ -103,6 +111,15 @@ impl Soundings {
                 )
             },
         ));
+        match &self.sites {
+            Some(overview) => problems.extend(sites::problems(overview)),
+            None if map.site.is_some() => problems.push(format!(
+                "the replicator does not answer; see the log of {} on host {}",
+                Job::GEO,
+                map.partition(PartitionId(0)).host.0
+            )),
+            None => {}
+        }
         let faults = faults::of_host(home, map, settings.host);
         for device in &map.devices {
             let local = faults.get(&device.id).cloned();

@@ -79,6 +79,7 @@ impl Child {
         &mut self,
         home: &Home,
         listener: Option<&TcpListener>,
+        run: u64,
     ) -> anyhow::Result<()> {
         (self.started, self.due) = (Instant::now(), None);
         let input = listener.map(TcpListener::try_clone).transpose()?;
@@ -89,6 +90,8 @@ impl Child {
             &self.job.index.to_string(),
             "--supervisor",
             &std::process::id().to_string(),
+            "--run",
+            &run.to_string(),
         ]);
         command.stdin(input.map_or_else(Stdio::null, |listener| OwnedFd::from(listener).into()));
         command

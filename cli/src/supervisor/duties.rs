@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 
 use plait_cluster::ClusterMap;
+use plait_model::PartitionId;
 use plait_netproto::node::Epoch;
 use uuid::Uuid;
 
@@ -15,7 +16,8 @@ use crate::settings::{DeviceRecord, Settings};
 #[derive(Clone, PartialEq)]
 pub(super) enum Duty {
     Node(Vec<(Uuid, PathBuf)>),
-    Namespace { since: Epoch },
+    Namespace { since: Epoch, is_site: bool },
+    Geo,
     Mount,
 }
 
@@ -24,7 +26,7 @@ impl Duty {
     pub(super) fn is_possible(&self) -> bool {
         match self {
             Self::Node(devices) => devices.iter().any(|(_, path)| path.exists()),
-            Self::Namespace { .. } | Self::Mount => true,
+            Self::Namespace { .. } | Self::Geo | Self::Mount => true,
         }
     }
 }
@@ -43,9 +45,15 @@ pub(super) fn namespaces(map: &ClusterMap, settings: &Settings) -> Vec<(Job, Dut
     let own = map.partition_ids().filter(|&id| map.partition(id).host == settings.host);
     own.map(|id| {
         let job = Job { role: Role::Namespace, index: id.0 };
-        (job, Duty::Namespace { since: map.partition(id).since })
+        (job, Duty::Namespace { since: map.partition(id).since, is_site: map.site.is_some() })
     })
     .collect()
+}
+
+/// It runs beside the sequencer, which is the first partition's server.
+pub(super) fn replicator(map: &ClusterMap, settings: &Settings) -> Option<(Job, Duty)> {
+    let is_here = map.partition(PartitionId(0)).host == settings.host;
+    (is_here && map.site.is_some()).then_some((Job::GEO, Duty::Geo))
 }
 
 /// Drops the records of devices that have left the map, and returns the settings.

@@ -17,9 +17,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
-use plait_cluster::{Cluster, ClusterMap, NodeId};
+use plait_cluster::{Cluster, ClusterMap, NodeId, SiteEntry};
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM, SIGUSR1, SIGUSR2};
 use signal_hook::iterator::Signals;
+use uuid::Uuid;
 
 use child::Child;
 pub(crate) use child::own_command;
@@ -79,6 +80,8 @@ pub(crate) struct Supervisor<'a> {
     mount: Option<PathBuf>,
     children: Vec<Child>,
     phase: Phase,
+    /// Tells this start of the cluster from one of a copy of its disks.
+    run: u64,
 }
 
 impl Inbox {
@@ -112,17 +115,21 @@ impl Inbox {
 }
 
 impl<'a> Supervisor<'a> {
-    /// Calls `ready` once the cluster is usable, and returns once it has been stopped.
+    /// Calls `ready` once the cluster is usable, and returns once it has been stopped. A cluster that
+    /// is no site yet becomes `site`.
     pub(crate) fn run(
         home: &'a Home,
         inbox: Inbox,
         Launch { cluster, ports, mount, faults, is_new }: Launch,
+        site: Option<SiteEntry>,
         ready: impl FnOnce(Readiness) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let (map, children, phase) = (cluster.map.clone(), Vec::new(), Phase::Starting);
-        let mut this = Self { home, inbox, map, ports, warden: None, mount: None, children, phase };
+        let (warden, (_, run)) = (None, Uuid::new_v4().as_u64_pair());
+        let mut this = Self { home, inbox, map, ports, warden, mount: None, children, phase, run };
         let served = this
             .start_servers(cluster, faults, is_new)
+            .and_then(|readiness| this.start_replicator(site, readiness).map(|()| readiness))
             .and_then(|readiness| this.start_mount(mount, readiness).map(|()| readiness))
             .and_then(ready)
             .and_then(|()| this.watch());
@@ -158,6 +165,27 @@ impl<'a> Supervisor<'a> {
             }
         }
         self.await_work(move || readiness::wait(&home, faults, is_new))
+    }
+
+    /// Under the owned policy it has made the site's folder by the time that it answers.
+    fn start_replicator(
+        &mut self,
+        site: Option<SiteEntry>,
+        readiness: Readiness,
+    ) -> anyhow::Result<()> {
+        if let Some(site) = site.filter(|_| self.map.site.is_none()) {
+            let home = self.home.clone();
+            self.await_work(move || readiness::become_site(&home, site))?;
+            self.follow(self.home.cluster()?.map);
+        }
+        if duties::replicator(&self.map, &self.home.settings()?).is_some() {
+            self.ports.listen_for_sites(self.home)?;
+            let home = self.home.clone();
+            if readiness == Readiness::Usable {
+                self.await_work(move || readiness::wait_for_replicator(&home))?;
+            }
+        }
+        Ok(())
     }
 
     fn start_mount(&mut self, mount: Option<PathBuf>, readiness: Readiness) -> anyhow::Result<()> {
@@ -206,6 +234,12 @@ impl<'a> Supervisor<'a> {
         self.warden.iter().for_each(|warden| warden.advertise(self.ports.addresses()));
         let mut wanted = duties::nodes(self.home, &self.map, &settings);
         wanted.extend(duties::namespaces(&self.map, &settings));
+        if let Some(replicator) = duties::replicator(&self.map, &settings) {
+            match self.ports.listen_for_sites(self.home) {
+                Ok(()) => wanted.push(replicator),
+                Err(error) => tracing::error!("{error:#}"),
+            }
+        }
         self.assign(wanted);
     }
 
@@ -234,6 +268,7 @@ impl<'a> Supervisor<'a> {
         let home = self.home.clone();
         let saved = self.await_work(move || mounts::stop::all(&home));
         let cleared = self.stop_mount();
+        self.stop_role(Role::Geo, EXIT_PATIENCE);
         self.stop_role(Role::Namespace, EXIT_PATIENCE);
         // Or it would take the nodes for failed.
         self.warden.take().into_iter().for_each(WardenThread::stop);
@@ -323,7 +358,7 @@ impl<'a> Supervisor<'a> {
             child.due = Some(Instant::now() + DEVICE_POLL);
             return Ok(());
         } else {
-            child.start(home, self.ports.listener(child.job)).err()
+            child.start(home, self.ports.listener(child.job), self.run).err()
         };
         self.publish();
         let Some(failure) = failure else { return Ok(()) };
@@ -345,6 +380,8 @@ impl<'a> Supervisor<'a> {
             Role::Node => !faults::of_node(self.home, NodeId(job.index)).is_empty(),
             // Another host may have taken the partition over.
             Role::Namespace => self.map.hosts.len() > 1,
+            // The files are there without it.
+            Role::Geo => true,
             Role::Mount => false,
         }
     }

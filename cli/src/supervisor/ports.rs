@@ -2,14 +2,16 @@
 //! clients queue while a server restarts.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use plait_cluster::{Addresses, ClusterMap, HostEntry, HostId, NodeId};
 
+use crate::home::Home;
 use crate::roles::{Job, Role};
+use crate::sites::settings::unusable;
 
 /// A killed server's socket lasts until the kernel has torn its ring down.
 const RELEASE_WAIT: Duration = Duration::from_secs(1);
@@ -24,6 +26,8 @@ pub(crate) struct Ports {
     /// One for each partition, wherever that is served now.
     partitions: Vec<Port>,
     nodes: BTreeMap<NodeId, Port>,
+    /// For other sites, once this host has had to run the replicator.
+    site: Option<Port>,
 }
 
 impl Port {
@@ -40,13 +44,19 @@ impl Port {
 
     /// Takes another if something else still has that port at `deadline`.
     fn reclaim(ip: IpAddr, earlier: SocketAddr, deadline: Instant) -> anyhow::Result<Self> {
+        Self::at(SocketAddr::new(ip, earlier.port()), deadline).or_else(|_| Self::any_free(ip))
+    }
+
+    fn at(address: SocketAddr, deadline: Instant) -> io::Result<Self> {
         loop {
-            match TcpListener::bind((ip, earlier.port())) {
-                Ok(listener) => return Ok(Self { address: listener.local_addr()?, listener }),
+            match TcpListener::bind(address) {
                 Err(error) if error.kind() == ErrorKind::AddrInUse && Instant::now() < deadline => {
                     std::thread::sleep(Duration::from_millis(10));
                 }
-                Err(_) => return Self::any_free(ip),
+                bound => {
+                    return bound
+                        .and_then(|it| Ok(Self { address: it.local_addr()?, listener: it }));
+                }
             }
         }
     }
@@ -56,7 +66,7 @@ impl Ports {
     /// With none for nodes yet.
     pub(crate) fn any_free(ip: IpAddr, partitions: usize) -> anyhow::Result<Self> {
         let partitions = (0..partitions).map(|_| Port::any_free(ip)).collect::<Result<_, _>>()?;
-        Ok(Self { warden: Port::any_free(ip)?, partitions, nodes: BTreeMap::new() })
+        Ok(Self { warden: Port::any_free(ip)?, partitions, nodes: BTreeMap::new(), site: None })
     }
 
     /// Those that the map has for `host`, as far as they are free.
@@ -64,7 +74,8 @@ impl Ports {
         let deadline = Instant::now() + RELEASE_WAIT;
         let reclaim = |&address: &SocketAddr| Port::reclaim(ip, address, deadline);
         let partitions = host.partitions.iter().map(reclaim).collect::<Result<_, _>>()?;
-        let mut ports = Self { warden: reclaim(&host.warden)?, partitions, nodes: BTreeMap::new() };
+        let mut ports =
+            Self { warden: reclaim(&host.warden)?, partitions, nodes: BTreeMap::new(), site: None };
         ports.follow(map, host.id).map(|()| ports)
     }
 
@@ -88,10 +99,32 @@ impl Ports {
         Ok(())
     }
 
+    /// A free port is remembered, since it is where the other sites look for this one.
+    pub(super) fn listen_for_sites(&mut self, home: &Home) -> anyhow::Result<()> {
+        if self.site.is_some() {
+            return Ok(());
+        }
+        let (settings, deadline) = (home.settings()?.site, Instant::now() + RELEASE_WAIT);
+        let port = match settings.listen {
+            Some(listen) => Port::at(listen, deadline).map_err(|cause| unusable(listen, &cause))?,
+            None => {
+                let earlier = SocketAddr::new(self.ip(), settings.port.unwrap_or(0));
+                let port = Port::reclaim(self.ip(), earlier, deadline)?;
+                if port.address != earlier {
+                    home.edit_settings(|it| it.site.port = Some(port.address.port()))?;
+                }
+                port
+            }
+        };
+        self.site = Some(port);
+        Ok(())
+    }
+
     pub(super) fn listener(&self, job: Job) -> Option<&TcpListener> {
         let port = match job.role {
             Role::Node => self.nodes.get(&NodeId(job.index)),
             Role::Namespace => self.partitions.get(usize::from(job.index)),
+            Role::Geo => self.site.as_ref(),
             Role::Mount => None,
         };
         port.map(|port| &port.listener)

@@ -5,12 +5,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use futures_util::future::join_all;
-use plait_cluster::{Amendment, Cluster, Groups, Health, read_imprint};
-use plait_model::{FsError, PartitionId};
+use plait_cluster::{Amendment, Atlas, Cluster, Groups, Health, SiteEntry, read_imprint};
+use plait_model::{FsError, PartitionId, ReplicatorRequest};
 use plait_netproto::Patience;
 use plait_netproto::node::GroupId;
 use plait_runtime::{Host, Placement};
 
+use crate::admin::Admin;
 use crate::home::Home;
 use crate::nodes::faults::{self, Faults};
 use crate::redundancy::Redundancy;
@@ -45,6 +46,27 @@ pub(super) fn wait(home: &Home, faults: Faults, needs_imprint: bool) -> anyhow::
     let (settings, answered) = (home.settings()?, BTreeSet::new());
     let mut vigil = Vigil { home, settings, faults, answered, needs_imprint };
     plait_runtime::run(Placement::Anywhere, async |host, _| vigil.run(&host).await)?
+}
+
+/// Returns once the folder's map has it.
+pub(super) fn become_site(home: &Home, site: SiteEntry) -> anyhow::Result<()> {
+    let cluster = home.cluster()?;
+    plait_runtime::run(Placement::Anywhere, async |host, ring| {
+        let admin = Admin { home, atlas: Atlas::new(&host, &cluster), host, ring };
+        admin.amend("cannot make the cluster a site", &Amendment::SetSite(site)).await?;
+        admin.await_arrival().await
+    })?
+}
+
+pub(super) fn wait_for_replicator(home: &Home) -> anyhow::Result<()> {
+    let cluster = home.cluster()?;
+    let outcome = plait_runtime::run(Placement::Anywhere, async |host, _| {
+        Atlas::new(&host, &cluster).call_replicator(ReplicatorRequest::Ping).await
+    })?;
+    if outcome.is_err() {
+        say("Going on without the replicator; see `plait status`.");
+    }
+    Ok(())
 }
 
 impl Vigil<'_> {

@@ -176,7 +176,7 @@ impl TreeChoice {
 /// Unlike clap's own parsers, this does not repeat a bad value raw. For the same reason its
 /// arguments allow a leading hyphen, and leave that to be refused here.
 #[derive(Clone)]
-struct Labels;
+pub(crate) struct Labels;
 
 impl TypedValueParser for Labels {
     type Value = Label;

@@ -23,6 +23,7 @@ pub(super) fn run(request: Request<'_>) -> anyhow::Result<Prepared> {
         "{}; choose more --nodes or fewer --copies, which `plait set --copies` can raise later",
         Objection::TooFewNodes { copies, nodes: nodes.into() }
     );
+    request.options.site.check(None)?;
     draft::require_unused(&request)?;
     let supplies = Supplies::check(&request, nodes)?;
     let partitions = request.options.partitions.unwrap_or(1);
@@ -57,6 +58,7 @@ fn build(
         nodes,
     })?;
     map.merge_style = request.options.merge_style.unwrap_or_default();
+    map.site = request.options.site.entry();
     // An etcd that cannot be used is found out before any device is erased.
     request.inbox.check_stop()?;
     store_first_map(home, &settings.network, &map)?;

@@ -101,7 +101,7 @@ fn supervise(
     // Or this process would keep busy the file system that it was started in.
     std::env::set_current_dir("/")?;
     let (folder, mount) = (shown(home.path()), launch.mount.clone());
-    Supervisor::run(home, inbox, launch, |readiness| {
+    Supervisor::run(home, inbox, launch, options.site.entry(), |readiness| {
         ready(match (mount.as_deref().map(shown), readiness) {
             (Some(path), Readiness::Usable) => format!("Plait is mounted at {path}"),
             (None, Readiness::Usable) => format!("Plait is up in {folder}, with no mount"),
@@ -177,6 +177,7 @@ impl<'a> Request<'a> {
         settings.node = options.node.over(&settings.node);
         settings.node.options(1)?;
         settings.network = options.network.over(home, &settings.network)?;
+        settings.site = options.site.settings.over(&settings.site)?;
         if let Some(path) = &options.mount {
             settings.mount = home.stored_form(path)?;
         }
@@ -198,6 +199,7 @@ fn check_shape(options: &Up, map: &ClusterMap, host: HostId) -> anyhow::Result<(
 
 fn check_cluster_shape(options: &Up, map: &ClusterMap) -> anyhow::Result<()> {
     let (partitions, copies) = (map.partitions.len(), map.copies);
+    options.site.check(Some(map))?;
     ensure!(
         options.partitions.is_none_or(|wanted| usize::from(wanted) == partitions),
         "the cluster was made with --partitions {partitions}, which cannot be changed; leave --partitions out, or make a new cluster with --cluster"

@@ -25,6 +25,7 @@ pub(crate) struct Cache {
     nodes: RefCell<LruCache<InodeId, Rc<Node>>>,
     bytes: Cell<usize>,
     bytes_max: usize,
+    partitions: usize,
     /// Those that may have lost their last user.
     idle: RefCell<BTreeSet<InodeId>>,
     lingering: RefCell<BTreeSet<InodeId>>,
@@ -33,12 +34,13 @@ pub(crate) struct Cache {
 }
 
 impl Cache {
-    pub(crate) fn new(bytes_max: usize) -> Self {
+    pub(crate) fn new(bytes_max: usize, partitions: usize) -> Self {
         let (bytes, idle, lingering, idled, open_files) = Default::default();
         Self {
             nodes: RefCell::new(LruCache::new_unbounded()),
             bytes,
             bytes_max,
+            partitions,
             idle,
             lingering,
             idled,
@@ -52,7 +54,7 @@ impl Cache {
 
     pub(crate) fn node(&self, id: InodeId) -> Rc<Node> {
         self.find(id).unwrap_or_else(|| {
-            let node = Rc::new(Node::new(id));
+            let node = Rc::new(Node::new(id, id.home(self.partitions)));
             self.nodes.borrow_mut().insert(id, Rc::clone(&node));
             self.set_inode(&node, None);
             self.review(id);

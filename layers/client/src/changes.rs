@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 use plait_model::{
-    Attributes, Change, Changed, FsError, PartitionId, RenameMode, Request, SLOTS, Ticket,
+    Attributes, Change, Changed, Errand, FsError, PartitionId, RenameMode, Request, SLOTS, Ticket,
 };
 use plait_runtime::{Pending, Signal};
 
@@ -17,7 +17,7 @@ use crate::leases::{self, is_ours};
 use crate::node::Node;
 use crate::session::{expect_answer, failure};
 use crate::shared::{Counted, Shared, disconnected};
-use crate::{queries, space, trace};
+use crate::{foreign, queries, space, trace};
 
 /// Enough for an inode, its name and a link's target.
 const CHANGE_BYTES: usize = 2 * ENTRY_BYTES;
@@ -60,6 +60,9 @@ pub(crate) fn change(
 ) -> Pending<'_, Result<Option<Attributes>, FsError>> {
     Box::pin(async move {
         shared.access.may_change()?;
+        if foreign::applies(shared) && Box::pin(foreign::concerns(shared, &change)).await? {
+            return Box::pin(foreign::forward(shared, Errand::Change(change))).await;
+        }
         if shared.trace.is_on() {
             Box::pin(trace::note_change(shared, &change)).await?;
         }

@@ -7,8 +7,8 @@ use bytes::{Bytes, BytesMut};
 use futures_util::future::try_join_all;
 use plait_cluster::Mirror;
 use plait_model::{
-    AttributeChanges, Attributes, BLOCK_BYTES, Blocks, Body, Edit, FILE_BYTES_MAX, FsError,
-    HEAD_BYTES, Inode, Level, Piece, Read, Work,
+    AttributeChanges, Attributes, BLOCK_BYTES, Blocks, Body, Edit, Errand, FILE_BYTES_MAX, FsError,
+    HEAD_BYTES, Inode, Level, Piece, Read, SiteError, Work,
 };
 use plait_netproto::Right;
 use plait_netproto::node::{CallError, NodeError, ObjectId};
@@ -17,7 +17,7 @@ use plait_runtime::Pending;
 use crate::backlog::{ENTRY_BYTES, Receipt};
 use crate::node::Node;
 use crate::shared::Shared;
-use crate::{access, leases, space, stripes, trace};
+use crate::{access, foreign, leases, space, stripes, trace};
 
 /// The most that one read returns or one write takes.
 pub(crate) const TRANSFER_BYTES_MAX: usize = 64 << 20;
@@ -43,6 +43,7 @@ pub(crate) fn read<'a>(
     length: usize,
 ) -> Pending<'a, Result<Bytes, FsError>> {
     Box::pin(async move {
+        let wanted = offset..offset.saturating_add(length.min(TRANSFER_BYTES_MAX) as u64);
         // A punch or a clone reaches the copies one after the other, which a reader must not see.
         let mut turn = None;
         if node.saving.direct.get() {
@@ -50,14 +51,23 @@ pub(crate) fn read<'a>(
         }
         loop {
             let lease = leases::hold(shared, node, Level::Shared).await?;
+            let lacks = |inode: &Inode| {
+                inode
+                    .foreign
+                    .is_some_and(|it| it.cached_bytes.max(offset) < wanted.end.min(inode.size))
+            };
+            if node.inode.borrow().as_ref().is_some_and(lacks) {
+                drop(lease);
+                match Box::pin(foreign::read(shared, node, wanted.clone())).await? {
+                    Some(data) => return Ok(data),
+                    None => continue,
+                }
+            }
             pay_end(shared, node);
             let (shrinks, last) = (node.saving.shrinks.get(), node.saving.last.get());
             let (size, edition) = (size_of_file(node)?, node.block_map.edition.get());
             let session = shared.session(node.partition.get())?;
-            let (era, end) = (
-                session.era(),
-                size.min(offset.saturating_add(length.min(TRANSFER_BYTES_MAX) as u64)),
-            );
+            let (era, end) = (session.era(), size.min(wanted.end));
             if offset < end {
                 shared.backlog.save(node.saving.last.get()).await;
             }
@@ -155,6 +165,9 @@ pub(crate) async fn write(
     if data.len() > TRANSFER_BYTES_MAX {
         return Err(FsError::Invalid);
     }
+    if foreign::applies(shared) && Box::pin(foreign::is_foreign(shared, node.id)).await? {
+        return Box::pin(foreign::write(shared, node.id, position, data, unprivileged)).await;
+    }
     let start = Cell::new(0);
     let edits = |inode: &Inode| {
         permit()?;
@@ -198,6 +211,10 @@ pub(crate) async fn edit(
     permit: Permit<'_>,
     edit: Edit,
 ) -> Result<Attributes, FsError> {
+    if foreign::applies(shared) && Box::pin(foreign::is_foreign(shared, node.id)).await? {
+        let edited = Box::pin(foreign::forward(shared, Errand::Edit(node.id, edit))).await?;
+        return edited.ok_or_else(crate::session::mismatch);
+    }
     shared.trace.note_stat(node.id);
     if let Edit::Attributes(AttributeChanges { size: Some(size), .. }) = edit {
         Box::pin(trace::require_cool(shared, node)).await?;
@@ -228,6 +245,10 @@ pub(crate) async fn edit_in_turn(
     shared.trace.note_change();
     pay_end(shared, node);
     let (mut inode, now) = (node.inode.borrow().clone().ok_or(FsError::Evicted)?, shared.now());
+    // Its site has left it to another since the caller looked.
+    if inode.foreign.is_some() && !shared.is_agent.get() {
+        return Err(SiteError::NotOurs.into());
+    }
     let edits = plan(&inode)?;
     let size = inode.size;
     for (edit, _) in &edits {

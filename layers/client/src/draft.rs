@@ -78,7 +78,7 @@ impl<'a> Draft<'a> {
                 self.set(place, Some(target), None)?;
             }
             Change::Rename { from, to, mode } => self.rename(from, to, *mode)?,
-            Change::Migrate(..) => return Err(None),
+            Change::Migrate(..) | Change::CreateFor(..) => return Err(None),
         }
         Ok(())
     }

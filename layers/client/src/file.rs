@@ -13,7 +13,7 @@ use crate::contents::{self, Position};
 use crate::node::Node;
 use crate::ranges::{self, Sought};
 use crate::shared::Shared;
-use crate::{Client, downstream, leases, locks, pages, queries, trace};
+use crate::{Client, downstream, foreign, leases, locks, pages, queries, trace};
 
 const OPEN_MAX: usize = 65_536;
 
@@ -96,6 +96,13 @@ impl File {
         downstream::is_contended(self.client.shared(), &self.standing.node)
     }
 
+    /// Whether reading it, or if need be writing it, may have to wait for another site.
+    pub fn needs_owner(&self, is_written: bool) -> bool {
+        let needs = |inode: &Inode| inode.is_partial() || is_written && inode.foreign.is_some();
+        let inode = self.standing.node.inode.borrow();
+        inode.as_ref().map_or_else(|| foreign::applies(self.client.shared()), needs)
+    }
+
     /// Reads up to 64 MiB. Below that, the result is short only at the end of the file.
     pub async fn read_at(&self, offset: u64, length: usize) -> Result<Bytes, FsError> {
         let (shared, node) = self.parts();
@@ -143,6 +150,17 @@ impl File {
     /// Makes the file at least `size` long.
     pub async fn extend_to(&self, size: u64) -> Result<(), FsError> {
         let (shared, node) = self.parts();
+        if foreign::applies(shared) {
+            let inode = queries::inode(shared, node, Level::Shared).await?;
+            if inode.foreign.is_some() {
+                let changes = AttributeChanges { size: Some(size), ..Default::default() };
+                return if size > inode.size {
+                    self.set_attributes(changes).await.map(drop)
+                } else {
+                    Ok(())
+                };
+            }
+        }
         let plan = |inode: &Inode| {
             let changes = AttributeChanges { size: Some(size), ..Default::default() };
             self.standing.may_write()?;
@@ -169,6 +187,13 @@ impl File {
     /// The first offset from `offset` on that is of this kind. The end of the file counts as a hole.
     pub async fn seek(&self, offset: u64, sought: Sought) -> Result<u64, FsError> {
         let (shared, node) = self.parts();
+        if foreign::applies(shared) {
+            // Where its holes are, only its owner knows.
+            let inode = queries::inode(shared, node, Level::Shared).await?;
+            if inode.foreign.is_some() && offset < inode.size {
+                return Ok(if sought == Sought::Data { offset } else { inode.size });
+            }
+        }
         ranges::seek(shared, node, offset, sought).await
     }
 

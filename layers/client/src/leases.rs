@@ -87,7 +87,8 @@ pub(crate) async fn follow<T>(
     call: impl AsyncFn() -> Result<T, Refusal>,
 ) -> Result<T, FsError> {
     shared.backlog.save(node.saving.born.get()).await;
-    let mut has_started_over = node.partition.get() == node.id.birthplace();
+    let home = node.id.home(shared.sessions.len());
+    let mut has_started_over = node.partition.get() == home;
     loop {
         let session = shared.session(node.partition.get())?;
         session.answered.until(|| session.asking.get() < ASKING_MAX).await;
@@ -100,12 +101,12 @@ pub(crate) async fn follow<T>(
                 node.make_stale();
                 node.partition.set(to);
             }
-            // What a restore or a merge brings back is at its birthplace, wherever it was before.
+            // What a restore or a merge brings back is at its home, wherever it was before.
             Err(Refusal::Failed(FsError::Stale | FsError::NotFound))
                 if node.level() == Level::None
                     && !std::mem::replace(&mut has_started_over, true) =>
             {
-                node.partition.set(node.id.birthplace())
+                node.partition.set(home)
             }
             outcome => return outcome.map_err(failure),
         }

@@ -30,6 +30,7 @@
 #![forbid(unsafe_code)]
 
 mod access;
+mod agent;
 mod archives;
 mod backlog;
 mod cache;
@@ -41,6 +42,7 @@ mod downstream;
 mod draft;
 mod file;
 mod flusher;
+mod foreign;
 mod history;
 mod hush;
 mod lane;
@@ -63,6 +65,7 @@ mod trace;
 mod transaction;
 mod trees;
 
+pub use agent::Agent;
 pub use archives::{ArchiveError, Imported, Sink, Source, check_archive};
 pub use client::{Client, Options};
 pub use conflicts::OpenConflict;
@@ -76,7 +79,7 @@ pub use plait_model::{
     AttributeChanges, Attributes, ConflictKind, Cookie, Denial, DeviceNumber, DirEntry, FsError,
     InodeId, Kind, Label, Listing, Lock, LockClass, LockMode, LockOwner, MergeStyle, Mode, Name,
     NewKind, NewNode, Owner, PartitionId, Place, PlainPath, Printable, RenameMode, Seat, SetTime,
-    Timestamp, Tree, TreeError, TreeKind, TreeName, Usage, XattrMode,
+    SiteError, Timestamp, Tree, TreeError, TreeKind, TreeName, Usage, XattrMode,
 };
 pub use plait_versions::{Difference, DifferenceKind};
 pub use ranges::Sought;

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use plait_model::{
     Answer, Attach, CONTENTION_TIME, FsError, Grant, Inode, InodeId, LeaseSerial, Level, News,
-    PartitionId, Profile, Reply, Standing,
+    PartitionId, Profile, Release, Reply, Standing,
 };
 
 use crate::node::Node;
@@ -64,6 +64,12 @@ pub(crate) fn take_in(shared: &Shared, from: PartitionId, reply: &mut Reply) {
             News::Head(id, head) => known(id).into_iter().for_each(|node| node.set_head(head)),
             News::Flush(flush) => hush::flush(shared, from, flush),
             News::Hush => hush::begin(shared, from),
+            News::Wanted(id) => {
+                if let Some(node) = known(id).filter(|node| !node.is_in_use()) {
+                    let release = Release { level: Level::None, ..node.release() };
+                    recall::begin(shared, session, Some(node), release, None)
+                }
+            }
         }
     }
 }

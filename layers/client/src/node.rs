@@ -91,12 +91,12 @@ pub(crate) struct Locking {
 }
 
 impl Node {
-    pub(crate) fn new(id: InodeId) -> Self {
+    pub(crate) fn new(id: InodeId, home: PartitionId) -> Self {
         let (lease, inode, tenure, users, saving, locking, block_map, exposure, changed, weight) =
             Default::default();
         Self {
             id,
-            partition: Cell::new(id.birthplace()),
+            partition: Cell::new(home),
             lease,
             inode,
             tenure,
@@ -112,6 +112,10 @@ impl Node {
 
     pub(crate) fn level(&self) -> Level {
         self.lease.get().level
+    }
+
+    pub(crate) fn is_in_use(&self) -> bool {
+        self.users.opens.get() > 0 || !self.locking.held.borrow().0.is_empty()
     }
 
     pub(crate) fn update_lease(&self, change: impl FnOnce(&mut Lease)) {

@@ -132,6 +132,10 @@ pub(crate) async fn read(
     if wanted > inode.size {
         shared.trace.note(node.id, Read::Size);
     }
+    if inode.foreign.is_some() {
+        shared.trace.note(node.id, Read::Bytes(bytes));
+        return contents::read(shared, node, offset, length).await;
+    }
     // A kernel above has a cache of its own.
     let is_kept = shared.downstream.get().is_none()
         && !bytes.is_empty()

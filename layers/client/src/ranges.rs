@@ -17,7 +17,7 @@ use crate::contents::{self, Permit, Position};
 use crate::node::Node;
 use crate::shared::{Counted, Shared};
 use crate::stripes::{self, Site};
-use crate::{leases, space};
+use crate::{foreign, leases, space};
 use plait_model::Read;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,6 +92,11 @@ pub(crate) async fn punch(
     permit: Permit<'_>,
     bytes: Range<u64>,
 ) -> Result<(), FsError> {
+    if foreign::applies(shared) && foreign::is_foreign(shared, node.id).await? {
+        return foreign::forward(shared, plait_model::Errand::Punch(node.id, bytes))
+            .await
+            .map(drop);
+    }
     shared.trace.note(node.id, Read::Size);
     shared.trace.note_write(node.id, bytes.clone());
     let _turn = node.users.turn.take().await;
@@ -172,6 +177,9 @@ async fn clone(
     for (node, level) in both {
         leases.push(leases::hold(shared, node, level).await?);
         sizes[usize::from(node.id == target.id)] = contents::size_of_file(node)?;
+        if node.inode.borrow().as_ref().is_some_and(|inode| inode.foreign.is_some()) {
+            return Ok(None);
+        }
     }
     let length = sizes[0].min(StripeIndex::holding(from).file_bytes().end).saturating_sub(from);
     if length == 0

@@ -19,11 +19,10 @@ pub(crate) fn begin(
 ) {
     let Some(node) = node else { return session.release(Release { level: Level::None, ..asked }) };
     let before = node.lease.get();
-    let is_in_use = node.users.opens.get() > 0 || !node.locking.held.borrow().0.is_empty();
     node.update_lease(|lease| lease.serial = lease.serial.max(asked.serial));
     match to {
         Some(_) if before.migrating => {}
-        Some(to) if is_in_use && before.level > Level::None => {
+        Some(to) if node.is_in_use() && before.level > Level::None => {
             node.update_lease(|lease| lease.migrating = true);
             shared.spawn(async move |shared| move_pin(shared, &node, to).await);
         }
@@ -69,7 +68,8 @@ async fn comply(shared: &Shared, node: &Rc<Node>) {
             break;
         }
     }
-    release(shared, node, keep());
+    // It may have been opened since it was asked for by another site.
+    release(shared, node, keep().max(if node.is_in_use() { Level::Pin } else { Level::None }));
     node.exposure.is_overruled.set(false);
     node.update_lease(|lease| (lease.recalled, lease.yielding) = (None, false));
 }

@@ -43,6 +43,8 @@ pub(crate) struct Shared {
     pub lanes: Lanes,
     pub trace: Recorder,
     pub downstream: OnceCell<Box<dyn Downstream>>,
+    /// The replicator's client changes what other sites own.
+    pub is_agent: Cell<bool>,
     pub life: Cell<Life>,
     pub aged: Signal,
     this: Weak<Self>,
@@ -84,7 +86,7 @@ impl Shared {
                 .partition_ids()
                 .map(|at| Session::new(host, cluster, at, id, this))
                 .collect(),
-            cache: Cache::new(share),
+            cache: Cache::new(share, cluster.map.partitions.len()),
             names: RefCell::new(Names::new(share)),
             backlog: Backlog::new(2 * share),
             losses: Losses::default(),
@@ -95,6 +97,7 @@ impl Shared {
             lanes: Lanes::new(cluster, options.cache_bytes),
             trace: Recorder(tracer),
             downstream: OnceCell::new(),
+            is_agent: Cell::new(false),
             life: Cell::new(Life::InUse),
             aged: Signal::default(),
             this: Weak::clone(this),

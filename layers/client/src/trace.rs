@@ -130,7 +130,7 @@ pub(crate) fn note_name(shared: &Shared, place: &Place) {
 pub(crate) async fn note_change(shared: &Shared, change: &Change) -> Result<(), FsError> {
     shared.trace.note_change();
     let replaced = match change {
-        Change::Create(place, _) => {
+        Change::Create(place, _) | Change::CreateFor(place, ..) => {
             shared.trace.note(place.parent, Read::Attributes);
             place
         }

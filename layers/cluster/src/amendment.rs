@@ -11,7 +11,7 @@ use uuid::Uuid;
 
 use crate::{
     ClusterMap, DeviceEntry, DeviceShape, GroupEntry, GroupUse, Health, HostEntry, HostId,
-    NodeEntry, NodeId, NodeShape, Replica, ReplicaState, TokenEntry, placement,
+    NodeEntry, NodeId, NodeShape, Replica, ReplicaState, SiteEntry, TokenEntry, placement,
 };
 
 const HEAL_RATES: RangeInclusive<u64> = 64 << 10..=1 << 40;
@@ -50,6 +50,8 @@ pub enum Amendment {
     RevokeToken(TokenId),
     /// Drops a node that has no device up, and accepts the loss as [`Replace`](Self::Replace) does.
     Abandon(NodeId),
+    /// Its name and policy can be set only once.
+    SetSite(SiteEntry),
 }
 
 /// Where a host's processes listen.
@@ -135,6 +137,12 @@ impl Amendment {
                 within(map.tokens.len() + 1, ClusterMap::TOKENS_MAX, "tokens")?;
                 map.tokens.push(token.clone());
             }
+            Self::SetSite(site) => match &map.site {
+                Some(old) if (&old.name, old.policy) != (&site.name, site.policy) => {
+                    return Err(Objection::Taken("site's name and policy".into()));
+                }
+                _ => map.site = Some(site.clone()),
+            },
             Self::RevokeToken(id) => map.tokens.retain(|token| token.id != *id),
         }
         Ok(())

@@ -17,6 +17,7 @@ mod imprint;
 mod map;
 mod mirror;
 mod placement;
+mod replicator;
 mod revision;
 mod scribe;
 mod scrub;
@@ -35,7 +36,7 @@ pub use imprint::{read_imprint, write_imprint};
 pub use map::{
     Blueprint, Cluster, ClusterMap, DeviceEntry, DeviceShape, GroupEntry, GroupUse, Health,
     HostEntry, HostId, NodeEntry, NodeId, NodeShape, PartitionEntry, Replica, ReplicaState,
-    TokenEntry,
+    SiteEntry, TokenEntry,
 };
 pub use mirror::Mirror;
 pub use scrub::{ScrubStep, scrub_step};

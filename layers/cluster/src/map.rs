@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-use plait_model::{InodeId, MergeStyle, Origin, PartitionId, StripeIndex};
+use plait_model::{InodeId, Label, MergeStyle, Origin, PartitionId, Policy, StripeIndex};
 use plait_netproto::node::{Epoch, GroupId};
 use plait_netproto::{Endpoint, Key, Route, TokenId};
 use serde::{Deserialize, Serialize};
@@ -38,6 +38,18 @@ pub struct ClusterMap {
     pub partitions: Vec<PartitionEntry>,
     pub tokens: Vec<TokenEntry>,
     pub groups: Vec<GroupEntry>,
+    #[serde(default)]
+    pub site: Option<SiteEntry>,
+}
+
+/// Of a cluster that can join others.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SiteEntry {
+    pub name: Label,
+    pub policy: Policy,
+    /// Where the cluster's own processes reach its replicator, once that has started.
+    pub replicator: Option<SocketAddr>,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -209,7 +221,7 @@ impl GroupEntry {
 }
 
 impl ClusterMap {
-    pub(crate) const FORMAT: u32 = 3;
+    pub(crate) const FORMAT: u32 = 4;
     pub const FIRST_EPOCH: Epoch = Epoch(1);
     /// Enough to weigh 64 nodes, and few enough for a server to fence them all as it starts.
     pub const STRIPE_GROUPS: u32 = 128;
@@ -297,6 +309,20 @@ impl ClusterMap {
 
     pub fn warden_endpoint(cluster: Uuid) -> Endpoint {
         Endpoint { owner: cluster, index: u32::MAX }
+    }
+
+    pub fn replicator_endpoint(&self) -> Endpoint {
+        Endpoint { owner: self.id, index: u32::MAX - 1 }
+    }
+
+    /// Whether each inode has one site that may write it.
+    pub fn is_owned(&self) -> bool {
+        self.site.as_ref().is_some_and(|site| site.policy == Policy::Owned)
+    }
+
+    /// The partition that holds an inode, or knows where it went.
+    pub fn home_of(&self, id: InodeId) -> PartitionId {
+        id.home(self.partitions.len())
     }
 
     pub fn health_of(&self, device: Uuid) -> Health {

@@ -46,6 +46,7 @@ impl ClusterMap {
             copies,
             heal_bytes_per_second: HEAL_BYTES_PER_SECOND,
             merge_style: plait_model::MergeStyle::default(),
+            site: None,
             leader: first.id,
             hosts,
             nodes: Vec::new(),

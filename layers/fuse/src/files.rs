@@ -56,6 +56,8 @@ impl Files {
             flags & libc::O_APPEND != 0 || file.is_contended() || self.client.traces_reads();
         let is_direct =
             is_shared && (self.can_map_direct.get() || flags & libc::O_ACCMODE == libc::O_WRONLY);
+        // A call that waits for another site must not hold pages that its outcome makes stale.
+        let is_direct = is_direct || file.needs_owner(flags & libc::O_ACCMODE != libc::O_RDONLY);
         let open_flags = if is_direct { abi::OPEN_DIRECT } else { 0 }
             | if file.keeps_pages() { abi::OPEN_KEEP_CACHE } else { 0 };
         let handle =

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use plait_client::{
     AttributeChanges, Attributes, Client, Denial, DeviceNumber, FsError, InodeId, Kind, Name,
-    NewKind, Place, SetTime, Timestamp, TreeError, Usage,
+    NewKind, Place, SetTime, SiteError, Timestamp, TreeError, Usage,
 };
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -54,6 +54,12 @@ impl From<FsError> for Errno {
                 TOLD.call_once(|| tracing::warn!("calls fail with ESTALE from now on: {error}"));
                 libc::ESTALE
             }
+            FsError::Site(SiteError::Away(_) | SiteError::NoReplicator) => libc::EHOSTDOWN,
+            FsError::Site(SiteError::Root) => libc::EACCES,
+            FsError::Site(SiteError::Crossing) => libc::EXDEV,
+            FsError::Site(SiteError::InUse(_)) => libc::EBUSY,
+            FsError::Site(SiteError::NotOurs) => libc::EROFS,
+            FsError::Site(SiteError::Lost | SiteError::NotHere(_)) => libc::EIO,
             FsError::Tree(TreeError::BeingWritten(_)) => libc::EBUSY,
             FsError::Tree(TreeError::Aborted) => libc::EIO,
             FsError::Tree(_) => libc::EINVAL,

@@ -11,7 +11,7 @@ use std::array;
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use plait_model::{ConflictKind, Mark, Mode, Owner, Timestamp, Xattrs};
+use plait_model::{ConflictKind, FsError, Inode, Mark, Mode, Owner, Timestamp, Xattrs};
 use serde::{Deserialize, Serialize};
 
 use crate::version::rank;
@@ -20,7 +20,7 @@ use crate::{Note, Version};
 const MODE_BITS: usize = 12;
 
 /// The attributes' values.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 pub struct Traits {
     pub mode: Mode,
     pub owner: Owner,
@@ -28,6 +28,20 @@ pub struct Traits {
     pub modified: Timestamp,
     pub changed: Timestamp,
     pub xattrs: Xattrs,
+}
+
+impl Traits {
+    pub fn of(inode: &Inode) -> Result<Self, FsError> {
+        let Inode { mode, owner, accessed, modified, changed, .. } = *inode;
+        Ok(Self { mode, owner, accessed, modified, changed, xattrs: inode.xattrs_beyond_mode()? })
+    }
+
+    /// Fails with [`FsError::NoSpace`] if the extended attributes are too many for one inode.
+    pub fn apply_to(self, inode: &mut Inode) -> Result<(), FsError> {
+        (inode.owner, inode.accessed, inode.modified, inode.changed) =
+            (self.owner, self.accessed, self.modified, self.changed);
+        inode.set_mode_and_xattrs(self.mode, self.xattrs)
+    }
 }
 
 /// The values, each with the change that set it.

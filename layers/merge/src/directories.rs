@@ -57,6 +57,11 @@ impl Seat {
     }
 }
 
+/// The name that a directory's versions give it, before any cycle is broken.
+pub fn standing_link(versions: &[Version]) -> Option<Link> {
+    Seat::of(versions).map(|seat| seat.link)
+}
+
 impl Resolver<'_> {
     /// `None` for the root, and for a directory of which nothing is known.
     pub(crate) async fn seat(&self, id: InodeId) -> Result<Option<Seat>, FsError> {

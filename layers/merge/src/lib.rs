@@ -21,16 +21,19 @@ mod naming;
 mod places;
 mod replica;
 mod resolver;
+mod succession;
 #[cfg(test)]
 mod tests;
 mod tree;
 mod version;
 
 pub use attributes::{Attributes, Traits};
+pub use directories::standing_link;
 pub use editor::Editor;
 pub use fork::{Past, Refiled, Scope, refile};
 pub use naming::copy_id;
 pub use replica::{Commit, Replica};
 pub use resolver::{Children, Note, Query, Registers, Resolution, Resolver, Shown};
+pub use succession::{Left, Succession};
 pub use tree::{Inode, Tree};
 pub use version::{Clock, Content, Link, Version, concurrent};

@@ -12,6 +12,7 @@ use crate::directories::{Folder, Keeper, Seat};
 use crate::faults::Fault;
 use crate::files::{self, Draft, Fate};
 use crate::places::Crowd;
+use crate::version::surviving_links;
 use crate::{Attributes, Content, Link, Version, attributes, naming};
 
 /// Of each kind of finding, so that memory does not grow with the tree.
@@ -58,7 +59,7 @@ pub struct Resolution {
 }
 
 /// An inode of the visible tree.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
 pub struct Shown {
     pub id: InodeId,
     pub kind: Kind,
@@ -106,6 +107,7 @@ impl<K: Eq + Hash, V> Default for Memo<K, V> {
 
 pub struct Resolver<'a> {
     pub(crate) style: MergeStyle,
+    is_owned: bool,
     pub(crate) registers: &'a dyn Registers,
     pub(crate) seats: Memo<InodeId, Seat>,
     pub(crate) keepers: Memo<InodeId, Option<Keeper>>,
@@ -120,7 +122,25 @@ impl<'a> Resolver<'a> {
     /// left a directory in different places.
     pub fn new(style: MergeStyle, registers: &'a dyn Registers) -> Self {
         let (seats, keepers, folders, crowds, fates, versions) = Default::default();
-        Self { style, registers, seats, keepers, folders, crowds, fates, versions }
+        Self { style, is_owned: false, registers, seats, keepers, folders, crowds, fates, versions }
+    }
+
+    /// For sites that each write only what they own. A file's owner has no say in its names, so
+    /// writing the file does not save it from removal.
+    pub fn owned(registers: &'a dyn Registers) -> Self {
+        Self { is_owned: true, ..Self::new(MergeStyle::Follow, registers) }
+    }
+
+    /// The inodes that may want a name, in its directory or in any that is one with that.
+    pub async fn rivals(&self, place: &Place) -> Result<Vec<InodeId>, FsError> {
+        let (mut rivals, mut folder) = (Vec::new(), Folder::from([place.parent]));
+        if self.keeper(place.parent).await?.is_some() {
+            folder = self.folder(place.parent).await?;
+        }
+        for &parent in folder.iter() {
+            rivals.extend(self.registers.claimants(&Place { parent, ..place.clone() }).await?);
+        }
+        Ok(rivals)
     }
 
     pub async fn versions(&self, id: InodeId) -> Result<Rc<[Version]>, FsError> {
@@ -148,7 +168,9 @@ impl<'a> Resolver<'a> {
             return Ok(fate);
         }
         let versions = self.versions(id).await?;
+        let is_nameless = || surviving_links(&versions.iter().collect::<Vec<_>>()).is_empty();
         let mut fate = match self.style {
+            _ if self.is_owned && is_nameless() => Fate::default(),
             MergeStyle::Follow => files::follow(&versions, &self.twins(id, &versions).await?),
             MergeStyle::Split => files::split(&versions),
         };

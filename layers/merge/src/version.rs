@@ -21,6 +21,37 @@ impl Clock {
         self.0.iter().any(|&(site, seen)| site == mark.site && seen >= mark.generation)
     }
 
+    /// Whether it has seen all that `other` has.
+    pub fn includes(&self, other: &Self) -> bool {
+        other.marks().all(|mark| self.covers(mark))
+    }
+
+    /// The last change set of each site.
+    pub fn marks(&self) -> impl Iterator<Item = Mark> {
+        self.0.iter().map(|&(site, generation)| Mark { generation, site, author: TreeId::MAIN })
+    }
+
+    /// 0 if none of the site's has been seen.
+    pub fn last_of(&self, site: SiteId) -> Generation {
+        Generation(self.next(site).0 - 1)
+    }
+
+    /// What both have seen.
+    pub fn meet(&self, other: &Self) -> Self {
+        let common = self.0.iter().filter_map(|&(site, own)| {
+            let (_, theirs) = other.0.iter().find(|&&(known, _)| known == site)?;
+            Some((site, own.min(*theirs)))
+        });
+        Self(common.collect())
+    }
+
+    /// For one that has come from outside.
+    pub fn is_sound(&self, sites_max: usize) -> bool {
+        self.0.len() <= sites_max
+            && self.0.is_sorted_by(|one, next| one.0 < next.0)
+            && self.0.iter().all(|(_, seen)| seen.0 < 1 << 62)
+    }
+
     /// The first generation of the site that has not been seen.
     pub(crate) fn next(&self, site: SiteId) -> Generation {
         let seen = self.0.iter().find(|&&(other, _)| other == site);
@@ -70,11 +101,11 @@ pub struct Content {
 }
 
 impl Link {
-    pub(crate) fn is(&self, other: &Self) -> bool {
+    pub fn is(&self, other: &Self) -> bool {
         (self.id, self.mark) == (other.id, other.mark)
     }
 
-    pub(crate) fn shifted_to(&self, place: Place) -> Self {
+    pub fn shifted_to(&self, place: Place) -> Self {
         Self { shifts: self.shifts + u32::from(place != self.place), place, ..self.clone() }
     }
 }
@@ -110,12 +141,20 @@ impl Version {
 /// Where one of several has to be preferred, the least of these is: main before any branch, and an
 /// older branch before a newer. When a branch was merged plays no part.
 pub(crate) fn rank(mark: Mark) -> (TreeId, SiteId, Reverse<Generation>) {
-    (mark.author, mark.site, Reverse(mark.generation))
+    let author = if mark.author == TreeId::ELSEWHERE { TreeId::MAIN } else { mark.author };
+    (author, mark.site, Reverse(mark.generation))
 }
 
 /// The register that these make: those that no other has seen, the preferred one first.
 pub fn concurrent(mut versions: Vec<Version>) -> Vec<Version> {
-    versions.sort_by_key(|version| rank(version.mark));
+    // Sites that fork a directory each refile its versions, under the marks that those had.
+    let refiling = |version: &Version| {
+        let shifts: u64 = version.links.iter().map(|link| u64::from(link.shifts)).sum();
+        (Reverse(shifts), plait_model::encode(version))
+    };
+    versions.sort_by(|one, other| {
+        rank(one.mark).cmp(&rank(other.mark)).then_with(|| refiling(one).cmp(&refiling(other)))
+    });
     versions.dedup_by_key(|version| version.mark);
     for version in &mut versions {
         version.links.sort_by_key(|link| (link.id, link.mark));

@@ -150,6 +150,8 @@ pub enum Request {
     Settle,
     /// Which write has made each of these pages of a file, which are in order.
     Stamps(InodeId, #[serde(deserialize_with = "at_most::<STAMPS_MAX, _, _>")] Vec<u64>),
+    /// From the replicator, in a form that only it and the servers know.
+    Site(Bytes),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -211,6 +213,7 @@ pub enum Answer {
     Landings(u64),
     /// `None` is a hole.
     Stamps(Vec<Option<Stamp>>),
+    Site(Bytes),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

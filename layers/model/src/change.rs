@@ -25,15 +25,18 @@ pub enum Change {
         mode: RenameMode,
     },
     Migrate(InodeId, PartitionId),
+    /// A create on behalf of the site that has issued this ID, and will own the inode.
+    CreateFor(Place, NewNode, InodeId),
 }
 
 impl Change {
     /// The inode whose partition is in charge of the change.
     pub fn subject(&self) -> InodeId {
         match self {
-            Self::Create(place, _) | Self::Link(place, _) | Self::Remove { place, .. } => {
-                place.parent
-            }
+            Self::Create(place, _)
+            | Self::CreateFor(place, ..)
+            | Self::Link(place, _)
+            | Self::Remove { place, .. } => place.parent,
             // Names are held in order, and the first by the partition in charge.
             Self::Rename { from, to, .. } => from.min(to).parent,
             Self::Migrate(inode, _) => *inode,
@@ -82,6 +85,50 @@ pub enum NewKind {
     BlockDevice(DeviceNumber),
 }
 
+impl NewKind {
+    pub fn of(inode: &Inode) -> Result<Self, FsError> {
+        Ok(match inode.body {
+            Body::File(_) => Self::File,
+            Body::Directory(_) => Self::Directory,
+            Body::Symlink => Self::Symlink(inode.extras.link_target()?),
+            Body::Fifo => Self::Fifo,
+            Body::Socket => Self::Socket,
+            Body::CharDevice(device) => Self::CharDevice(device),
+            Body::BlockDevice(device) => Self::BlockDevice(device),
+        })
+    }
+
+    /// An empty inode of this kind, with no name yet.
+    pub fn blank(
+        &self,
+        parent: InodeId,
+        mode: Mode,
+        owner: Owner,
+        now: Timestamp,
+    ) -> Result<Inode, FsError> {
+        let body = match *self {
+            Self::File => Body::File(FileState::default()),
+            Self::Directory => Body::directory_in(parent),
+            Self::Symlink(_) => Body::Symlink,
+            Self::Fifo => Body::Fifo,
+            Self::Socket => Body::Socket,
+            Self::CharDevice(device) => Body::CharDevice(device),
+            Self::BlockDevice(device) => Body::BlockDevice(device),
+        };
+        let mut inode = Inode::new(body, mode, owner, now);
+        if let Self::Symlink(target) = self {
+            match target.len() {
+                0 => return Err(FsError::NotFound),
+                length if length > TARGET_BYTES_MAX => return Err(FsError::NameTooLong),
+                _ if target.contains(&0) => return Err(FsError::Invalid),
+                length => inode.size = length as u64,
+            }
+            inode.extras.set_link_target(target.clone())?;
+        }
+        Ok(inode)
+    }
+}
+
 impl NewNode {
     /// With no umask.
     pub fn new(kind: NewKind, mode: Mode, owner: Owner) -> Self {
@@ -95,25 +142,9 @@ impl NewNode {
         parent: &Inode,
         now: Timestamp,
     ) -> Result<Inode, FsError> {
-        let body = match self.kind {
-            NewKind::File => Body::File(FileState::default()),
-            NewKind::Directory => Body::directory_in(parent_id),
-            NewKind::Symlink(_) => Body::Symlink,
-            NewKind::Fifo => Body::Fifo,
-            NewKind::Socket => Body::Socket,
-            NewKind::CharDevice(device) => Body::CharDevice(device),
-            NewKind::BlockDevice(device) => Body::BlockDevice(device),
-        };
-        let mut inode = Inode { names: 1, ..Inode::new(body, self.mode, self.owner, now) };
-        if let NewKind::Symlink(target) = &self.kind {
-            match target.len() {
-                0 => return Err(FsError::NotFound),
-                length if length > TARGET_BYTES_MAX => return Err(FsError::NameTooLong),
-                _ if target.contains(&0) => return Err(FsError::Invalid),
-                length => inode.size = length as u64,
-            }
-            inode.extras.set_link_target(target.clone())?;
-        } else {
+        let mut inode =
+            Inode { names: 1, ..self.kind.blank(parent_id, self.mode, self.owner, now)? };
+        if inode.body != Body::Symlink {
             extras::inherit(&mut inode, parent, self.umask)?;
         }
         if parent.mode.bits() & Mode::SETGID != 0 {

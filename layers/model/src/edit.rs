@@ -6,7 +6,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Blocks, FILE_BYTES_MAX, FsError, HEAD_BYTES, Inode, Mode, Piece, Timestamp, XattrMode, extras,
+    Blocks, Edition, FILE_BYTES_MAX, FsError, HEAD_BYTES, Inode, Mode, Piece, Timestamp, XattrMode,
+    extras,
 };
 
 const CAPABILITIES: &[u8] = b"security.capability";
@@ -36,6 +37,9 @@ pub enum Edit {
     EndWrite {
         complete: bool,
     },
+    /// So many bytes of this edition of a foreign file have been written to it. Any other edition
+    /// is left alone.
+    Cached(Edition, u64),
 }
 
 /// What is `None` stays as it is.
@@ -58,6 +62,7 @@ pub enum SetTime {
 impl Edit {
     /// Does all but what concerns the block map. After an error `inode` must be thrown away.
     pub fn apply(&self, inode: &mut Inode, now: Timestamp) -> Result<(), FsError> {
+        let changed = inode.changed;
         match self {
             Self::Attributes(changes) => changes.apply(inode, now)?,
             Self::Xattr { name, value, mode } => {
@@ -69,7 +74,9 @@ impl Edit {
                     return Err(FsError::Invalid);
                 }
                 inode.file_mut()?.head_blocks |= head_bits(Blocks::touched_by(bytes));
-                inode.size = inode.size.max(bytes.end);
+                if inode.foreign.is_none() {
+                    inode.size = inode.size.max(bytes.end);
+                }
             }
             Self::Punch(bytes) => {
                 touch(inode, bytes, now)?;
@@ -80,15 +87,24 @@ impl Edit {
                 inode.size = inode.size.max(bytes.end);
             }
             Self::EndWrite { .. } => return inode.file().map(drop),
+            &Self::Cached(edition, bytes) => {
+                let foreign = inode.foreign.as_mut().filter(|foreign| foreign.edition == edition);
+                foreign.ok_or(FsError::Stale)?.cached_bytes = bytes.min(inode.size);
+            }
         }
-        inode.changed = now;
+        inode.changed = if inode.foreign.is_some() { changed } else { now };
         Ok(())
     }
 }
 
-/// What any change of a file's contents does.
+/// What any change of a file's contents does. One to a foreign file only fills its cache.
 fn touch(inode: &mut Inode, bytes: &Range<u64>, now: Timestamp) -> Result<Piece, FsError> {
     inode.file()?;
+    if let Some(foreign) = inode.foreign {
+        let end = inode.size.next_multiple_of(crate::BLOCK_BYTES);
+        let is_uncached = foreign.cached_bytes <= bytes.start && bytes.end <= end;
+        return if is_uncached { Piece::exactly(bytes) } else { Err(FsError::Stale) };
+    }
     inode.modified = now;
     if inode.extras.get(CAPABILITIES)?.is_some() {
         inode.extras.set(CAPABILITIES, None)?;

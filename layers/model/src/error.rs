@@ -4,7 +4,7 @@ use plait_netproto::node::{CallError, NodeError};
 use plait_netproto::{HandshakeError, LinkError};
 use serde::{Deserialize, Serialize};
 
-use crate::{Denial, TreeError};
+use crate::{Denial, SiteError, TreeError};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 pub enum FsError {
@@ -66,6 +66,8 @@ pub enum FsError {
     /// Likewise.
     #[error("{0}")]
     Io(String),
+    #[error(transparent)]
+    Site(#[from] SiteError),
 }
 
 impl FsError {

@@ -17,9 +17,12 @@ impl InodeId {
     /// The same in every cluster. No cluster has its origin, 0.
     pub const ROOT: Self = Self(1);
 
+    /// How many a partition can issue.
+    pub const SERIALS: u64 = 1 << 40;
+
     /// `None` once the partition has used up its serial numbers.
     pub fn new(origin: Origin, partition: PartitionId, serial: u64) -> Option<Self> {
-        (serial < 1 << 40)
+        (serial < Self::SERIALS)
             .then(|| Self(u64::from(origin.0) << 48 | u64::from(partition.0) << 40 | serial))
     }
 
@@ -33,9 +36,24 @@ impl InodeId {
         self.0 >> 63 == 1
     }
 
-    /// The partition that issued it, which holds the inode or knows where it went.
+    /// The partition that issued it, in whichever cluster.
     pub fn birthplace(self) -> PartitionId {
         PartitionId((self.0 >> 40) as u8)
+    }
+
+    /// The partition that holds the inode or knows where it went, in a cluster of so many. That is
+    /// its birthplace, unless it has come from a site with more.
+    pub fn home(self, partitions: usize) -> PartitionId {
+        PartitionId((usize::from(self.birthplace().0) % partitions) as u8)
+    }
+
+    /// The cluster that issued it. The root and derived IDs have none.
+    pub fn origin(self) -> Option<Origin> {
+        Some(Origin((self.0 >> 48) as u16)).filter(|origin| origin.0 != 0 && !self.is_derived())
+    }
+
+    pub fn serial(self) -> u64 {
+        self.0 & (Self::SERIALS - 1)
     }
 }
 
@@ -46,8 +64,14 @@ impl fmt::Display for InodeId {
 }
 
 /// Drawn when a cluster is made, so that clusters made apart issue different IDs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Origin(u16);
+
+impl From<Origin> for crate::SiteId {
+    fn from(origin: Origin) -> Self {
+        Self(origin.0)
+    }
+}
 
 impl Origin {
     pub fn from_random(random: u64) -> Self {

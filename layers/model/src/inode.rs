@@ -4,8 +4,8 @@ use plait_netproto::node::{Generation, ObjectId};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Attributes, BLOCK_BYTES, Birth, DeviceNumber, Era, Extras, FsError, InodeId, Kind, Lineage,
-    Mode, Owner, PartitionId, Regions, Timestamp, TransactionId, keys,
+    Attributes, BLOCK_BYTES, Birth, DeviceNumber, Era, Extras, Foreign, FsError, InodeId, Kind,
+    Lineage, Mode, Owner, PartitionId, Regions, Timestamp, TransactionId, keys,
 };
 
 const NAMES_MAX: u32 = 65_000;
@@ -39,6 +39,9 @@ pub struct Inode {
     pub trail: Vec<PartitionId>,
     /// While it migrates, all that would use it waits.
     pub transit: Option<Transit>,
+    pub foreign: Option<Foreign>,
+    /// It has no name, and holds bytes that a change from another site may yet bring to light.
+    pub is_kept: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -159,7 +162,14 @@ impl Inode {
             lineage,
             trail,
             transit,
+            foreign: None,
+            is_kept: false,
         }
+    }
+
+    /// Whether some of its bytes are at another site alone.
+    pub fn is_partial(&self) -> bool {
+        self.file().is_ok() && self.foreign.is_some_and(|foreign| foreign.cached_bytes < self.size)
     }
 
     /// Whether it has been removed, and lives on only because it is in use.

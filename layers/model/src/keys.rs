@@ -33,6 +33,8 @@
 //! | `J`, inode, number             | [`Conflict`](crate::Conflict)                         |
 //! | `Y`, inode, number             | a part of the versions that a merge has resolved      |
 //! | `Z`, parent, hash, inode       | one of those versions has that name                   |
+//!
+//! Keys that start with a small letter are the replicator's; `layers/sites` lists them.
 
 use bytes::Bytes;
 use plait_netproto::ClientId;

@@ -80,4 +80,6 @@ pub enum News {
     /// A generation is about to be sealed: publish what has reached the stripes, write no more
     /// there, and then say so.
     Hush,
+    /// Another site wants to write the file: give up even the pin, unless it is in use.
+    Wanted(InodeId),
 }

@@ -25,6 +25,7 @@ mod lock;
 mod name;
 mod path;
 mod regions;
+mod site;
 mod stripe;
 mod transaction;
 mod tree;
@@ -54,6 +55,10 @@ pub use lock::{
 pub use name::{Name, Place, Printable};
 pub use path::PlainPath;
 pub use regions::Regions;
+pub use site::{
+    Edition, Errand, FORWARDED_BYTES_MAX, Foreign, Policy, ReplicatorAnswer, ReplicatorReply,
+    ReplicatorRequest, SiteError, SiteTree,
+};
 pub use stripe::{
     BLOCK_BYTES, Blocks, FILE_BYTES_MAX, HEAD_BYTES, Piece, STRIPE_BYTES, Stripe, StripeIndex,
     StripeLayout,

@@ -9,7 +9,7 @@ use plait_netproto::node::Generation;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Footprint, Inode, LOCKED_PATHS_MAX, PathLocks, PlainPath, Printable, SnapshotId,
+    Footprint, Inode, LOCKED_PATHS_MAX, PathLocks, PlainPath, Printable, SiteTree, SnapshotId,
     TRANSACTIONS_MAX, Tenant, Terms, Timestamp,
 };
 
@@ -26,6 +26,8 @@ pub struct TreeId(pub u64);
 
 impl TreeId {
     pub const MAIN: Self = Self(0);
+    /// No tree, but the author of the bytes that main has got from other sites.
+    pub const ELSEWHERE: Self = Self(u64::MAX);
 }
 
 /// The name of a snapshot or a branch. Decoding checks it too.
@@ -119,7 +121,7 @@ impl fmt::Display for TreeName {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tree {
     pub id: TreeId,
-    /// `None` for a private tree, and for a *stage*: the outcome of a merge, a restore or some
+    /// `None` for a private tree, for the replicator's, and for a *stage*: the outcome of a merge, a restore or some
     /// commits, before main shows it.
     pub name: Option<TreeName>,
     /// The sealed generation of main that it shows, or lies over. 0 has nothing in it.
@@ -127,6 +129,7 @@ pub struct Tree {
     /// The last generation, up to its base, for whose seal the writers of stripes were hushed.
     pub hushed: Generation,
     pub tenant: Option<Tenant>,
+    pub site: Option<SiteTree>,
     /// What it is a copy of, if it has come from an archive.
     pub source: Option<SnapshotId>,
     pub created: Timestamp,
@@ -158,7 +161,7 @@ impl Tree {
     }
 
     pub fn is_stage(&self) -> bool {
-        self.name.is_none() && self.tenant.is_none()
+        self.name.is_none() && self.tenant.is_none() && self.site.is_none()
     }
 
     /// Whether it has records of its own, over those of its base.
@@ -230,6 +233,11 @@ pub enum Order {
     Commit(TreeId, Box<Footprint>),
     /// Ends the client's private tree, if it has one.
     Abort,
+    /// From the replicator, in a form that only it and the sequencer know.
+    Site {
+        changes_main: bool,
+        job: Bytes,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -242,6 +250,7 @@ pub enum Outcome {
         is_in_use: bool,
     },
     Done,
+    Site(Bytes),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]

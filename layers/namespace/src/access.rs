@@ -88,7 +88,10 @@ impl Scope<'_> {
             | Request::Enter(_)
             | Request::Settle
             | Request::Stamps(..)
-            | Request::Change { change: Change::Migrate(..), .. } => Err(Denial::NeedsKey.into()),
+            | Request::Site(_)
+            | Request::Change { change: Change::Migrate(..) | Change::CreateFor(..), .. } => {
+                Err(Denial::NeedsKey.into())
+            }
             Request::Usage => Ok(()),
             Request::Attach(claims)
                 if claims.profile.tree != TreeId::MAIN || claims.profile.is_lane =>

@@ -4,8 +4,8 @@
 //! name, so it shows whether the act has been done, and a late removal cannot hit a later name.
 
 use plait_model::{
-    Attributes, Body, Entry, FsError, Hold, Inode, InodeId, Lineage, PartitionId, Place, Pointer,
-    Pool, Stored, TransactionId, keys,
+    Attributes, Body, Edition, Entry, Foreign, FsError, Hold, Inode, InodeId, Lineage, PartitionId,
+    Place, Pointer, Pool, Stored, TransactionId, keys,
 };
 use plait_netproto::node::{ObjectId, Op, Purpose};
 use serde::{Deserialize, Serialize};
@@ -190,7 +190,9 @@ impl Act {
 fn bear(txn: &mut Txn<'_>, id: InodeId, born: &Inode, pointer: &BackPointer) -> Performed {
     let mark = txn.namespace.mark();
     let lineage = Lineage { born: mark.generation, content: mark, ..Lineage::default() };
-    let mut inode = Inode { lineage, ..born.clone() };
+    let site = id.origin().filter(|&origin| origin != txn.namespace.groups.map().origin);
+    let foreign = site.map(|site| Foreign { site, edition: Edition::default(), cached_bytes: 0 });
+    let mut inode = Inode { lineage, foreign, ..born.clone() };
     txn.note_edit(&mut inode);
     if let Body::File(file) = &mut inode.body {
         file.head.generation = mark.generation;

@@ -85,6 +85,9 @@ pub(crate) async fn apply(
 ) -> Result<Progress, Setback> {
     let progress = match *change {
         Change::Create(ref place, ref node) => names::create(txn, caller, place, node).await?,
+        Change::CreateFor(ref place, ref node, id) => {
+            names::create_for(txn, caller, place, node, id).await?
+        }
         Change::Link(ref place, id) => names::link(txn, caller, place, id).await?,
         Change::Remove { ref place, directory } => {
             names::remove(txn, caller, place, directory).await?
@@ -115,7 +118,7 @@ async fn offer_leases(
         Change::Rename { from, to, .. } => {
             [Some(from.parent), (to.parent != from.parent).then_some(to.parent)]
         }
-        Change::Migrate(..) => [None, None],
+        Change::Migrate(..) | Change::CreateFor(..) => [None, None],
     };
     for id in inodes.into_iter().flatten() {
         let inode = txn.resident(id).await?;

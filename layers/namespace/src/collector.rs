@@ -224,7 +224,9 @@ async fn tidy(namespace: &Namespace, id: InodeId) -> Result<(), Refusal> {
 /// Does what needs no sweep.
 async fn examine(txn: &mut Txn<'_>, id: InodeId) -> Result<Option<Sweep>, Setback> {
     let namespace = txn.namespace;
-    let Some(mut inode) = txn.peek(id).await? else { return Ok(None) };
+    let Some(mut inode) = txn.peek(id).await?.filter(|inode| !inode.is_kept) else {
+        return Ok(None);
+    };
     let is_dead = inode.is_orphan(id) && txn.may_destroy(id);
     if let Body::File(file) = &mut inode.body {
         if file.trimming && is_dead && inode.size > 0 {

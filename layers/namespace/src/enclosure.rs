@@ -152,7 +152,9 @@ impl Enclosure {
     /// Parts of a change may be made by other partitions, which do not ask again.
     async fn bars(&self, groups: &Groups, change: &Change) -> Result<bool, FsError> {
         let (places, subject) = match change {
-            Change::Create(place, _) => return self.covers(groups, place).await,
+            Change::Create(place, _) | Change::CreateFor(place, ..) => {
+                return self.covers(groups, place).await;
+            }
             Change::Link(place, id) => (vec![place], Some(*id)),
             Change::Remove { place, .. } => (vec![place], None),
             Change::Rename { from, to, .. } => (vec![from, to], None),

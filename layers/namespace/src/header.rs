@@ -13,7 +13,7 @@ use crate::summons::Turn;
 use crate::takeover::Ballot;
 use crate::trail;
 
-pub(crate) const FORMAT: u32 = 5;
+pub(crate) const FORMAT: u32 = 6;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Header {
@@ -39,6 +39,8 @@ pub(crate) struct Header {
     pub gate: Gate,
     /// Counts the merges and restores.
     pub landings: u64,
+    /// The [run](crate::Options::run) in which IDs were last issued.
+    pub run: u64,
 }
 
 #[derive(Debug)]

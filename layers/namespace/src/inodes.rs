@@ -14,7 +14,7 @@ use crate::{enclosure, gate, objects};
 
 /// Whether the inode needs an open [`Intention::Tidy`].
 pub(crate) fn is_untidy(id: InodeId, inode: &Inode) -> bool {
-    inode.is_orphan(id) || inode.file().is_ok_and(|file| file.is_astir())
+    inode.is_orphan(id) && !inode.is_kept || inode.file().is_ok_and(|file| file.is_astir())
 }
 
 impl Txn<'_> {
@@ -72,7 +72,7 @@ impl Txn<'_> {
         Ok(match self.read(keys::inode(id)).await? {
             Some(Stored::Here { .. }) => true,
             Some(Stored::Forward(_)) => false,
-            None => id.birthplace() == self.namespace.partition,
+            None => self.namespace.groups.map().home_of(id) == self.namespace.partition,
         })
     }
 

@@ -46,6 +46,7 @@ mod rounds;
 mod sequencer;
 mod server;
 mod sessions;
+mod site_calls;
 mod space;
 mod subtree;
 mod summons;

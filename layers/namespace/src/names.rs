@@ -42,6 +42,26 @@ pub(crate) async fn create(
     bear_here(txn, place, node, id).await
 }
 
+/// With an ID that another site has issued.
+pub(crate) async fn create_for(
+    txn: &mut Txn<'_>,
+    caller: Option<Caller>,
+    place: &Place,
+    node: &NewNode,
+    id: InodeId,
+) -> Result<Progress, Setback> {
+    require_free(txn, place).await?;
+    let map = txn.namespace.groups.map();
+    if id.origin().is_none_or(|origin| origin == map.origin) || txn.stored(id).await?.is_some() {
+        return Err(FsError::Invalid.into());
+    } else if map.home_of(id) == txn.namespace.partition {
+        return bear_here(txn, place, node, id).await;
+    }
+    node.born(place.parent, &entries::directory(txn, place).await?, txn.now)?;
+    begin_holding(txn, caller, place, false, Plan::MakeDirectory(place.clone(), node.clone(), id))
+        .await
+}
+
 pub(crate) async fn bear_here(
     txn: &mut Txn<'_>,
     place: &Place,

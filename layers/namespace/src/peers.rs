@@ -90,9 +90,10 @@ impl Peers {
     ) -> Result<Performed, FsError> {
         let address = act.address();
         let (start, mut remembered) = match address {
-            Address::Home(inode) => {
-                (inode.birthplace(), self.moves.borrow_mut().get(&(namespace.tree, inode)).copied())
-            }
+            Address::Home(inode) => (
+                namespace.groups.map().home_of(inode),
+                self.moves.borrow_mut().get(&(namespace.tree, inode)).copied(),
+            ),
             Address::Partition(partition) => (partition, None),
         };
         let mut at = remembered.unwrap_or(start);

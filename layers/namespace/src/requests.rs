@@ -12,7 +12,7 @@ use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{
     access, changes, check, deferred, effects, flush, keeper, lanes, locks, migrate, peers,
-    queries, quiet, sequencer, space, writes,
+    queries, quiet, sequencer, site_calls, space, writes,
 };
 
 /// How long a poll is kept if there is no news. Each renews its client's leases.
@@ -124,6 +124,9 @@ impl Namespace {
                     Ok(Answer::Done)
                 };
                 self.step(Actor::Server, step).await?
+            }
+            Request::Site(call) => {
+                Answer::Site(Box::pin(site_calls::answer(self, client, &call)).await?)
             }
             Request::Flush(tree) => flush::all(&*self.of(tree)?).await.map(|()| Answer::Done)?,
             Request::Flushed(flush) => {

@@ -291,6 +291,8 @@ impl Rounds {
             is_optional,
             ..
         } = changes;
+        let stirs_main =
+            versioned.keys().any(|key| key.first() != Some(&plait_model::keys::OVERLAY));
         let stored = versioning::store(namespace, versioned).await.map_err(CommitError::Refused)?;
         // A removal that frees nothing must leave the last of a full device's reserve alone, or the
         // snapshot that keeps the space could not be deleted.
@@ -319,6 +321,9 @@ impl Rounds {
         self.batches.update(|count| count + 1);
         self.header.set(header);
         namespace.records.committed(records);
+        if stirs_main {
+            namespace.stirs.note();
+        }
         effects::apply_all(namespace, effects);
         Ok(())
     }

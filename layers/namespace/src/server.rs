@@ -29,6 +29,7 @@ use crate::records::Records;
 use crate::rounds::Rounds;
 use crate::sequencer::{self, Sequencer};
 use crate::sessions::Sessions;
+use crate::site_calls::Stirs;
 use crate::subtree::Trusted;
 use crate::takeover::take_over;
 use crate::trees::Trees;
@@ -43,6 +44,8 @@ pub struct Options {
     pub cache_bytes: usize,
     /// Who gets the root directory, if the partition is new.
     pub root_owner: Owner,
+    /// Differs each time that the cluster is started.
+    pub run: u64,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -85,6 +88,7 @@ pub struct Common {
     pub(crate) latch: Latch,
     pub(crate) reaper: Reaper,
     pub(crate) sequencer: Sequencer,
+    pub(crate) stirs: Stirs,
     pub(crate) granting: Turns,
     pub(crate) trusted: Trusted,
     /// The last that every group has.
@@ -170,6 +174,7 @@ impl Namespace {
             latch: Latch::default(),
             reaper: Reaper::default(),
             sequencer: Sequencer::new(lease_bytes),
+            stirs: Stirs::default(),
             granting: Turns::default(),
             trusted: Trusted::default(),
             token: Cell::new(header.token),

@@ -48,6 +48,8 @@ pub(crate) enum Summons {
     /// For an import: a stretch of the first tree's overlay goes into the second's.
     Copy((TreeId, TreeId), Option<Bytes>),
     Rest(TreeId),
+    /// Other sites have brought back an ID of this partition's own, with this serial number.
+    Issued(u64),
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
@@ -157,6 +159,7 @@ impl Summons {
             Self::Clear(_) => "clear",
             Self::Copy(..) => "copy",
             Self::Rest(_) => "rest",
+            Self::Issued(_) => "issued",
         }
     }
 
@@ -209,6 +212,8 @@ impl Summons {
             Self::Halt(turn) => quiet::halt(txn, turn)?,
             Self::Obey(ref decree) => decree.obey(txn),
             Self::Drain(_) => quiet::drain(txn)?,
+            Self::Issued(serial) if serial < txn.changes.header.next_serial => {}
+            Self::Issued(serial) => txn.header().next_serial = serial + 1,
             Self::Stage(stage, ref delivery) => delivery.store(txn, stage)?,
             Self::Hold(turn, stage) => landing::hold(txn, turn, stage)?,
             Self::Vacate(_) => {

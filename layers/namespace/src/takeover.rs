@@ -19,6 +19,8 @@ use crate::{Options, PartitionError, fence, trail};
 
 /// More IDs and tokens than a lost copy is taken to have issued since a stale one was current.
 const LOST_SERIALS_MAX: u64 = 1 << 34;
+/// A leap takes at most one part in 2 to this power of the IDs that are left.
+const LEAP_SHIFT: u32 = 14;
 
 /// A greater one wins.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -82,6 +84,14 @@ pub(crate) async fn take_over(
             (header.epoch, header.is_rolled_back) = (entry.rolled_back, true);
             header.next_serial += LOST_SERIALS_MAX;
             header.token.0 += LOST_SERIALS_MAX;
+        }
+        // A site may have been restored from an old image, and cannot know until it meets another.
+        // By leaping a random way ahead it stays clear of the IDs that it may have forgotten.
+        if std::mem::replace(&mut header.run, options.run) != options.run
+            && groups.map().site.is_some()
+        {
+            let room = InodeId::SERIALS.saturating_sub(header.next_serial);
+            header.next_serial += host.random_u64() % ((room >> LEAP_SHIFT) + 1);
         }
         (header.server, header.token.0, header.batches) =
             (server, header.token.0 + 1, header.batches + 1);

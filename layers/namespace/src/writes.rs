@@ -159,7 +159,9 @@ pub(crate) async fn edit(txn: &mut Txn<'_>, id: InodeId, edit: &Edit) -> Result<
     }
     match edit {
         Edit::Attributes(_) if inode.size < size => shrink(txn, id, &mut inode, &before)?,
-        Edit::Attributes(_) | Edit::Xattr { value: None, .. } => txn.count_as(Purpose::Upkeep),
+        Edit::Attributes(_) | Edit::Xattr { value: None, .. } | Edit::Cached(..) => {
+            txn.count_as(Purpose::Upkeep)
+        }
         Edit::Xattr { .. } => txn.count_as(Purpose::Growth),
         Edit::Write { bytes, head: data } if bytes.start < HEAD_BYTES => {
             txn.count_as(Purpose::Growth);

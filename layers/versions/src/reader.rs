@@ -66,10 +66,7 @@ impl Reader {
 
     /// Leaves its extras out, and says how many records they have.
     pub async fn locate_bare(&self, id: InodeId) -> Result<Option<(Located, u64)>, FsError> {
-        let mut at = id.birthplace();
-        if self.shelf(at).is_err() {
-            return Ok(None);
-        }
+        let mut at = self.groups.map().home_of(id);
         for _ in 0..HOPS_MAX {
             match self.shelf(at)?.get(keys::inode(id)).await?.as_deref().map(decode).transpose()? {
                 None => return Ok(None),

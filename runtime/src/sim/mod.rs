@@ -26,6 +26,8 @@ pub struct Simulation(Rc<World>);
 struct World {
     start: Instant,
     now: Cell<Instant>,
+    /// How far the wall clocks of some hosts are ahead.
+    skews: RefCell<BTreeMap<IpAddr, Duration>>,
     random: RefCell<fastrand::Rng>,
     timers: Timers,
     network: Network,
@@ -66,6 +68,7 @@ impl Simulation {
         Self(Rc::new(World {
             start,
             now: Cell::new(start),
+            skews: RefCell::default(),
             random: RefCell::new(fastrand::Rng::with_seed(seed)),
             timers: Timers::default(),
             network: Network::default(),
@@ -88,6 +91,10 @@ impl Simulation {
     /// Holds up all that would pass between these two hosts, the end of a connection too.
     pub fn sever(&self, one: IpAddr, other: IpAddr) {
         self.0.network.breaks.sever(one, other);
+    }
+
+    pub fn set_clock_ahead(&self, host: IpAddr, skew: Duration) {
+        self.0.skews.borrow_mut().insert(host, skew);
     }
 
     /// Lets all hosts reach each other again.
@@ -255,7 +262,11 @@ impl Platform for Machine {
     }
 
     fn wall_clock(&self) -> SystemTime {
-        SystemTime::UNIX_EPOCH + Duration::from_secs(1 << 30) + (self.now() - self.world.start)
+        let skew = self.world.skews.borrow().get(&self.address).copied().unwrap_or_default();
+        SystemTime::UNIX_EPOCH
+            + Duration::from_secs(1 << 30)
+            + skew
+            + (self.now() - self.world.start)
     }
 
     fn timers(&self) -> &Timers {

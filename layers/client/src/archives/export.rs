@@ -10,7 +10,7 @@ use std::collections::{BTreeSet, HashSet};
 use futures_util::future::try_join;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use plait_archive::{Encoder, Handle, Heading, Record, Spot, Traits};
-use plait_model::{Body, FsError, Inode, InodeId, Label, NewKind, Place, TreeName};
+use plait_model::{FsError, Inode, InodeId, Label, NewKind, Place, TreeName};
 use plait_versions::{Located, Reader, Row, Rows, Run, View};
 
 use super::{ArchiveError, Sink};
@@ -89,6 +89,10 @@ impl Sides {
             return Ok(None);
         }
         let Some(found) = self.0[side].find(id).await? else { return Ok(None) };
+        if found.inode.is_partial() {
+            let path = self.0[side].shown_path(id, None).await?;
+            return Err(plait_model::SiteError::NotHere(path.to_string()).into());
+        }
         let names = self.0[side].names(&found).await?.into_iter();
         Ok(Some(Version { found, places: names.map(|(_, pointer)| pointer.place).collect() }))
     }
@@ -245,7 +249,7 @@ impl Export<'_> {
             if !std::mem::take(&mut is_new) {
                 self.put(Record::Link(handle(pair.id), spot(place))).await?;
             } else if inode.directory().is_err() || self.known.insert(pair.id) {
-                self.put(Record::Make(handle(pair.id), spot(place), kind(inode)?)).await?;
+                self.put(Record::Make(handle(pair.id), spot(place), NewKind::of(inode)?)).await?;
             }
         }
         Ok(())
@@ -283,18 +287,6 @@ fn handle(id: InodeId) -> Handle {
 
 fn spot(place: &Place) -> Spot {
     Spot(handle(place.parent), place.name.clone())
-}
-
-fn kind(inode: &Inode) -> Result<NewKind, FsError> {
-    Ok(match inode.body {
-        Body::File(_) => NewKind::File,
-        Body::Directory(_) => NewKind::Directory,
-        Body::Symlink => NewKind::Symlink(inode.extras.link_target()?),
-        Body::Fifo => NewKind::Fifo,
-        Body::Socket => NewKind::Socket,
-        Body::CharDevice(device) => NewKind::CharDevice(device),
-        Body::BlockDevice(device) => NewKind::BlockDevice(device),
-    })
 }
 
 fn traits(id: InodeId, inode: &Inode) -> Result<Record, FsError> {

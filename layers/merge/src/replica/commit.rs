@@ -2,12 +2,12 @@
 
 use std::collections::BTreeSet;
 
-use plait_model::{FsError, InodeId, Kind, Mark, MergeStyle, Place, TransactionId};
+use plait_model::{FsError, InodeId, Mark, MergeStyle};
 
 use super::view::View;
 use super::{Commit, Replica};
 use crate::faults::Fault;
-use crate::{Attributes, Clock, Content, Inode, Link, Shown, Tree, Version};
+use crate::{Clock, Inode, Left, Succession, Tree, Version};
 
 pub(super) struct ChangeSet<'a> {
     base: &'a Replica,
@@ -91,48 +91,25 @@ impl<'a> ChangeSet<'a> {
         replica
     }
 
-    /// What has not changed keeps its marks.
-    fn version(&self, id: InodeId, inode: &Inode) -> Version {
-        let (mark, old) = (self.mark, self.before.shown.get(&id));
-        let old_links = old.map_or(&[][..], |old| &old.links);
-        let link = |place: &Place| {
-            let kept = old_links.iter().find(|link| link.place == *place).cloned();
-            let previous = old_links.first().filter(|_| inode.kind == Kind::Directory);
-            kept.unwrap_or_else(|| Link {
-                id: TransactionId(plait_model::fingerprint(&(id, place))),
-                mark,
-                place: place.clone(),
-                shifts: 0,
-                previous: previous.map(|link| link.place.clone()),
-            })
-        };
-        let content = old.filter(|_| !self.written.contains(&id)).map(|old| old.content);
-        let attributes = Attributes::new(&inode.traits, mark);
-        Version {
-            mark,
-            seen: self.base.clock.clone(),
-            kind: inode.kind,
-            is_removed: false,
-            links: inode.names.iter().map(link).collect(),
-            content: content.unwrap_or(Content { mark, size: inode.token.len() as u64 }),
-            attributes: match old {
-                Some(old) => attributes.since(&old.attributes, |_| true),
-                None => attributes,
-            },
-            source: old.and_then(|old| old.source),
-        }
+    fn succession(&self) -> Succession {
+        Succession { mark: self.mark, seen: self.base.clock.clone() }
     }
 
-    /// Of the inode as it was shown or, if it was not, as its register had it.
-    fn marker(&self, id: InodeId) -> Option<Version> {
-        let (mark, seen) = (self.mark, self.base.clock.clone());
-        let Some(old) = self.before.shown.get(&id).cloned() else {
-            let register = self.before.registers.get(&id)?.iter();
-            let last = register.min_by_key(|one| (one.is_removed, one.links.is_empty()))?;
-            return Some(Version { mark, seen, is_removed: true, ..last.clone() });
+    fn version(&self, id: InodeId, inode: &Inode) -> Version {
+        let left = Left {
+            id,
+            kind: inode.kind,
+            places: inode.names.iter().collect(),
+            traits: &inode.traits,
+            size: inode.token.len() as u64,
+            is_written: self.written.contains(&id),
         };
-        let Shown { kind, links, content, attributes, source, .. } = old;
-        Some(Version { mark, seen, kind, is_removed: true, links, content, attributes, source })
+        self.succession().version(self.before.shown.get(&id), &left)
+    }
+
+    fn marker(&self, id: InodeId) -> Option<Version> {
+        let register = self.before.registers.get(&id).map_or(&[][..], |register| register);
+        self.succession().marker(self.before.shown.get(&id), register)
     }
 }
 

@@ -10,8 +10,8 @@ use std::rc::Rc;
 use futures_util::future::try_join_all;
 use plait_merge::{Link, Note, Registers, Resolution, Resolver, Shown, Version};
 use plait_model::{
-    Body, Conflict, ConflictId, ConflictKind, FsError, Inode, InodeId, Kind, Lineage, Mark,
-    MergeStyle, Place, Pointer, Printable, Tree, TreeError, keys,
+    Body, ConflictKind, FsError, Inode, InodeId, Kind, Lineage, Mark, MergeStyle, Place, Pointer,
+    Printable, Tree, TreeError, keys,
 };
 use plait_runtime::Pending;
 use plait_versions::View;
@@ -87,7 +87,7 @@ impl Merge<'_> {
                     let rest = page.rest.map(|from| Task::Children(directory, from));
                     Ok(page.inodes.into_iter().map(Task::Inode).chain(rest).collect())
                 }
-                Task::Copies(..) => unreachable!("the forks have been found by now"),
+                _ => unreachable!("nothing else is put on this list"),
             }
         })
     }
@@ -199,9 +199,7 @@ impl Merge<'_> {
             }
             None => return Err(FsError::Io(format!("no side has the contents of {family}"))),
         };
-        (inode.owner, inode.accessed, inode.modified, inode.changed) =
-            (traits.owner, traits.accessed, traits.modified, traits.changed);
-        match inode.set_mode_and_xattrs(traits.mode, traits.xattrs) {
+        match traits.apply_to(&mut inode) {
             Err(FsError::NoSpace) => {
                 let mut path = b"/".to_vec();
                 if let Some(place) = old.iter().flat_map(|old| old.places()).next() {
@@ -312,27 +310,9 @@ impl Merge<'_> {
     }
 
     async fn note(&self, id: InodeId, versions: &[Version], note: &Note) -> Result<(), FsError> {
-        let (inode, number, place, wanted) = match &note.copy {
-            Some((copy, place, wanted)) => (
-                *copy,
-                1 << 63 | self.stage.main.reader.bucket_of(place).0,
-                Some(place),
-                Some(wanted.clone()),
-            ),
-            None => (id, note.kind as u64, versions.iter().flat_map(Version::places).next(), None),
-        };
-        let conflict = Conflict {
-            id: ConflictId { inode, number },
-            kind: note.kind,
-            place: place.cloned(),
-            wanted,
-            origins: [
-                self.sides.origin(note.sides[0]).await?,
-                self.sides.origin(note.sides[1]).await?,
-            ],
-            merge: self.sides.tree.id,
-        };
-        self.stage.put(SEQUENCER, conflict.id.key(), &conflict);
+        let origins =
+            [self.sides.origin(note.sides[0]).await?, self.sides.origin(note.sides[1]).await?];
+        self.stage.list_conflict((id, versions), note, origins, self.sides.tree.id);
         Ok(())
     }
 }

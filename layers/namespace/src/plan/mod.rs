@@ -12,6 +12,7 @@ mod residue;
 mod restore;
 mod scratch;
 mod sides;
+pub(crate) mod sites;
 mod stage;
 mod work;
 

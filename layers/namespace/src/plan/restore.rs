@@ -182,6 +182,7 @@ impl Restore<'_> {
                 Task::Copies(id, from) => {
                     (id, Task::Copies as fn(_, _) -> _, self.snapshot.children(id, from).await?)
                 }
+                _ => unreachable!("nothing else is put on this list"),
             };
             Ok(inodes
                 .into_iter()

@@ -5,8 +5,9 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use bytes::Bytes;
-use plait_model::{FsError, TreeId, decode, encode, keys};
+use plait_model::{FsError, InodeId, TreeId, decode, encode, keys};
 use plait_netproto::node::Scanned;
+use plait_sites::parts;
 use plait_versions::{Shelf, View};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -17,7 +18,7 @@ use crate::summons::Summons;
 
 /// What a note costs beside its key and value.
 const OVERHEAD_BYTES: usize = 128;
-const PAGE: usize = 256;
+pub(super) const PAGE: usize = 256;
 
 /// The kinds of note.
 #[derive(Clone, Copy)]
@@ -32,6 +33,15 @@ pub(super) enum Topic {
     /// The directories below which the branch has changed something, and those for main.
     BranchTouched,
     MainTouched,
+    /// For sites: the directories that are to get a version.
+    DueDirectory,
+    /// The registers that are to change, and the names in them.
+    Joined,
+    JoinedPlace,
+    /// The names in what another site has sent.
+    OfferedPlace,
+    /// The inodes that lie in a fork.
+    Forked,
 }
 
 impl Topic {
@@ -78,6 +88,22 @@ impl<'a> Scratch<'a> {
         self.notes.borrow().get(&key).or(stored.as_ref()).map(|note| decode(note)).transpose()
     }
 
+    /// For a note that may be too long for one record.
+    pub(super) fn put_long(&self, topic: Topic, id: InodeId, note: &impl Serialize) {
+        for (number, part) in (0..).zip(parts::split(&encode(note))) {
+            self.put(topic.key(&[id.0, number]), &part);
+        }
+    }
+
+    pub(super) async fn get_long<T: DeserializeOwned>(
+        &self,
+        topic: Topic,
+        id: InodeId,
+    ) -> Result<Option<T>, FsError> {
+        let part = async |number| self.get::<Bytes>(topic.key(&[id.0, number])).await;
+        parts::gather(part(0).await?, &part).await
+    }
+
     fn may_have_spilt(&self, key: &[u8]) -> bool {
         let spilt = self.spilt.borrow();
         let (word, bits) = probe(key, spilt.len().max(1));
@@ -99,18 +125,18 @@ impl<'a> Scratch<'a> {
         topic: Topic,
         mut visit: impl AsyncFnMut(Scanned) -> Result<(), FsError>,
     ) -> Result<(), FsError> {
-        let mut after = None;
+        let mut after = None::<Bytes>;
         loop {
-            let page = self.page(topic, after.as_ref()).await?;
+            let (first, end) = keys::starting_with(&topic.key(&[]));
+            let page = self.page(after.as_deref().map_or(first, keys::after), end).await?;
             let Some((last, _)) = page.last() else { return Ok(()) };
             after = Some(last.clone());
             visit(page).await?;
         }
     }
 
-    async fn page(&self, topic: Topic, after: Option<&Bytes>) -> Result<Scanned, FsError> {
-        let (first, end) = keys::starting_with(&topic.key(&[]));
-        let from = after.map_or(first, |key| keys::after(key));
+    /// Up to [`PAGE`] notes.
+    pub(super) async fn page(&self, from: Bytes, end: Bytes) -> Result<Scanned, FsError> {
         let mut page = BTreeMap::new();
         if !self.spilt.borrow().is_empty() {
             page.extend(self.shelf().scan((from.clone(), end.clone()), PAGE as u32).await?);

@@ -9,7 +9,7 @@ use std::cell::Cell;
 use std::rc::Rc;
 
 use plait_merge::{Attributes, Clock, Content, Link, Query, Traits, Version};
-use plait_model::{FsError, Inode, InodeId, Label, Mark, Place, Pointer, Tree, TreeId};
+use plait_model::{FsError, InodeId, Label, Mark, Place, Pointer, Tree, TreeId};
 use plait_netproto::node::Generation;
 use plait_versions::View;
 
@@ -137,7 +137,7 @@ impl<'a> Sides<'a> {
                 .map(|(_, earlier)| earlier.place.clone()),
         };
         let mark = land(inode.lineage.edited);
-        let attributes = Attributes::new(&traits(inode)?, mark);
+        let attributes = Attributes::new(&Traits::of(inode)?, mark);
         Ok(Version {
             mark,
             seen: Clock::at(mark.site, seen),
@@ -157,7 +157,7 @@ impl<'a> Sides<'a> {
         base: Option<&Portrait>,
     ) -> Result<Attributes, FsError> {
         let Some(base) = base else { return Ok(attributes) };
-        let earlier = Attributes::new(&traits(base.inode())?, base.inode().lineage.edited);
+        let earlier = Attributes::new(&Traits::of(base.inode())?, base.inode().lineage.edited);
         Ok(attributes.since(&earlier, |mark| self.is_new(mark)))
     }
 
@@ -273,9 +273,4 @@ impl<'a> Sides<'a> {
 
 fn marker(last: Version, mark: Mark) -> Version {
     Version { mark, is_removed: true, ..last }
-}
-
-fn traits(inode: &Inode) -> Result<Traits, FsError> {
-    let Inode { mode, owner, accessed, modified, changed, .. } = *inode;
-    Ok(Traits { mode, owner, accessed, modified, changed, xattrs: inode.xattrs_beyond_mode()? })
 }

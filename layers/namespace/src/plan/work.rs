@@ -20,6 +20,10 @@ pub(super) enum Task {
     Children(InodeId, u64),
     /// Likewise, of one that is being copied or brought back.
     Copies(InodeId, u64),
+    /// An inode that is to get a version of this site's.
+    Due(InodeId),
+    /// Likewise, a directory in or below which something has changed.
+    Touched(InodeId),
 }
 
 /// Does a task, and says what else has to be done because of it.
@@ -71,6 +75,8 @@ impl<'a> Work<'a> {
                 Task::Inode(id) => [id.0, 0, 0],
                 Task::Children(id, from) => [id.0, 1, from],
                 Task::Copies(id, from) => [id.0, 2, from],
+                Task::Due(id) => [id.0, 3, 0],
+                Task::Touched(id) => [id.0, 4, 0],
             }))
         });
         for (task, _) in tasks.iter().zip(try_join_all(marks).await?).filter(|(_, is_new)| *is_new)

@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use futures_util::future::{join_all, try_join_all};
 use futures_util::stream::FuturesUnordered;
 use plait_model::{
-    FsError, InodeId, Outcome, PartitionId, Timestamp, Tree, TreeError, TreeId, TreeName,
+    FsError, InodeId, Order, Outcome, PartitionId, Timestamp, Tree, TreeError, TreeId, TreeName,
     TreeState, keys,
 };
 use plait_netproto::ClientId;
@@ -66,9 +66,14 @@ impl<'a> Council<'a> {
         council
     }
 
-    /// Transactions would flood the log.
+    /// Transactions and sites would flood the log.
     fn log(&self, summons: &Summons) {
-        if self.mandate.order.is_some() {
+        if self
+            .mandate
+            .order
+            .as_ref()
+            .is_some_and(|(.., order)| !matches!(order, Order::Site { .. }))
+        {
             tracing::info!(step = %summons.name(), "sequencing");
         }
     }
@@ -133,7 +138,17 @@ impl<'a> Council<'a> {
     pub(super) fn new_tree(&self, name: Option<TreeName>, base: Generation) -> Tree {
         let created = Timestamp::from_clock(self.main.host.wall_clock());
         let (id, state) = (TreeId(self.draft().turn.0), TreeState::Open);
-        Tree { id, name, base, hushed: base, tenant: None, source: None, created, state }
+        Tree {
+            id,
+            name,
+            base,
+            hushed: base,
+            tenant: None,
+            site: None,
+            source: None,
+            created,
+            state,
+        }
     }
 
     pub(super) async fn set_state(&self, tree: &Tree, state: TreeState, outcome: Option<&Outcome>) {

@@ -14,6 +14,7 @@ mod housekeeping;
 mod imports;
 mod orders;
 mod seal;
+mod sites;
 mod transactions;
 
 use std::cell::{Cell, RefCell};
@@ -132,8 +133,12 @@ pub(crate) async fn take(
     }
     if sequencer.running.get() != Some(Some((client, number))) {
         // It could change any path. Holders need the sequencer to commit, so it waits out here.
-        let is_barred =
-            || matches!(order, Order::Merge(_) | Order::Restore { .. }) && main.trees.has_locks();
+        let is_barred = || {
+            matches!(
+                order,
+                Order::Merge(_) | Order::Restore { .. } | Order::Site { changes_main: true, .. }
+            ) && main.trees.has_locks()
+        };
         let turn = async {
             if is_barred() {
                 sequencer.desk.yields_until.set(Some(main.host.now() + 2 * WAIT_MAX));

@@ -8,7 +8,7 @@ use plait_netproto::ClientId;
 use plait_runtime::Pending;
 
 use super::seal::Manner;
-use super::{Council, imports};
+use super::{Council, imports, sites};
 use crate::gate::Guarded;
 use crate::plan::{self, Stage};
 use crate::summons::{Decree, Landing, Summons};
@@ -16,6 +16,9 @@ use crate::summons::{Decree, Landing, Summons};
 pub(super) fn check_limits(order: &Order) -> Result<(), FsError> {
     match order {
         Order::Restore { path, .. } if path.len() > PATH_BYTES_MAX => Err(FsError::NameTooLong),
+        Order::Site { job, .. } if job.len() > plait_sites::ORDER_BYTES_MAX => {
+            Err(FsError::Invalid)
+        }
         Order::Begin(terms) => Ok(terms.locks.check_limits()?),
         Order::Commit(_, footprint) if !footprint.is_within_limit() => Err(FsError::Invalid),
         _ => Ok(()),
@@ -51,6 +54,7 @@ pub(super) fn carry_out<'a>(
                 require_unused(council, &name)?;
                 imports::publish(council, client, *tree, name).await
             }
+            Order::Site { job, .. } => Box::pin(sites::carry_out(council, job)).await,
             Order::Begin(_) | Order::Commit(..) | Order::Abort => {
                 unreachable!("the desk takes these")
             }

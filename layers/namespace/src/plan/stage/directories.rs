@@ -132,7 +132,7 @@ impl Stage<'_> {
         };
         Ok(Open {
             id,
-            at: old.as_ref().map_or(id.birthplace(), |old| old.found.at),
+            at: old.as_ref().map_or(self.server().groups.map().home_of(id), |old| old.found.at),
             old,
             inode,
             extra_parts,
@@ -147,6 +147,7 @@ impl Stage<'_> {
         way: u64,
         entry: Entry,
     ) -> Result<(), FsError> {
+        self.require_own(open.id, &open.inode)?;
         if open.bucket.as_ref().is_some_and(|&(current, _)| current != id) {
             self.write_bucket(open);
         }

@@ -10,10 +10,11 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use futures_util::future::try_join_all;
+use plait_merge::{Note, Version};
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Body, Bucket, BucketId, Entry, Extras, FileState, FsError, Inode, InodeId, Mark, PartitionId,
-    Place, Stored, Tree, TreeId, encode,
+    Body, Bucket, BucketId, Conflict, ConflictId, Entry, Extras, FileState, FsError, Inode,
+    InodeId, Label, Mark, PartitionId, Place, SiteError, Stored, Tree, TreeId, encode,
 };
 use plait_netproto::node::{Generation, Op};
 use plait_runtime::Pending;
@@ -25,7 +26,7 @@ use super::portrait::{Album, Names, Portrait};
 use super::scratch::Scratch;
 use crate::claims::{Aspect, Claim};
 use crate::landing::Delivery;
-use crate::sequencer::Council;
+use crate::sequencer::{Council, SEQUENCER};
 use crate::server::Namespace;
 use crate::summons::Summons;
 
@@ -39,6 +40,7 @@ pub(crate) struct Stage<'a> {
     /// Reading this claims nothing.
     pub(super) main: Album,
     pub(super) scratch: Scratch<'a>,
+    is_from_sites: bool,
     claimed: Memo<InodeId, ()>,
     outboxes: Vec<RefCell<Outbox>>,
 }
@@ -86,9 +88,14 @@ impl<'a> Stage<'a> {
             tree: tree.clone(),
             main: Album::new(groups, View::at(tree.base)),
             scratch: Scratch::new(council, tree.id),
+            is_from_sites: false,
             claimed: Memo::default(),
             outboxes: groups.map().partition_ids().map(|_| RefCell::default()).collect(),
         }
+    }
+
+    pub(crate) fn for_sites(council: &'a Council<'a>, tree: &Tree) -> Self {
+        Self { is_from_sites: true, ..Self::new(council, tree) }
     }
 
     pub(super) fn server(&self) -> &'a Namespace {
@@ -178,7 +185,7 @@ impl<'a> Stage<'a> {
         Box::pin(async move {
             let old = self.any_inode(id).await?;
             let old = old.as_deref();
-            let at = old.map_or(id.birthplace(), |old| old.found.at);
+            let at = old.map_or(self.server().groups.map().home_of(id), |old| old.found.at);
             let Target { mut inode, mut names, contents } = match (target, old) {
                 (Some(target), _) => target,
                 (None, Some(old)) => {
@@ -194,6 +201,10 @@ impl<'a> Stage<'a> {
                 contents.is_none() && (old.inode(), &old.names) == (&inode, &names)
             }) {
                 return Ok(false);
+            }
+            let is_moved = || old.is_none_or(|old| old.is_directory() && names.is_empty());
+            if contents.is_some() || is_moved() {
+                self.require_own(id, &inode)?;
             }
             let mut head = Vec::new();
             match (contents, old) {
@@ -218,6 +229,13 @@ impl<'a> Stage<'a> {
             self.set_record((id, at), old, inode, head);
             self.deliver_full().await.map(|()| true)
         })
+    }
+
+    /// Only what comes from the other sites may change the names or bytes in what they own.
+    fn require_own(&self, id: InodeId, inode: &Inode) -> Result<(), SiteError> {
+        let is_foreign =
+            inode.foreign.is_some() || id == InodeId::ROOT && self.server().groups.map().is_owned();
+        if is_foreign && !self.is_from_sites { Err(SiteError::NotOurs) } else { Ok(()) }
     }
 
     fn set_record(
@@ -255,6 +273,27 @@ impl<'a> Stage<'a> {
             delivery.records.push((keys::inode(id), Some(record)));
             delivery.ops.extend(head);
         });
+    }
+
+    /// `merge` is the branch that has brought it about.
+    pub(super) fn list_conflict(
+        &self,
+        (id, versions): (InodeId, &[Version]),
+        note: &Note,
+        origins: [Label; 2],
+        merge: TreeId,
+    ) {
+        let (inode, number, place, wanted) = match &note.copy {
+            Some((copy, place, wanted)) => (
+                *copy,
+                1 << 63 | self.main.reader.bucket_of(place).0,
+                Some(place),
+                Some(wanted.clone()),
+            ),
+            None => (id, note.kind as u64, versions.iter().flat_map(Version::places).next(), None),
+        };
+        let (id, kind, place) = (ConflictId { inode, number }, note.kind, place.cloned());
+        self.put(SEQUENCER, id.key(), &Conflict { id, kind, place, wanted, origins, merge });
     }
 
     fn outbox(&self, at: PartitionId) -> Result<&RefCell<Outbox>, FsError> {

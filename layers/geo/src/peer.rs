@@ -1,0 +1,196 @@
+//! Another member, and calling it: directly, or through those between.
+
+use std::cell::{Cell, Ref, RefCell};
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use futures_lite::future::{or, zip};
+use plait_merge::Clock;
+use plait_model::Origin;
+use plait_runtime::Pending;
+use plait_sites::Position;
+
+use crate::Fault;
+use crate::intake::{self, Intake};
+use crate::links::{self, Link};
+use crate::protocol::{Answer, Report, Request, pack};
+use crate::site::Site;
+
+/// Over how many links a call can be relayed.
+pub(crate) const HOPS_MAX: u8 = 8;
+/// A call that somebody is waiting for gives up on a link that has been silent for this long.
+const PROMPT_SILENCE: Duration = Duration::from_secs(5);
+
+pub(crate) struct Peer {
+    pub origin: Origin,
+    link: RefCell<Option<Rc<Link>>>,
+    /// The last that it has sent during this run.
+    report: RefCell<Option<Report>>,
+    pub dialling: Dialling,
+    pub intake: Intake,
+    pub progress: RefCell<Progress>,
+    /// Sent and received, over the links that have ended.
+    earlier_bytes: Cell<[u64; 2]>,
+    is_dismissed: Cell<bool>,
+}
+
+#[derive(Default)]
+pub(crate) struct Dialling {
+    /// Somebody wants it dialled at once.
+    pub is_urged: Cell<bool>,
+    pub failures: Cell<u64>,
+    pub last_failure: RefCell<Option<String>>,
+}
+
+#[derive(Default)]
+pub(crate) struct Progress {
+    /// The latest that it is known to have.
+    pub has: Clock,
+    /// What it had when this site last had all of that, so that nothing concurrent can still come.
+    pub settled: Clock,
+    /// What will be settled once this site has it.
+    pub settling: Option<Clock>,
+    /// Since when it has lacked something.
+    pub behind_since: Option<Instant>,
+    /// How far its last offer went, so that the next need not look at the log before that.
+    pub offered: Option<(Position, Clock)>,
+}
+
+impl Peer {
+    pub(crate) fn start(site: &Site, origin: Origin) -> Rc<Self> {
+        let has = site.standing.charter().progress.get(&origin).cloned().unwrap_or_default();
+        let (link, report, dialling, intake, earlier_bytes, is_dismissed) = Default::default();
+        let progress = Progress { has, ..Progress::default() }.into();
+        let peer = Rc::new(Self {
+            origin,
+            link,
+            report,
+            dialling,
+            intake,
+            progress,
+            earlier_bytes,
+            is_dismissed,
+        });
+        let own = Rc::clone(&peer);
+        site.spawn(async move |site| {
+            zip(links::keep_dialling(site, &own), intake::run(site, &own)).await;
+        });
+        peer
+    }
+
+    /// Its link ends by itself, once the site has been told.
+    pub(crate) fn dismiss(&self) {
+        self.is_dismissed.set(true);
+    }
+
+    pub(crate) fn is_dismissed(&self) -> bool {
+        self.is_dismissed.get()
+    }
+
+    pub(crate) fn link(&self) -> Option<Rc<Link>> {
+        self.link.borrow().clone().filter(|link| !link.duplex.is_closed())
+    }
+
+    pub(crate) fn set_link(&self, link: Rc<Link>) {
+        self.earlier_bytes.set(self.traffic());
+        self.dialling.last_failure.take();
+        self.link.replace(Some(link)).inspect(|old| old.duplex.close());
+    }
+
+    /// The bytes sent and received during this run.
+    pub(crate) fn traffic(&self) -> [u64; 2] {
+        let [sent, received] = self.earlier_bytes.get();
+        match &*self.link.borrow() {
+            Some(link) => {
+                [sent + link.meter.sent_bytes.get(), received + link.meter.received_bytes.get()]
+            }
+            None => [sent, received],
+        }
+    }
+
+    pub(crate) fn report(&self) -> Option<Ref<'_, Report>> {
+        Ref::filter_map(self.report.borrow(), Option::as_ref).ok()
+    }
+
+    pub(crate) fn set_report(&self, report: Report) {
+        self.report.replace(Some(report));
+    }
+
+    /// Over how many links this site reaches another by way of this peer.
+    pub(crate) fn hops_to(&self, site: Origin) -> Option<u8> {
+        self.link()?;
+        let beyond = if site == self.origin { 0 } else { *self.report()?.reach.get(&site)? };
+        (beyond < HOPS_MAX).then(|| beyond + 1)
+    }
+}
+
+impl Site {
+    /// The first peer on the shortest way to a site, and that way's length.
+    pub(crate) fn route(&self, to: Origin) -> Option<(u8, Rc<Peer>)> {
+        let peers = self.peers.borrow();
+        let ways = peers.values().filter_map(|peer| Some((peer.hops_to(to)?, Rc::clone(peer))));
+        ways.min_by_key(|&(hops, _)| hops)
+    }
+
+    pub(crate) fn unreachable(&self, site: Origin) -> Fault {
+        Fault::Unreachable(vec![self.name_of(site)])
+    }
+
+    /// Makes a call once, and gives up as soon as the site seems to be away.
+    pub(crate) fn call(&self, to: Origin, request: Request) -> Pending<'_, Result<Answer, Fault>> {
+        let from = self.standing.charter().own;
+        Box::pin(async move {
+            self.pass_on((from, to), HOPS_MAX, request).await.map_err(|it| self.blame(to, it))
+        })
+    }
+
+    pub(crate) async fn pass_on(
+        &self,
+        (from, to): (Origin, Origin),
+        hops_left: u8,
+        request: Request,
+    ) -> Result<Answer, Fault> {
+        let (hops, peer) = self
+            .route(to)
+            .filter(|&(hops, _)| hops <= hops_left)
+            .ok_or_else(|| self.unreachable(to))?;
+        let link = peer.link().ok_or(Fault::Cut)?;
+        let request = match hops == 1 && from == self.standing.charter().own {
+            true => request,
+            false => Request::Relay { from, to, hops_left: hops_left - 1, request: pack(&request) },
+        };
+        let silence = async {
+            link.meter.silence(PROMPT_SILENCE).await;
+            link.duplex.close();
+            Err(Fault::Cut)
+        };
+        or(link.call(&request), silence).await
+    }
+
+    /// Makes a call that can be repeated, over a link of their own, and waits out a short break.
+    pub(crate) fn call_patiently<'a>(
+        &'a self,
+        peer: &'a Peer,
+        request: Request,
+    ) -> Pending<'a, Result<Answer, Fault>> {
+        const BREAK_MAX: Duration = Duration::from_secs(60);
+        Box::pin(async move {
+            loop {
+                let link = self.host.within(BREAK_MAX, self.changed.wait_for(|| peer.link())).await;
+                match link.ok_or(Fault::Cut)?.call(&request).await {
+                    Err(Fault::Cut) => self.host.sleep(Duration::from_millis(20)).await,
+                    outcome => return outcome.map_err(|fault| self.blame(peer.origin, fault)),
+                }
+            }
+        })
+    }
+
+    /// Words a fault that a site has answered with as that site's.
+    pub(crate) fn blame(&self, site: Origin, fault: Fault) -> Fault {
+        match fault {
+            Fault::Cut | Fault::Expired | Fault::Unreachable(_) | Fault::AtPeer(..) => fault,
+            _ if fault.is_passing() => Fault::Expired,
+            _ => Fault::AtPeer(self.name_of(site), fault.to_string()),
+        }
+    }
+}

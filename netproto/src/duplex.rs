@@ -1,0 +1,139 @@
+//! A connection between two clusters, on which each end calls the other. Whichever has dialled,
+//! both have proved their keys by TLS.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use bytes::Bytes;
+use futures_channel::oneshot;
+use futures_lite::future::zip;
+use plait_runtime::{Host, Pending, Stream};
+use serde::{Deserialize, Serialize};
+
+use crate::cipher::Encrypted;
+use crate::frame::{FrameReader, RequestId};
+use crate::outbox::Outbox;
+use crate::tls::Identity;
+use crate::{Broken, HandshakeError, Key, Message, PublicKey};
+
+/// Of the other end's calls at one time. One more closes the connection.
+const SERVED_MAX: usize = 1024;
+
+/// What a cluster is known by to others. It derives from the cluster's key, and tells nothing of it.
+pub struct Passport(Identity);
+
+impl Passport {
+    pub fn of(key: &Key) -> Self {
+        Self(Identity::from_seed(key.secret().prove(&[b"passport"])))
+    }
+
+    pub fn public(&self) -> PublicKey {
+        self.0.public
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+struct Envelope {
+    is_reply: bool,
+    #[serde(skip)]
+    payload: Bytes,
+}
+
+impl Message for Envelope {
+    fn payload(&mut self) -> Option<&mut Bytes> {
+        Some(&mut self.payload)
+    }
+}
+
+pub struct Duplex {
+    pub peer: PublicKey,
+    outbox: Outbox,
+    issued: Cell<u64>,
+    callers: RefCell<BTreeMap<RequestId, oneshot::Sender<Bytes>>>,
+    served: Cell<usize>,
+}
+
+impl Duplex {
+    pub async fn dial(
+        stream: Rc<dyn Stream>,
+        own: &Passport,
+        peer: PublicKey,
+    ) -> Result<Rc<Self>, HandshakeError> {
+        Self::start(stream, peer.connect(Some(&own.0))?).await
+    }
+
+    /// The caller has to decide whether [`peer`](Self::peer) is welcome.
+    pub async fn accept(
+        stream: Rc<dyn Stream>,
+        own: &Passport,
+    ) -> Result<Rc<Self>, HandshakeError> {
+        Self::start(stream, own.0.accept(true)?).await
+    }
+
+    async fn start(
+        stream: Rc<dyn Stream>,
+        session: rustls::Connection,
+    ) -> Result<Rc<Self>, HandshakeError> {
+        let stream = Encrypted::start(stream, session).await?;
+        let peer = stream.peer_key().ok_or(HandshakeError::NotPlait)?;
+        let (outbox, (issued, callers, served)) =
+            (Outbox::new(Rc::new(stream)), Default::default());
+        Ok(Rc::new(Self { peer, outbox, issued, callers, served }))
+    }
+
+    /// Carries calls both ways until the connection ends. Each of the other end's gets a task.
+    pub async fn run(
+        self: &Rc<Self>,
+        host: &Host,
+        answer: impl Fn(Bytes) -> Pending<'static, Bytes>,
+    ) {
+        let receive = async {
+            let mut reader = FrameReader::new(self.outbox.stream());
+            while let Ok(frame) = reader.next::<Envelope>().await {
+                let Envelope { is_reply, payload } = frame.message;
+                if self.is_closed() || !is_reply && self.served.get() >= SERVED_MAX {
+                    break;
+                } else if is_reply {
+                    let caller = self.callers.borrow_mut().remove(&frame.id);
+                    caller.into_iter().for_each(|caller| drop(caller.send(payload.clone())));
+                    continue;
+                }
+                self.served.update(|count| count + 1);
+                let (this, answer) = (Rc::clone(self), answer(payload));
+                host.spawn(async move {
+                    let payload = answer.await;
+                    this.outbox.push(frame.id, Envelope { is_reply: true, payload }, 0);
+                    this.served.update(|count| count - 1);
+                });
+            }
+            self.close();
+        };
+        zip(self.outbox.drain(|_| ()), receive).await;
+    }
+
+    /// Both the request and its reply are limited to [`PAYLOAD_BYTES_MAX`](crate::PAYLOAD_BYTES_MAX).
+    pub async fn call(&self, payload: Bytes) -> Result<Bytes, Broken> {
+        if self.is_closed() {
+            return Err(Broken);
+        }
+        let id = RequestId(self.issued.replace(self.issued.get() + 1));
+        let (caller, reply) = oneshot::channel();
+        self.callers.borrow_mut().insert(id, caller);
+        self.outbox.push(id, Envelope { is_reply: false, payload }, 0);
+        reply.await.map_err(|_| Broken)
+    }
+
+    pub async fn closed(&self) {
+        self.outbox.closed().await;
+    }
+
+    pub fn is_closed(&self) -> bool {
+        self.outbox.is_closed()
+    }
+
+    pub fn close(&self) {
+        self.outbox.close();
+        self.callers.take();
+    }
+}
