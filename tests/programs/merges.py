@@ -118,6 +118,7 @@ class Case:
 
     def __init__(self, top, row, trees):
         self.top, self.row, self.sides = top, row, dict(zip(trees, "AB", strict=True))
+        self.mount = MAIN
         top.mkdir()
         act(top, None, "write f f, mkdir d, write d/f df, write d/g dg, mkdir foo, mkdir bar")
 
@@ -150,7 +151,7 @@ class Case:
     def conflicts(self, listed):
         found = []
         for conflict in listed:
-            kind, path = conflict["kind"], MAIN / conflict["path"][1:]
+            kind, path = conflict["kind"], self.mount / conflict["path"][1:]
             if not path.is_relative_to(self.top):
                 continue
             same((conflict, sorted(conflict["origins"])), (conflict, sorted(self.sides)))

@@ -29,3 +29,6 @@ mod splits;
 mod transactions;
 mod trees;
 mod world;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;

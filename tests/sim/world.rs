@@ -125,6 +125,7 @@ impl World {
             hosts: (0..shape.hosts).map(entry).collect(),
             nodes: nodes.iter().map(|node| node.shape()).collect(),
         };
+        let key = Key::new([1 + shape.number; 32]);
         let cluster = Cluster {
             map: ClusterMap {
                 merge_style: shape.merge_style,
@@ -135,7 +136,8 @@ impl World {
                 }),
                 ..ClusterMap::new(blueprint).unwrap()
             },
-            key: Key::new([1 + shape.number; 32]),
+            // Sites have TLS between them in any case.
+            key: if shape.policy.is_some() { key.without_tls() } else { key },
         };
         let registry = Registry::new(cluster.map.clone());
         let machine = |host| Machine::new(&simulation, &cluster, &registry, HostId(host), shape);

@@ -33,6 +33,7 @@ mod refusals;
 mod reshaping;
 mod rude_clients;
 mod sandbox;
+mod sites;
 mod snapshots;
 mod space;
 mod tokens;

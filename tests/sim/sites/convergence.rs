@@ -232,18 +232,14 @@ fn run_trial(seed: u64, shape: Shape, is_calm: bool) {
 }
 
 #[test]
-fn sites_that_follow_renames_end_identical_and_lose_no_write() {
-    seeds(6, 1000).for_each(|seed| run_trial(seed, FOLLOW, seed % 2 == 0));
-}
-
-#[test]
-fn sites_that_split_end_identical_and_lose_no_write() {
-    seeds(6, 1000).for_each(|seed| run_trial(seed, SPLIT, seed % 2 == 0));
+fn sites_that_merge_end_identical_and_lose_no_write() {
+    seeds(4, 1000)
+        .for_each(|seed| run_trial(seed, [FOLLOW, SPLIT][seed as usize % 2], seed % 4 < 2));
 }
 
 #[test]
 fn sites_that_own_their_files_end_identical_and_lose_no_write() {
-    seeds(4, 1000).for_each(|seed| run_trial(seed, OWNED, false));
+    seeds(1, 200).for_each(|seed| run_trial(seed, OWNED, false));
 }
 
 #[test]

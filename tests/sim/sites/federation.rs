@@ -17,9 +17,10 @@ use crate::trees::{Picture, outline, picture, run};
 use crate::world::{Shape, World, caching, problems};
 
 pub(super) const HOUR: Duration = Duration::from_hours(1);
-pub(super) const FOLLOW: Shape = Shape { policy: Some(Policy::Merge), ..Shape::LONE };
+pub(super) const FOLLOW: Shape =
+    Shape { policy: Some(Policy::Merge), cache_bytes: Some(1 << 20), ..Shape::LONE };
 pub(super) const SPLIT: Shape = Shape { merge_style: MergeStyle::Split, ..FOLLOW };
-pub(super) const OWNED: Shape = Shape { policy: Some(Policy::Owned), ..Shape::LONE };
+pub(super) const OWNED: Shape = Shape { policy: Some(Policy::Owned), ..FOLLOW };
 
 pub(super) struct Site {
     pub world: World,
