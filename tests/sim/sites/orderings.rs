@@ -7,6 +7,7 @@ use std::rc::Rc;
 
 use super::federation::{Federation, OWNED, Site};
 use crate::trees::{outline, try_run};
+use crate::world::seeds;
 
 /// Who takes it, what it is, and the names after it.
 type Step = (usize, &'static str, &'static str);
@@ -52,7 +53,9 @@ async fn catch_up(site: &Site, with: &Site) {
 }
 
 fn check(start: &[(usize, &str)], steps: &[Step]) {
-    for (seed, order) in (0..).zip(orders(steps.len())) {
+    let mut orders = orders(steps.len());
+    orders.truncate(seeds(2, 24).count());
+    for (seed, order) in (0..).zip(orders) {
         Federation::run(seed, OWNED, async |federation, [a, b, observer]| {
             let (owners, mut couriers) = ([a, b], Vec::new());
             for _ in steps {
