@@ -285,6 +285,7 @@ fn a_server_refuses_what_lies_outside_whatever_id_it_is_given() {
             Request::List { directory: outside, after: Default::default(), limit: 10 },
             Request::Stripe(secret, StripeIndex(0)),
             Request::Stripes(secret, StripeIndex(0)),
+            Request::Fetch(secret, plait_model::Edition(0), 0..1),
             Request::Claim(secret, Vec::new()),
             warrant(None),
             warrant(Some(0)),

@@ -113,7 +113,9 @@ fn mounts_write_through_the_owner_and_keep_what_has_been_pulled() {
         mv b/mnt/a/files/d b/mnt/b/moved; b site sync
         is "$(cat a/mnt/a/guest/f a/mnt/b/moved/small2 | xargs)" 'one 2'
 
-        b site evict /a; b site pull b/mnt/a/files/large6; a site pause
+        b site evict /a; b token create --read-only --path /a/files >token
+        b get --token "$(cat token)" /large4 fetched; cmp files/large4 fetched
+        b site pull b/mnt/a/files/large6; a site pause
         cmp files/large6 b/mnt/a/files/large6
         fails 'Host is down' cat b/mnt/a/files/large5
         fails 'Host is down' touch b/mnt/a/new

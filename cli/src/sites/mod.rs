@@ -60,6 +60,11 @@ pub(crate) fn run(home: &Home, command: Command) -> anyhow::Result<()> {
                 .and_then(|top| ask(cluster, async |console| console.pull(top).await))
                 .with_context(|| format!("cannot pull {path:?}"))?;
             say(format_args!("Fetched {} of {} files.", Size(pulled.bytes), pulled.files));
+            ensure!(
+                pulled.lost == 0,
+                "{} files have gone with a site that was given up; remove or replace them",
+                pulled.lost
+            );
             Ok(())
         }
         Command::Evict { path } => {
@@ -107,6 +112,7 @@ fn remove(cluster: &Cluster, name: &Label, accept_loss: bool) -> anyhow::Result<
         );
     }
     removed.with_context(|| format!("cannot remove site {name}"))?;
-    say(format_args!("Site {name} is removed. It keeps its files, and gets no further changes."));
+    let kept = if cluster.map.is_owned() { "what it has, read-only" } else { "its files" };
+    say(format_args!("Site {name} is removed. It keeps {kept}, and gets no further changes."));
     Ok(())
 }

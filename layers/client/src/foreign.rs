@@ -5,13 +5,13 @@ use std::ops::Range;
 use bytes::Bytes;
 use plait_model::{
     Attributes, Change, Errand, FORWARDED_BYTES_MAX, FsError, InodeId, Kind, Level, Place,
-    ReplicatorAnswer, ReplicatorRequest, SiteError,
+    ReplicatorAnswer, ReplicatorRequest, Request, SiteError,
 };
 
 use crate::contents::Position;
 use crate::node::Node;
 use crate::queries;
-use crate::session::mismatch;
+use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::Shared;
 
 /// How often a read starts again because the owner has written the file meanwhile.
@@ -73,9 +73,15 @@ async fn lies_in_foreign(shared: &Shared, mut directory: InodeId) -> Result<bool
 }
 
 async fn ask(shared: &Shared, errand: Errand) -> Result<ReplicatorAnswer, FsError> {
-    let is_read = matches!(errand, Errand::Read(..));
-    if shared.access.require_key().is_err() || !is_read && shared.tree().is_some() {
-        return Err(SiteError::NotOurs.into());
+    match (&errand, shared.access.require_key().is_ok()) {
+        (Errand::Read(file, edition, bytes), false) => {
+            let request = Request::Fetch(*file, *edition, bytes.clone());
+            let session = shared.session(shared.groups.map().home_of(*file))?;
+            return expect_answer!(session.call(shared, request).await.map_err(failure)?, Fetched);
+        }
+        (Errand::Read(..), true) => {}
+        (_, has_key) if has_key && shared.tree().is_none() => {}
+        _ => return Err(SiteError::NotOurs.into()),
     }
     shared.backlog.save(shared.backlog.last()).await;
     let request = ReplicatorRequest::Errand(shared.host.random_u64(), errand);
@@ -134,9 +140,8 @@ pub(crate) async fn read(
             let piece = at..end.min(at + FORWARDED_BYTES_MAX as u64);
             match ask(shared, Errand::Read(node.id, foreign.edition, piece)).await? {
                 ReplicatorAnswer::Data(piece) => data.extend_from_slice(&piece),
-                _ if shared.tree().is_some() || inode.is_orphan(node.id) => {
-                    return Err(SiteError::Lost.into());
-                }
+                _ if shared.tree().is_some() => return Err(SiteError::NotKept.into()),
+                _ if inode.is_orphan(node.id) => return Err(FsError::Stale),
                 _ => continue 'edition,
             }
         }

@@ -58,8 +58,10 @@ impl From<FsError> for Errno {
             FsError::Site(SiteError::Root) => libc::EACCES,
             FsError::Site(SiteError::Crossing) => libc::EXDEV,
             FsError::Site(SiteError::InUse(_)) => libc::EBUSY,
-            FsError::Site(SiteError::NotOurs) => libc::EROFS,
-            FsError::Site(SiteError::Lost | SiteError::NotHere(_)) => libc::EIO,
+            FsError::Site(SiteError::NotOurs | SiteError::Retired) => libc::EROFS,
+            FsError::Site(SiteError::Lost | SiteError::NotKept | SiteError::NotHere(_)) => {
+                libc::EIO
+            }
             FsError::Tree(TreeError::BeingWritten(_)) => libc::EBUSY,
             FsError::Tree(TreeError::Aborted) => libc::EIO,
             FsError::Tree(_) => libc::EINVAL,

@@ -178,7 +178,8 @@ impl Site {
 
     fn needs_review(&self) -> bool {
         self.local.groups().map().is_owned()
-            && self.local.ledger().holdings != self.standing.charter().holdings()
+            && (self.local.ledger().holdings != self.standing.charter().holdings()
+                || self.cache.has_recovered.get())
     }
 
     /// `None` if it would be the same as the last.
@@ -244,6 +245,7 @@ impl Site {
             self.confirm().await?;
             let floor = self.local.floor().await?;
             if self.needs_review() {
+                self.cache.has_recovered.set(false);
                 self.capture_on(&floor, Sequel::Review).await?;
             }
             self.capture_on(&floor, Sequel::Nothing).await?;

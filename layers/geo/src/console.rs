@@ -72,6 +72,8 @@ pub enum SiteState {
 pub struct Moved {
     pub files: u64,
     pub bytes: u64,
+    /// The files whose bytes no site has.
+    pub lost: u64,
 }
 
 #[derive(Serialize, Deserialize)]

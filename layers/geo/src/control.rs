@@ -51,7 +51,7 @@ async fn obey(site: &Site, command: &[u8]) -> Result<Bytes, FsError> {
         Command::List => encoded(overview(site)),
         Command::SetPaused(is_paused) => encoded(membership::set_paused(site, is_paused)),
         Command::Sync if !site.standing.charter().me().is_present() => {
-            encoded(async { Err::<(), _>(crate::Refusal::Removed.into()) })
+            encoded(async { Err::<(), _>(membership::dismissal(site).into()) })
         }
         Command::Sync => encoded(site.sync(&peers)),
         Command::Pull(top) => encoded(owned::pull(site, top)),

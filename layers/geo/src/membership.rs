@@ -17,11 +17,16 @@ fn now_seconds(site: &Site) -> u64 {
     site.host.wall_clock().duration_since(UNIX_EPOCH).unwrap_or_default().as_secs()
 }
 
+/// What a site that has been removed is told.
+pub(crate) fn dismissal(site: &Site) -> Refusal {
+    if site.local.groups().map().is_owned() { Refusal::HasLeft } else { Refusal::Removed }
+}
+
 pub(crate) async fn invite(site: &Site, lifetime: Duration) -> Result<Ticket, Fault> {
     let (secret, now) = (site.host.random(), now_seconds(site));
     site.amend(|charter| {
         if !charter.me().is_present() {
-            return Err(Refusal::Removed.into());
+            return Err(dismissal(site).into());
         }
         // Spent ones stay for as long as there is room, so that their holders are told why.
         if charter.invitations.len() >= INVITATIONS_MAX {
@@ -166,21 +171,25 @@ pub(crate) async fn remove(site: &Site, name: &Label, force: bool) -> Result<(),
         .await
     };
     let is_owned = site.local.groups().map().is_owned();
-    let take_over = async {
-        site.sync(&[leaver]).await?;
-        if is_owned {
-            // Most of it is fetched while the site can still write.
-            owned::pull_all_of(site, leaver).await?;
-            set_standing(Standing::Leaving).await?;
-            site.sync(&[leaver]).await?;
-            owned::pull_all_of(site, leaver).await?;
-        }
-        Ok(())
+    // Lack of room here is no reason to give anything up.
+    let insist = |outcome: Result<(), Fault>| match outcome {
+        Err(fault) if !force || fault == Fault::Full => Err(fault),
+        outcome => Ok(outcome.is_ok()),
     };
-    match Box::pin(take_over).await {
-        Err(fault) if !force => return Err(fault),
-        _ => set_standing(Standing::Removed(Some(own))).await?,
+    let is_there = insist(site.sync(&[leaver]).await)?;
+    if is_owned {
+        // Most of it is fetched while the site can still write.
+        if is_there {
+            insist(Box::pin(owned::pull_all_of(site, leaver)).await)?;
+        }
+        set_standing(Standing::Leaving).await?;
+        if is_there {
+            insist(site.sync(&[leaver]).await)?;
+        }
+        // If it is away, other sites may have copies.
+        insist(Box::pin(owned::pull_all_of(site, leaver)).await)?;
     }
+    set_standing(Standing::Removed(Some(own))).await?;
     tracing::info!(site = %name, "has been removed");
     match site.confirmed_from().filter(|_| is_owned) {
         Some(_) => site.capture().await.map(drop),

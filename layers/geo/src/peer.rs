@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_lite::future::{or, zip};
 use plait_merge::Clock;
-use plait_model::Origin;
+use plait_model::{FsError, Origin, SiteError};
 use plait_runtime::Pending;
 use plait_sites::Position;
 
@@ -189,6 +189,7 @@ impl Site {
     pub(crate) fn blame(&self, site: Origin, fault: Fault) -> Fault {
         match fault {
             Fault::Cut | Fault::Expired | Fault::Unreachable(_) | Fault::AtPeer(..) => fault,
+            Fault::Fs(FsError::Site(SiteError::Lost)) => fault,
             _ if fault.is_passing() => Fault::Expired,
             _ => Fault::AtPeer(self.name_of(site), fault.to_string()),
         }

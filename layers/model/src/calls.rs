@@ -152,6 +152,8 @@ pub enum Request {
     Stamps(InodeId, #[serde(deserialize_with = "at_most::<STAMPS_MAX, _, _>")] Vec<u64>),
     /// From the replicator, in a form that only it and the servers know.
     Site(Bytes),
+    /// For a token's holder, which cannot call the replicator: bytes that another site owns.
+    Fetch(InodeId, crate::Edition, std::ops::Range<u64>),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -214,6 +216,7 @@ pub enum Answer {
     /// `None` is a hole.
     Stamps(Vec<Option<Stamp>>),
     Site(Bytes),
+    Fetched(crate::ReplicatorAnswer),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -110,11 +110,17 @@ pub enum SiteError {
     #[error("the file is in use at site {0}; try again once it has been closed")]
     InUse(Label),
     #[error(
-        "another site owns that, so it can be changed only in the live tree and with the cluster's key"
+        "another site owns some of that, and a branch, a transaction, a restore or a token can change only what this site owns"
     )]
     NotOurs,
-    #[error("no site has the file's bytes any more")]
+    #[error(
+        "this site has handed over what it owned, and is read-only; copy its files into a new cluster"
+    )]
+    Retired,
+    #[error("the file's owner has been given up, and no site in reach has its bytes")]
     Lost,
+    #[error("the file's owner has changed it since, and this tree has only what had been pulled")]
+    NotKept,
     #[error(
         "the bytes of {0} are at another site; run `plait site pull /`, and take a new snapshot"
     )]

@@ -133,6 +133,7 @@ impl Scope<'_> {
             | Request::Claim(inode, _)
             | Request::List { directory: inode, .. }
             | Request::Stripe(inode, _)
+            | Request::Fetch(inode, ..)
             | Request::Stripes(inode, _) => self.require(*inode).await,
             Request::Warrant { object, .. } => self.require(keys::parse_object(*object).0).await,
             Request::Lookup(place)

@@ -28,6 +28,7 @@ impl Service for Namespace {
         match request {
             Request::List { limit, .. } => *limit.min(&queries::LISTING_ENTRIES_MAX) as usize * 300,
             Request::Check(_) | Request::Trees => 512 << 10,
+            Request::Fetch(..) => plait_model::FORWARDED_BYTES_MAX,
             _ => 0,
         }
     }
@@ -127,6 +128,9 @@ impl Namespace {
             }
             Request::Site(call) => {
                 Answer::Site(Box::pin(site_calls::answer(self, client, &call)).await?)
+            }
+            Request::Fetch(file, edition, bytes) => {
+                Answer::Fetched(Box::pin(site_calls::fetch(self, file, edition, bytes)).await?)
             }
             Request::Flush(tree) => flush::all(&*self.of(tree)?).await.map(|()| Answer::Done)?,
             Request::Flushed(flush) => {

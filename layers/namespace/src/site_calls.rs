@@ -1,10 +1,14 @@
 //! What a partition's server does for the replicator, apart from its orders.
 
 use std::cell::Cell;
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use plait_model::{FsError, InodeId, Level, News, Refusal, SiteTree, TreeState, decode, encode};
+use plait_model::{
+    Edition, Errand, FsError, InodeId, Level, News, Refusal, ReplicatorAnswer, ReplicatorRequest,
+    SiteTree, TreeState, decode, encode,
+};
 use plait_netproto::ClientId;
 use plait_netproto::node::Purpose;
 use plait_runtime::Signal;
@@ -78,6 +82,19 @@ pub(crate) async fn answer(
         }
     };
     Ok(encode(&reply))
+}
+
+pub(crate) async fn fetch(
+    server: &Namespace,
+    file: InodeId,
+    edition: Edition,
+    bytes: Range<u64>,
+) -> Result<ReplicatorAnswer, FsError> {
+    if !server.groups.map().is_owned() {
+        return Err(FsError::Invalid);
+    }
+    let read = ReplicatorRequest::Errand(0, Errand::Read(file, edition, bytes));
+    server.groups.atlas().call_replicator(read).await
 }
 
 async fn save(txn: &mut Txn<'_>, charter: &Charter) -> Result<Reply, Setback> {

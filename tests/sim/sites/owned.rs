@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use plait_client::{FsError, Label};
+use plait_client::{FsError, InodeId, Label};
 use plait_geo::Fault;
 use plait_model::SiteError;
 
@@ -136,5 +136,47 @@ fn the_files_of_a_site_that_is_given_up_say_that_they_are_lost() {
         assert_eq!(first_byte(a, "b/unread").await, Err(SiteError::Lost.into()));
         a.run("rm b/unread; write b/new 3; ln b/read a/read").await;
         assert_eq!(a.outline().await, "a/ a/read=1 b/ b/new=3 b/read=1");
+    });
+}
+
+#[test]
+fn what_only_third_sites_have_of_a_lost_one_is_taken_over_and_never_evicted() {
+    Federation::run(5, OWNED, async |federation, [a, b, c, d]| {
+        d.run("write d/at-b 1; write d/at-c 2; write d/nowhere 3").await;
+        federation.converge().await;
+        assert_eq!([first_byte(b, "d/at-b").await, first_byte(c, "d/at-c").await], [Ok(1), Ok(2)]);
+        federation.pass(2).await;
+        d.pause().await;
+        c.pause().await;
+        a.console().remove(label("d"), true).await.unwrap();
+        federation.forget(d);
+        a.run("write d/at-b 4").await;
+        federation.converge().await;
+        assert_eq!(c.console().evict(InodeId::ROOT).await.unwrap().files, 0);
+        let pulled = a.console().pull(InodeId::ROOT).await.unwrap();
+        assert_eq!((pulled.files, pulled.lost), (1, 1));
+        federation.pass(5).await;
+        a.run("ln d/at-c a/link; chmod d/at-c 600").await;
+        // A file that is lost already stands in nobody's way.
+        b.console().remove(label("a"), false).await.unwrap();
+        assert_eq!(
+            try_run(&a.client().await, "mkdir a/late").await,
+            Err(SiteError::Retired.into())
+        );
+        c.pause().await;
+        assert_eq!([first_byte(b, "d/at-b").await, first_byte(b, "d/at-c").await], [Ok(4), Ok(2)]);
+    });
+}
+
+#[test]
+fn reading_leaves_room_for_the_sites_own_files() {
+    Federation::run(6, OWNED, async |federation, [a, b]| {
+        a.run("write a/f 1 45000000").await;
+        b.run("write b/f 2 45000000").await;
+        federation.converge().await;
+        assert_eq!(first_byte(b, "a/f").await, Ok(1));
+        federation.pass(10).await;
+        b.run("write b/g 3 8000000").await;
+        assert_eq!(b.console().pull(InodeId::ROOT).await, Err(Fault::Full));
     });
 }

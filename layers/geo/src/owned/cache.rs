@@ -3,7 +3,7 @@
 //! A read is answered from chunks in memory, and never waits for the cache on disk: filling that
 //! takes the file's lease from the very client that is reading. A file is cached from its start.
 
-use std::cell::{OnceCell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::ops::Range;
 use std::rc::Rc;
@@ -11,20 +11,13 @@ use std::rc::Rc;
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use hashlink::LruCache;
-use plait_model::{
-    BLOCK_BYTES, Edit, Edition, FORWARDED_BYTES_MAX, FsError, InodeId, Origin, ReplicatorAnswer,
-    SiteError, fingerprint,
-};
+use plait_model::{BLOCK_BYTES, Edit, Edition, FsError, InodeId, Origin, ReplicatorAnswer};
 use plait_runtime::Signal;
-use plait_versions::{Located, Reader, Rows};
 
-use super::{OWNER_PATIENCE, for_program, owner_of};
-use crate::Fault;
-use crate::local::Seal;
-use crate::protocol::{Answer, Digest, Reply, Request};
+use super::chunks::{CHUNK_BYTES, ChunkId, fetch, from_owner};
+use super::{for_program, owner_of};
 use crate::site::Site;
 
-const CHUNK_BYTES: u64 = FORWARDED_BYTES_MAX as u64;
 const CHUNKS_MAX: usize = 64;
 /// Of one file: how many are fetched at a time, and how far ahead of a reader.
 const CHUNKS_AHEAD: u64 = 8;
@@ -32,15 +25,20 @@ const CHUNKS_AHEAD: u64 = 8;
 const GAP_BYTES_MAX: u64 = 32 << 20;
 /// How often a pull starts a file again because its owner has written it.
 const EDITIONS_MAX: u32 = 8;
+/// The share of the cluster's space that is left free by what is read, and by what is pulled.
+const READ_RESERVE_SHARE: u64 = 4;
+const PULL_RESERVE_SHARE: u64 = 32;
 
 /// `None` if the owner has another edition by now, and this site has heard of that.
 type Fetched = Result<Option<Bytes>, FsError>;
 
 pub(crate) struct Cache {
-    chunks: RefCell<LruCache<(InodeId, Edition, u64), Rc<OnceCell<Fetched>>>>,
+    chunks: RefCell<LruCache<ChunkId, Rc<OnceCell<Fetched>>>>,
     /// The files that are being filled or emptied, each with how far readers want it filled.
     busy: RefCell<BTreeMap<InodeId, u64>>,
     changed: Signal,
+    /// A file that this site has inherited without its bytes has got them, and is to become its own.
+    pub has_recovered: Cell<bool>,
 }
 
 impl Default for Cache {
@@ -49,6 +47,7 @@ impl Default for Cache {
             chunks: LruCache::new(CHUNKS_MAX).into(),
             busy: RefCell::default(),
             changed: Signal::default(),
+            has_recovered: Cell::default(),
         }
     }
 }
@@ -95,7 +94,7 @@ impl Cache {
         Ok(ReplicatorAnswer::Data(data.into()))
     }
 
-    async fn chunk(&self, site: &Site, owner: Origin, key: (InodeId, Edition, u64)) -> Fetched {
+    async fn chunk(&self, site: &Site, owner: Origin, key: ChunkId) -> Fetched {
         let known = self.chunks.borrow_mut().get(&key).cloned();
         let slot = known.unwrap_or_else(|| {
             let slot = Rc::new(OnceCell::new());
@@ -125,7 +124,7 @@ impl Cache {
         site.spawn(async move |site| {
             let _hold = Hold(&site.cache, file);
             // The reader is told of whatever concerns it, and a full site reads without a cache.
-            drop(Box::pin(site.cache.fill(site, file)).await);
+            drop(Box::pin(site.cache.fill(site, file, READ_RESERVE_SHARE)).await);
         });
     }
 
@@ -139,7 +138,7 @@ impl Cache {
     pub(super) async fn fill_whole(&self, site: &Site, file: InodeId) -> Result<u64, FsError> {
         let (_hold, mut fetched) = (self.hold(file, u64::MAX).await, 0);
         for _ in 0..EDITIONS_MAX {
-            match Box::pin(self.fill(site, file)).await {
+            match Box::pin(self.fill(site, file, PULL_RESERVE_SHARE)).await {
                 Ok(bytes) => fetched += bytes,
                 Err(FsError::Stale) => {}
                 Err(error) => return Err(error),
@@ -154,17 +153,24 @@ impl Cache {
     }
 
     /// As far as it is wanted. Fails with [`FsError::Stale`] if the file has changed meanwhile.
-    async fn fill(&self, site: &Site, id: InodeId) -> Result<u64, FsError> {
+    async fn fill(&self, site: &Site, id: InodeId, reserve_share: u64) -> Result<u64, FsError> {
         let (agent, inode) = (&site.local.agent, site.local.agent.inode(id).await?);
         let Some(foreign) = inode.foreign.filter(|_| inode.is_partial()) else { return Ok(0) };
         let (owner, mut cached) = (owner_of(site, &inode), foreign.cached_bytes);
         let end = || self.busy.borrow().get(&id).map_or(0, |&wanted| wanted.min(inode.size));
+        let require_room = async || {
+            let room = site.local.groups().room().await?;
+            let has_room = room.free_bytes > room.capacity_bytes / reserve_share + CHUNK_BYTES;
+            if has_room { Ok(()) } else { Err(FsError::NoSpace) }
+        };
         while cached < end() {
+            require_room().await?;
             let indexes = cached / CHUNK_BYTES..end().div_ceil(CHUNK_BYTES);
             let chunks = stream::iter(indexes)
                 .map(|index| self.chunk(site, owner, (id, foreign.edition, index)));
             let mut chunks = std::pin::pin!(chunks.buffered(CHUNKS_AHEAD as usize));
             while let Some(chunk) = chunks.next().await {
+                require_room().await?;
                 let chunk = chunk?
                     .filter(|it| it.len() as u64 == CHUNK_BYTES.min(inode.size - cached))
                     .ok_or(FsError::Stale)?;
@@ -179,6 +185,10 @@ impl Cache {
                 cached = bytes.end;
             }
         }
+        if cached == inode.size && owner == site.standing.charter().own {
+            self.has_recovered.set(true);
+            site.changed.notify();
+        }
         Ok(cached - foreign.cached_bytes)
     }
 
@@ -186,7 +196,7 @@ impl Cache {
     pub(super) async fn empty(&self, site: &Site, id: InodeId) -> Result<u64, FsError> {
         let (_hold, agent) = (self.hold(id, 0).await, &site.local.agent);
         let inode = agent.inode(id).await?;
-        // While its owner is leaving, or once this site is its heir, this may be the only copy.
+        // While its owner is leaving, or if its heir has not got it, this may be the only copy.
         let is_safe = |site_of: Origin| {
             site.peer(site_of).is_some()
                 && site.standing.charter().members[&site_of].standing
@@ -197,6 +207,11 @@ impl Cache {
         else {
             return Ok(0);
         };
+        let owner = owner_of(site, &inode);
+        if owner != foreign.site && from_owner(site, owner, (id, foreign.edition, 0)).await.is_err()
+        {
+            return Ok(0);
+        }
         let file = agent.0.open(id).await?;
         agent.edit(id, Edit::Cached(foreign.edition, 0)).await?;
         file.punch(0..inode.size.next_multiple_of(BLOCK_BYTES)).await?;
@@ -205,83 +220,4 @@ impl Cache {
         keys.iter().for_each(|key| drop(chunks.remove(key)));
         Ok(foreign.cached_bytes)
     }
-}
-
-async fn fetch(
-    site: &Site,
-    owner: Origin,
-    (file, edition, index): (InodeId, Edition, u64),
-) -> Result<Option<Bytes>, Fault> {
-    if owner == site.standing.charter().own {
-        return Err(FsError::from(SiteError::Lost).into());
-    }
-    site.reach(owner, OWNER_PATIENCE).await?;
-    match site.call(owner, Request::Read(file, edition, index)).await? {
-        Answer::Data(data, digest) if Digest::of(&data) == digest => Ok(Some(data)),
-        Answer::Data(..) => {
-            Err(FsError::Io("the bytes from the owner do not match their hash".into()).into())
-        }
-        Answer::Clock(clock) => site.catch_up(owner, &clock).await.map(|()| None),
-        _ => Err(Fault::mismatch()),
-    }
-}
-
-/// At the owner. If it has another edition by now, it says what the reader has to see first.
-pub(crate) async fn supply(site: &Site, id: InodeId, edition: Edition, index: u64) -> Reply {
-    let seal = site.seal().await?;
-    let Some(file) = find_edition(site, &seal, id, edition).await? else {
-        return Ok(Answer::Clock(site.seal().await?.clock));
-    };
-    let start = index.saturating_mul(CHUNK_BYTES).min(file.inode.size);
-    let data = read(&seal.files, &file, start..file.inode.size.min(start + CHUNK_BYTES)).await?;
-    site.local.require_pinned(&seal.pin).await?;
-    let digest = Digest::of(&data);
-    Ok(Answer::Data(data, digest))
-}
-
-async fn find_edition(
-    site: &Site,
-    seal: &Seal,
-    id: InodeId,
-    edition: Edition,
-) -> Result<Option<Located>, Fault> {
-    let Some(file) = seal.files.find(id).await? else { return Ok(None) };
-    if let Some(foreign) = file.inode.foreign {
-        let is_lost = file.inode.is_partial();
-        return if is_lost {
-            Err(FsError::from(SiteError::Lost).into())
-        } else {
-            Ok(Some(file).filter(|_| foreign.edition == edition))
-        };
-    }
-    let (_floor, books) = (site.local.floor().await?, &site.local.books);
-    let showing = match books.record(id).await? {
-        Some(record) => Some(record.showing(id)),
-        None => books.family_of(id).await?.map(|(family, record)| record.showing(family)),
-    };
-    let sight = showing.as_ref().and_then(|showing| showing.sight(id));
-    let is_it = sight.is_some_and(|it| {
-        Edition(fingerprint(&it.shown.content.mark)) == edition
-            && it.local == file.inode.lineage.content
-    });
-    Ok(is_it.then_some(file))
-}
-
-/// From the start of a block.
-async fn read(files: &Reader, file: &Located, bytes: Range<u64>) -> Result<Bytes, FsError> {
-    let pages = bytes.start / BLOCK_BYTES..bytes.end.div_ceil(BLOCK_BYTES);
-    let (mut rows, mut data) = (
-        Rows::within([Some((files, file))], pages.clone())?,
-        vec![0; ((pages.end - pages.start) * BLOCK_BYTES) as usize],
-    );
-    while let Some(row) = rows.next().await? {
-        let own = row.pages().start.max(pages.start)..row.pages().end.min(pages.end);
-        if !own.is_empty() {
-            let piece = row.read(0, &own).await?;
-            data[((own.start - pages.start) * BLOCK_BYTES) as usize..][..piece.len()]
-                .copy_from_slice(&piece);
-        }
-    }
-    data.truncate((bytes.end - bytes.start) as usize);
-    Ok(data.into())
 }

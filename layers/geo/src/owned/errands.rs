@@ -17,7 +17,7 @@ use plait_model::{
     Target,
 };
 use plait_runtime::Pending;
-use plait_sites::{Call, Reply};
+use plait_sites::{Call, Reply, Standing};
 
 use super::performer::perform_once;
 use super::{Act, OWNER_PATIENCE, for_program, owner_of};
@@ -40,6 +40,9 @@ pub(crate) async fn run_errand(site: &Site, ticket: u64, errand: Errand) -> Outc
     let (subject, act) = match errand {
         Errand::Read(file, edition, bytes) => {
             return site.cache.read(site, file, edition, bytes).await;
+        }
+        _ if site.standing.charter().me().standing != Standing::Active => {
+            return Err(SiteError::Retired.into());
         }
         Errand::Change(change) => return Box::pin(courier.change(change)).await,
         Errand::Edit(id, edit) => (id, Act::Edit(id, edit)),
@@ -175,7 +178,7 @@ impl Courier<'_> {
         self.reach(holder).await?;
         let named = self.ask(keeper, Act::Link(place.clone(), id, mode)).await?;
         if holder != keeper
-            && let Err(FsError::Site(SiteError::Lost) | FsError::NotFound) =
+            && let Err(FsError::Site(SiteError::Lost) | FsError::NotFound | FsError::Stale) =
                 self.ask(holder, Act::Confirm(id)).await
         {
             // Its last name had been removed, and with that its bytes.

@@ -4,12 +4,14 @@
 //! that owns its directory, and a file's bytes only at the site that has made it, where they stay.
 
 mod cache;
+mod chunks;
 mod errands;
 mod performer;
 mod pulling;
 mod top;
 
-pub(crate) use cache::{Cache, supply};
+pub(crate) use cache::Cache;
+pub(crate) use chunks::supply;
 pub(crate) use errands::run_errand;
 pub(crate) use performer::{Act, Performer, perform};
 pub(crate) use pulling::{evict, pull, pull_all_of};

@@ -111,6 +111,7 @@ impl Act {
         for id in self.subjects() {
             match agent.inode(id).await.map_err(FsError::of_parent)? {
                 _ if id == InodeId::ROOT => return Err(SiteError::Root.into()),
+                inode if inode.is_orphan(id) && inode.file().is_ok() => return Err(FsError::Stale),
                 inode if inode.is_orphan(id) => return Err(FsError::NotFound),
                 inode if inode.foreign.is_none() && is_active => {}
                 inode if inode.is_partial() && is_active => return Err(SiteError::Lost.into()),

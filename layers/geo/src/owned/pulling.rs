@@ -1,9 +1,9 @@
 //! Fetching, or dropping, the bytes of many files that other sites own.
 
-use std::cell::Cell;
+use std::cell::{Cell, OnceCell};
 
 use futures_util::{StreamExt, TryStreamExt, stream};
-use plait_model::{Cookie, FsError, InodeId, Kind, Origin, PartitionId};
+use plait_model::{Cookie, FsError, InodeId, Kind, Origin, PartitionId, Printable, SiteError};
 
 use super::owner_of;
 use crate::site::Site;
@@ -11,33 +11,50 @@ use crate::{Fault, Moved, verify};
 
 const FILES_AT_ONCE: usize = 32;
 
-/// Counts the files for which `work` has moved any bytes.
-async fn for_files(
-    site: &Site,
-    files: Vec<InodeId>,
-    moved: &Cell<Moved>,
-    work: &impl AsyncFn(InodeId) -> Result<u64, FsError>,
-) -> Result<(), Fault> {
-    let each = stream::iter(files).map(async |id| {
-        let bytes = match Box::pin(work(id)).await {
-            // It has been removed meanwhile.
-            Err(FsError::Stale) => 0,
-            Err(FsError::NoSpace) => return Err(Fault::Full),
-            Err(error) => {
-                let path = site.local.agent.0.paths(id, 1).await?.pop().unwrap_or_default();
-                return Err(
-                    FsError::Io(format!("{}: {error}", plait_model::Printable(&path))).into()
-                );
+/// One file that fails holds up no other.
+#[derive(Default)]
+struct Tally {
+    moved: Cell<Moved>,
+    failure: OnceCell<Fault>,
+}
+
+impl Tally {
+    /// Counts the files for which `work` has moved any bytes.
+    async fn add(
+        &self,
+        site: &Site,
+        files: Vec<InodeId>,
+        work: &impl AsyncFn(InodeId) -> Result<u64, FsError>,
+    ) -> Result<(), Fault> {
+        let each = stream::iter(files).map(async |id| {
+            match Box::pin(work(id)).await {
+                // It has been removed meanwhile.
+                Ok(0) | Err(FsError::Stale) => {}
+                Ok(bytes) => self.moved.update(|all| Moved {
+                    files: all.files + 1,
+                    bytes: all.bytes + bytes,
+                    ..all
+                }),
+                Err(FsError::NoSpace) => return Err(Fault::Full),
+                Err(FsError::Site(SiteError::Lost)) => {
+                    self.moved.update(|all| Moved { lost: all.lost + 1, ..all })
+                }
+                Err(_) if self.failure.get().is_some() => {}
+                Err(error) => {
+                    let path = site.local.agent.0.paths(id, 1).await?.pop().unwrap_or_default();
+                    self.failure.get_or_init(|| {
+                        FsError::Io(format!("{}: {error}", Printable(&path))).into()
+                    });
+                }
             }
-            Ok(bytes) => bytes,
-        };
-        moved.update(|all| Moved {
-            files: all.files + u64::from(bytes > 0),
-            bytes: all.bytes + bytes,
+            Ok(())
         });
-        Ok(())
-    });
-    each.buffer_unordered(FILES_AT_ONCE).try_collect().await
+        each.buffer_unordered(FILES_AT_ONCE).try_collect().await
+    }
+
+    fn finish(self) -> Result<Moved, Fault> {
+        self.failure.into_inner().map_or(Ok(self.moved.get()), Err)
+    }
 }
 
 async fn walk(
@@ -45,10 +62,10 @@ async fn walk(
     top: InodeId,
     work: impl AsyncFn(InodeId) -> Result<u64, FsError>,
 ) -> Result<Moved, Fault> {
-    let (client, moved) = (&site.local.agent.0, Cell::default());
+    let (client, tally) = (&site.local.agent.0, Tally::default());
     let mut left = match client.attributes(top).await?.kind {
         Kind::Directory => vec![(top, Cookie::default())],
-        _ => return for_files(site, vec![top], &moved, &work).await.map(|()| moved.get()),
+        _ => return tally.add(site, vec![top], &work).await.and_then(|()| tally.finish()),
     };
     while let Some((directory, after)) = left.pop() {
         let entries = match client.list(directory, after, 256).await {
@@ -59,9 +76,9 @@ async fn walk(
             |kind| entries.iter().filter(move |entry| entry.kind == kind).map(|entry| entry.inode);
         left.extend(entries.last().map(|last| (directory, last.cookie)));
         left.extend(of_kind(Kind::Directory).map(|below| (below, Cookie::default())));
-        for_files(site, of_kind(Kind::File).collect(), &moved, &work).await?;
+        tally.add(site, of_kind(Kind::File).collect(), &work).await?;
     }
-    Ok(moved.get())
+    tally.finish()
 }
 
 pub(crate) async fn pull(site: &Site, top: InodeId) -> Result<Moved, Fault> {
@@ -77,7 +94,11 @@ pub(crate) async fn evict(site: &Site, top: InodeId) -> Result<Moved, Fault> {
 
 /// It goes by inodes and not by names, so it misses no file that is being moved.
 pub(crate) async fn pull_all_of(site: &Site, owner: Origin) -> Result<(), Fault> {
-    let (seal, moved) = (site.capture().await?, Cell::default());
+    // With no peer in reach there is nothing to fetch, and no capture can be made.
+    if site.all_peers().iter().all(|peer| site.route(peer.origin).is_none()) {
+        return Err(site.unreachable(owner));
+    }
+    let (seal, tally) = (site.capture().await?, Tally::default());
     let pull = async |id| match site.local.agent.inode(id).await? {
         inode if inode.is_partial() && owner_of(site, &inode) == owner => {
             site.cache.fill_whole(site, id).await
@@ -88,7 +109,7 @@ pub(crate) async fn pull_all_of(site: &Site, owner: Origin) -> Result<(), Fault>
     while let Some((at, from)) = next {
         let inodes;
         (inodes, next) = verify::page(&seal.files, at, from).await?;
-        for_files(site, inodes, &moved, &pull).await?;
+        tally.add(site, inodes, &pull).await?;
     }
-    Ok(())
+    tally.finish().map(drop)
 }

@@ -233,9 +233,14 @@ impl<'a> Stage<'a> {
 
     /// Only what comes from the other sites may change the names or bytes in what they own.
     fn require_own(&self, id: InodeId, inode: &Inode) -> Result<(), SiteError> {
-        let is_foreign =
-            inode.foreign.is_some() || id == InodeId::ROOT && self.server().groups.map().is_owned();
-        if is_foreign && !self.is_from_sites { Err(SiteError::NotOurs) } else { Ok(()) }
+        match inode.foreign {
+            _ if self.is_from_sites => Ok(()),
+            Some(_) => Err(SiteError::NotOurs),
+            None if id == InodeId::ROOT && self.server().groups.map().is_owned() => {
+                Err(SiteError::Root)
+            }
+            None => Ok(()),
+        }
     }
 
     fn set_record(
