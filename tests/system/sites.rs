@@ -129,3 +129,20 @@ fn mounts_write_through_the_owner_and_keep_what_has_been_pulled() {
         "#,
     );
 }
+
+#[test]
+fn a_folder_that_is_put_back_is_noticed_while_the_peer_that_knows_is_away() {
+    with_sites(
+        r#"
+        found a; found b; found c; join b a; join c a; a site sync
+        c site pause; a down; a up --detach; echo kept >a/mnt/kept; soon '[[ -e b/mnt/kept ]]'
+        is $(peer a a .restores) 0
+        a down; cp -a a copy; a up --detach
+        echo lost >a/mnt/lost; soon '[[ -e b/mnt/lost ]]'; b site pause
+        a down; rm -r a; sleep 3; cp -a copy a; rm -r copy; a up --detach; c site resume
+        echo new >a/mnt/new; soon '[[ -e c/mnt/new ]]'
+        b site resume; b site sync
+        is "$(cat a/mnt/* | xargs) $(peer b a .restores)" 'kept lost new 1'; b site verify
+        "#,
+    );
+}

@@ -4,6 +4,7 @@ pub(crate) mod args;
 mod listings;
 mod serve;
 pub(crate) mod settings;
+mod witness;
 
 use std::io::{self, Write};
 use std::path::Path;

@@ -7,6 +7,7 @@ use plait_cluster::Cluster;
 use plait_geo::Options;
 use plait_runtime::{Listener, Placement, SocketListener};
 
+use super::witness::WitnessFile;
 use crate::home::Home;
 use crate::supervisor::Port;
 use crate::terminal;
@@ -25,6 +26,7 @@ pub(crate) fn serve(home: &Home, cluster: &Cluster, peers: TcpListener) -> anyho
             control: (adopt(control.listener)?, control.address),
             bytes_per_second: settings.site.bandwidth.map(|size| size.0),
             log_entries_max: settings.site.log_entries,
+            witness: Rc::new(WitnessFile::open(home)?),
         };
         let bell = stop.listen(&ring)?;
         Ok(plait_geo::serve(&host, cluster, options, async { drop(bell.rung().await) }).await?)

@@ -1,5 +1,6 @@
 //! An open file.
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
 
@@ -8,6 +9,7 @@ use plait_model::{
     AttributeChanges, Attributes, Edit, FILE_BYTES_MAX, FsError, Inode, InodeId, Level, Lock,
     LockCall, LockClass, LockMode, LockOwner, Read,
 };
+use plait_netproto::node::Generation;
 
 use crate::contents::{self, Position};
 use crate::node::Node;
@@ -33,6 +35,8 @@ struct Standing {
     node: Rc<Node>,
     losses: u32,
     lock_losses: u32,
+    /// As the file had it when it was opened, or else first changed.
+    displaced: Cell<Option<Generation>>,
 }
 
 impl Standing {
@@ -42,6 +46,16 @@ impl Standing {
             return Ok(());
         }
         Err(saving.loss.borrow().clone().unwrap_or(FsError::Evicted))
+    }
+
+    /// With the lease in hand. To go on in the bytes of a conflict's other side would spoil those.
+    fn may_edit(&self) -> Result<(), FsError> {
+        let now = self.node.inode.borrow().as_ref().map(|inode| inode.lineage.displaced);
+        self.displaced.update(|then| then.or(now));
+        if now.is_some() && now != self.displaced.get() {
+            return Err(FsError::Stale);
+        }
+        self.may_write()
     }
 
     fn may_read(&self) -> Result<(), FsError> {
@@ -70,10 +84,13 @@ impl File {
         shared.cache.open_files.update(|count| count + 1);
         node.users.opens.update(|count| count + 1);
         let (losses, lock_losses) = (node.saving.losses.get(), node.locking.losses.get());
+        let known = leases::covers(shared, &node, Level::Shared);
+        let displaced =
+            node.inode.borrow().as_ref().filter(|_| known).map(|it| it.lineage.displaced).into();
         let is_cached = node.exposure.pages_are_current.get();
         Ok(Self {
             client: client.clone(),
-            standing: Standing { node, losses, lock_losses },
+            standing: Standing { node, losses, lock_losses, displaced },
             is_cached,
         })
     }
@@ -126,13 +143,13 @@ impl File {
         unprivileged: bool,
     ) -> Result<u64, FsError> {
         let (shared, node) = self.parts();
-        contents::write(shared, node, &|| self.standing.may_write(), position, data, unprivileged)
+        contents::write(shared, node, &|| self.standing.may_edit(), position, data, unprivileged)
             .await
     }
 
     pub async fn set_attributes(&self, changes: AttributeChanges) -> Result<Attributes, FsError> {
         let (shared, node) = self.parts();
-        contents::edit(shared, node, &|| self.standing.may_write(), Edit::Attributes(changes)).await
+        contents::edit(shared, node, &|| self.standing.may_edit(), Edit::Attributes(changes)).await
     }
 
     /// Makes the file durable, with its names, and all that this client did before its last change.
@@ -163,7 +180,7 @@ impl File {
         }
         let plan = |inode: &Inode| {
             let changes = AttributeChanges { size: Some(size), ..Default::default() };
-            self.standing.may_write()?;
+            self.standing.may_edit()?;
             shared.trace.note(node.id, Read::Size);
             shared.trace.note_write(node.id, inode.size..size);
             Ok((size > inode.size)
@@ -179,7 +196,7 @@ impl File {
     pub async fn punch(&self, bytes: Range<u64>) -> Result<(), FsError> {
         let standing = self.standing.clone();
         let punch = async move |shared: &Shared| {
-            ranges::punch(shared, &standing.node, &|| standing.may_write(), bytes).await
+            ranges::punch(shared, &standing.node, &|| standing.may_edit(), bytes).await
         };
         self.client.shared().detached(punch).await
     }
@@ -212,7 +229,7 @@ impl File {
             let (from, to) =
                 (from.saturating_add(copied), to.saturating_add(copied).min(FILE_BYTES_MAX));
             let copy = async move |shared: &Shared| {
-                let permit = || source.may_read().and_then(|()| target.may_write());
+                let permit = || source.may_read().and_then(|()| target.may_edit());
                 ranges::copy(
                     shared,
                     (&source.node, from),

@@ -208,6 +208,7 @@ impl Site {
             self.pace.burst.take();
         }
         let outcome = floor.order(job).await;
+        self.standing.testify(&self.local);
         let now = self.host.now();
         self.pace.last.set((now, now - began));
         match outcome {

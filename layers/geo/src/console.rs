@@ -44,7 +44,7 @@ pub struct SiteView {
     /// Over their own links, since then.
     pub sent_bytes: u64,
     pub received_bytes: u64,
-    /// How often it has been found restored from an old image.
+    /// How often it has been found, or suspected, to be restored from an old image.
     pub restores: usize,
     /// Why there is no link to it.
     pub absence: Option<String>,

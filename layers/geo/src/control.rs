@@ -131,6 +131,7 @@ async fn peer_view(site: &Site, peer: &Peer, member: &Member) -> Result<SiteView
     };
     site.local.books.for_change_sets((ledger.trimmed, ledger.position), count).await?;
     let [sent_bytes, received_bytes] = peer.traffic();
+    let problem = peer.dialling.objection.borrow().clone().or(peer.intake.problem.borrow().clone());
     Ok(SiteView {
         lag_changes,
         lag: peer
@@ -142,13 +143,7 @@ async fn peer_view(site: &Site, peer: &Peer, member: &Member) -> Result<SiteView
         sent_bytes,
         received_bytes,
         absence: peer.dialling.last_failure.borrow().clone().filter(|_| peer.link().is_none()),
-        problem: peer
-            .intake
-            .problem
-            .borrow()
-            .as_ref()
-            .filter(|fault| !fault.is_passing())
-            .map(Fault::to_string),
+        problem: problem.filter(|fault| !fault.is_passing()).map(|fault| fault.to_string()),
         ..view(member, state)
     })
 }

@@ -32,4 +32,5 @@ mod verify;
 pub use console::{Console, Moved, Overview, SiteState, SiteView, Ticket};
 pub use fault::{Fault, Refusal};
 pub use site::{Options, serve};
+pub use standing::Witness;
 pub use verify::{Difference, Verified};

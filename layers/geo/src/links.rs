@@ -240,6 +240,8 @@ async fn greet(site: &Site, peer: &Rc<Peer>) -> Result<(), String> {
         Ok(()) => link.adopt(site, peer),
         Err(_) => link.duplex.close(),
     }
+    let is_lasting = |fault: &Fault| matches!(fault, Fault::Refused(Refusal::Reused(_)));
+    peer.dialling.objection.replace(heard.clone().err().filter(is_lasting));
     heard.map_err(|fault| fault.to_string())
 }
 

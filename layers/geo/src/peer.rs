@@ -10,11 +10,11 @@ use plait_model::{FsError, Origin, SiteError};
 use plait_runtime::Pending;
 use plait_sites::Position;
 
-use crate::Fault;
 use crate::intake::{self, Intake};
 use crate::links::{self, Link};
 use crate::protocol::{Answer, Report, Request, pack};
 use crate::site::Site;
+use crate::{Fault, Refusal};
 
 /// Over how many links a call can be relayed.
 pub(crate) const HOPS_MAX: u8 = 8;
@@ -40,6 +40,8 @@ pub(crate) struct Dialling {
     pub is_urged: Cell<bool>,
     pub failures: Cell<u64>,
     pub last_failure: RefCell<Option<String>>,
+    /// That failure, if dialling again cannot mend it.
+    pub objection: RefCell<Option<Fault>>,
 }
 
 #[derive(Default)]
@@ -94,6 +96,7 @@ impl Peer {
     pub(crate) fn set_link(&self, link: Rc<Link>) {
         self.earlier_bytes.set(self.traffic());
         self.dialling.last_failure.take();
+        self.dialling.objection.take();
         self.link.replace(Some(link)).inspect(|old| old.duplex.close());
     }
 
@@ -133,7 +136,8 @@ impl Site {
     }
 
     pub(crate) fn unreachable(&self, site: Origin) -> Fault {
-        Fault::Unreachable(vec![self.name_of(site)])
+        let objection = self.peer(site).and_then(|peer| peer.dialling.objection.borrow().clone());
+        objection.unwrap_or_else(|| Fault::Unreachable(vec![self.name_of(site)]))
     }
 
     /// Makes a call once, and gives up as soon as the site seems to be away.
@@ -189,7 +193,7 @@ impl Site {
     pub(crate) fn blame(&self, site: Origin, fault: Fault) -> Fault {
         match fault {
             Fault::Cut | Fault::Expired | Fault::Unreachable(_) | Fault::AtPeer(..) => fault,
-            Fault::Fs(FsError::Site(SiteError::Lost)) => fault,
+            Fault::Fs(FsError::Site(SiteError::Lost)) | Fault::Refused(Refusal::Reused(_)) => fault,
             _ if fault.is_passing() => Fault::Expired,
             _ => Fault::AtPeer(self.name_of(site), fault.to_string()),
         }

@@ -18,7 +18,7 @@ use crate::meter::Throttle;
 use crate::offers::Offers;
 use crate::owned::{self, Cache, Performer};
 use crate::peer::Peer;
-use crate::standing::Standing;
+use crate::standing::{Standing, Witness};
 use crate::{Fault, links};
 
 /// What an entry of the log is taken to cost on a device.
@@ -36,6 +36,7 @@ pub struct Options {
     pub bytes_per_second: Option<u64>,
     /// A peer that is further behind is sent every record in place of the log.
     pub log_entries_max: Option<u64>,
+    pub witness: Rc<dyn Witness>,
 }
 
 pub(crate) struct Site {
@@ -84,8 +85,13 @@ pub async fn serve(
 
 impl Site {
     async fn start(host: &Host, cluster: &Cluster, options: Options) -> Result<Rc<Self>, Fault> {
-        let Options { peers: (listener, address), control, bytes_per_second, log_entries_max } =
-            options;
+        let Options {
+            peers: (listener, address),
+            control,
+            bytes_per_second,
+            log_entries_max,
+            witness,
+        } = options;
         let entry = cluster.map.site.clone().ok_or(FsError::Invalid)?;
         let (changed, passport) = (Rc::<Signal>::default(), Passport::of(&cluster.key));
         let local = Local::new(Agent::connect(host, cluster).await?, &changed);
@@ -97,9 +103,14 @@ impl Site {
         });
         let inboxes: Vec<_> = inboxes.collect();
         drop(local.floor().await?);
-        let standing =
-            Standing::load(&local, (cluster.map.origin, &entry.name), passport.public(), address)
-                .await?;
+        let standing = Standing::load(
+            &local,
+            (cluster.map.origin, &entry.name),
+            passport.public(),
+            address,
+            witness,
+        )
+        .await?;
         let share = local.groups().room().await?.capacity_bytes / LOG_SHARE / ENTRY_BYTES;
         let site = Rc::new_cyclic(|this| Self {
             host: host.clone(),

@@ -2,13 +2,15 @@
 //!
 //! A site that has been restored from an old image would give its next change sets the numbers of
 //! those that it has lost. So after each start it makes none until its peers have said what they
-//! have of it. If that is more than it has itself, it goes on under a new ID.
+//! have of it. If that is more than it has itself, it goes on under a new ID. So it does if some
+//! peer is away, unless its [`Witness`] says that it has lost nothing.
 
 use std::cell::{Cell, Ref, RefCell};
 use std::net::SocketAddr;
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use plait_model::{FsError, Label, Origin, SiteId};
+use plait_model::{FsError, Label, Mark, Origin, SiteId, TreeId};
 use plait_netproto::PublicKey;
 use plait_runtime::{Pending, Signal, Turns};
 use plait_sites::{Call, Charter, IDS_MAX, Life};
@@ -20,13 +22,24 @@ use crate::{Fault, Refusal};
 /// Once one peer has answered, the others are given this long.
 const ROLL_CALL: Duration = Duration::from_secs(2);
 
+/// Remembers the site's last change set somewhere else than on its disks.
+pub trait Witness {
+    /// `None` if it does not know, or may itself have been restored.
+    fn recall(&self) -> Option<Mark>;
+    fn note(&self, last: Mark);
+}
+
 pub(crate) struct Standing {
     charter: RefCell<Charter>,
     saving: Turns,
     first_heard: Cell<Option<Instant>>,
+    loaded_as: SiteId,
     /// The ID for which this run has a [`Life`].
     living_as: Cell<Option<SiteId>>,
     is_deposed: Cell<bool>,
+    witness: Rc<dyn Witness>,
+    /// The ID under which the site is known to have lost nothing.
+    vouched: Cell<Option<SiteId>>,
 }
 
 impl Standing {
@@ -35,6 +48,7 @@ impl Standing {
         (own, name): (Origin, &Label),
         key: PublicKey,
         address: SocketAddr,
+        witness: Rc<dyn Witness>,
     ) -> Result<Self, FsError> {
         let stored = local.books.charter().await?;
         let mut charter =
@@ -45,7 +59,34 @@ impl Standing {
             local.call(SEQUENCER, Call::Save(Box::new(charter.clone()))).await?;
         }
         let (saving, first_heard, living_as, is_deposed) = Default::default();
-        Ok(Self { charter: charter.into(), saving, first_heard, living_as, is_deposed })
+        let is_kept = |last: Mark| {
+            last.site == charter.id && last.generation <= local.clock().last_of(last.site)
+        };
+        let is_whole = charter.members.len() == 1 || witness.recall().is_some_and(is_kept);
+        let vouched = Cell::new(is_whole.then_some(charter.id));
+        let this = Self {
+            loaded_as: charter.id,
+            charter: charter.into(),
+            saving,
+            first_heard,
+            living_as,
+            is_deposed,
+            witness,
+            vouched,
+        };
+        this.testify(local);
+        Ok(this)
+    }
+
+    /// Comes after each order.
+    pub(crate) fn testify(&self, local: &Local) {
+        if let Some(site) = self.vouched.get() {
+            self.witness.note(Mark {
+                generation: local.clock().last_of(site),
+                site,
+                author: TreeId::MAIN,
+            });
+        }
     }
 
     pub(crate) fn charter(&self) -> Ref<'_, Charter> {
@@ -101,13 +142,13 @@ impl Site {
         Ok(())
     }
 
-    /// For a site that has just heard of changes of its own which it does not have.
+    /// For a site that has lost changes of its own, or may have.
     pub(crate) fn take_new_id(&self, charter: &mut Charter) -> Result<(), Refusal> {
         if charter.members.values().map(|member| member.ids.len()).sum::<usize>() + 1 >= IDS_MAX {
             return Err(Refusal::TooManySites);
         }
         tracing::warn!(
-            "this site has been restored from an old image; it fetches what it has lost, and goes on under a new ID"
+            "this site may have been restored from an old image; it goes on under a new ID, and fetches whatever it has lost"
         );
         // No origin has this bit.
         let draw = || SiteId(1 << 15 | self.host.random_u64() as u16);
@@ -140,21 +181,28 @@ impl Site {
         } else if !is_confirmed() {
             self.host.within(ROLL_CALL, self.changed.until(is_confirmed)).await;
         }
-        let id = self.standing.charter().id;
-        if self.standing.living_as.get() != Some(id) {
-            let begin = |charter: &mut Charter| {
-                if self.standing.living_as.get() != Some(id) {
-                    let life = Life {
-                        after: self.local.clock().last_of(id),
-                        id,
-                        nonce: self.host.random_u64(),
-                    };
-                    charter.me_mut().add_life(life);
+        let standing = &self.standing;
+        let begin = |charter: &mut Charter| {
+            if standing.living_as.get() != Some(charter.id) {
+                let is_new = charter.id != standing.loaded_as;
+                let has_heard_all = self.all_peers().iter().all(|peer| peer.report().is_some());
+                if !is_new && !has_heard_all && standing.vouched.get().is_none() {
+                    self.take_new_id(charter)?;
                 }
-                Ok(())
-            };
-            self.amend(begin).await?;
-            self.standing.living_as.set(Some(id));
+                let (id, nonce) = (charter.id, self.host.random_u64());
+                charter.me_mut().add_life(Life {
+                    after: self.local.clock().last_of(id),
+                    id,
+                    nonce,
+                });
+            }
+            Ok(charter.id)
+        };
+        if standing.living_as.get() != Some(standing.charter().id) {
+            let id = self.amend(begin).await?;
+            standing.living_as.set(Some(id));
+            standing.vouched.set(Some(id));
+            standing.testify(&self.local);
         }
         Ok(())
     }

@@ -30,6 +30,8 @@ pub struct Lineage {
     pub witnessed: Generation,
     /// What a merge or a restore has made it a copy of.
     pub source: Option<InodeId>,
+    /// When a conflict with another site has last moved its bytes to a copy, and given it others.
+    pub displaced: Generation,
 }
 
 /// One name of an inode, as the inode has it: its back-pointer.

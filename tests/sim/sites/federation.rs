@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use plait_blockdev::SimDisk;
 use plait_client::Client;
-use plait_geo::{Console, Fault, Options, SiteView};
-use plait_model::{MergeStyle, Policy};
+use plait_geo::{Console, Fault, Options, SiteView, Witness};
+use plait_model::{Mark, MergeStyle, Policy};
 use plait_runtime::Host;
 use plait_runtime::sim::{Process, Simulation};
 use plait_sites::{Books, Ledger};
@@ -22,6 +22,19 @@ pub(super) const FOLLOW: Shape =
 pub(super) const SPLIT: Shape = Shape { merge_style: MergeStyle::Split, ..FOLLOW };
 pub(super) const OWNED: Shape = Shape { policy: Some(Policy::Owned), ..FOLLOW };
 
+#[derive(Default)]
+pub(super) struct Memory(pub Cell<Option<Mark>>);
+
+impl Witness for Memory {
+    fn recall(&self) -> Option<Mark> {
+        self.0.get()
+    }
+
+    fn note(&self, last: Mark) {
+        self.0.set(Some(last));
+    }
+}
+
 pub(super) struct Site {
     pub world: World,
     pub replicator: RefCell<Process>,
@@ -29,6 +42,7 @@ pub(super) struct Site {
     pub log_entries_max: Cell<Option<u64>>,
     pub bytes_per_second: Cell<Option<u64>>,
     starts: Cell<u16>,
+    pub witness: Rc<Memory>,
 }
 
 pub(super) struct Federation {
@@ -75,9 +89,10 @@ impl Federation {
         let shape = change(Shape { number, name: b'a' + number, partitions, ..self.shape });
         let world = World::new(Rc::clone(&self.simulation), shape);
         world.boot().await;
-        let (replicator, (log_entries_max, bytes_per_second, starts)) =
+        let (replicator, (log_entries_max, bytes_per_second, starts, witness)) =
             (self.simulation.process().into(), Default::default());
-        let site = Rc::new(Site { world, replicator, log_entries_max, bytes_per_second, starts });
+        let site =
+            Rc::new(Site { world, replicator, log_entries_max, bytes_per_second, starts, witness });
         site.restart_replicator();
         site.view_of(&site).await;
         site
@@ -163,6 +178,7 @@ impl Site {
             control: listen(3000 + self.starts.replace(self.starts.get() + 1)),
             bytes_per_second: self.bytes_per_second.get(),
             log_entries_max: self.log_entries_max.get(),
+            witness: self.witness.clone(),
         };
         let (host, cluster, this) = (process.host(), self.world.latest(), Rc::downgrade(self));
         let outside = self.world.host.clone();

@@ -121,3 +121,39 @@ fn a_site_that_is_restored_from_an_old_image_reuses_no_number() {
         });
     }
 }
+
+/// Only `b` has the lost change, and it is away while `a` meets `c`.
+#[test]
+fn a_restored_site_that_misses_a_peer_goes_by_its_witness() {
+    for is_witness_restored in [false, true] {
+        Federation::run(4, FOLLOW, async |federation, [a, b, c]| {
+            let (image, testimony) = (a.image(), a.witness.0.get());
+            c.pause().await;
+            a.run("write lost 1").await;
+            federation.pass(10).await;
+            b.pause().await;
+            if is_witness_restored {
+                a.witness.0.set(testimony);
+            }
+            a.restore(&image);
+            c.resume().await;
+            a.run("write new 2").await;
+            federation.pass(30).await;
+            assert_eq!(c.outline().await, "new=2");
+            if is_witness_restored {
+                b.resume().await;
+                assert_eq!(b.console().sync().await, Err(Refusal::Reused(label("a")).into()));
+                assert!(b.view_of(c).await.problem.is_some());
+                assert_eq!([b.outline().await, c.outline().await], ["lost=1", "new=2"]);
+            } else {
+                assert_eq!(outline(&federation.agreed().await), "lost=1 new=2");
+                // A plain crash costs no ID.
+                b.pause().await;
+                a.crash();
+                a.run("rm new").await;
+                federation.pass(30).await;
+                assert_eq!((c.outline().await, c.view_of(a).await.restores), ("lost=1".into(), 1));
+            }
+        });
+    }
+}

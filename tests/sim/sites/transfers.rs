@@ -238,3 +238,31 @@ fn clocks_that_are_days_apart_change_no_outcome() {
     };
     assert_eq!(outcome([9, 0]), outcome([0, 9]));
 }
+
+#[test]
+fn a_writer_whose_bytes_have_become_a_copy_cannot_spoil_the_other_sides() {
+    for shape in [FOLLOW, super::federation::SPLIT] {
+        Federation::run(6, shape, async |federation, [a, b]| {
+            a.run("write f 1").await;
+            federation.converge().await;
+            a.pause().await;
+            let mut files = Vec::new();
+            for (site, value) in [(a, 2), (b, 3)] {
+                let client = site.client().await;
+                let file = client.open(client.resolve(b"f").await.unwrap().id).await.unwrap();
+                file.write_at(0, vec![value; 10].into()).await.unwrap();
+                files.push((file, value));
+            }
+            federation.converge().await;
+            let mut outcomes = Vec::new();
+            for (file, value) in &files {
+                outcomes.extend(file.write_at(10, vec![*value; 10].into()).await.err());
+                file.sync().await.unwrap();
+            }
+            assert_eq!(outcomes, [FsError::Stale]);
+            let tree = federation.agreed().await;
+            let files = tree.values().flat_map(|item| &item.contents);
+            assert_eq!(files.map(|contents| contents.values().count()).collect::<Vec<_>>(), [1, 1]);
+        });
+    }
+}

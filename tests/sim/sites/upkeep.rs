@@ -3,7 +3,8 @@
 use plait_geo::tampering::TAMPER;
 
 use super::federation::{FOLLOW, Federation, OWNED, SPLIT};
-use crate::trees::outline;
+use crate::trees::{outline, try_run};
+use crate::world::Shape;
 
 fn for_each_file(command: &str) -> String {
     (0..40).map(|number| command.replace('#', &number.to_string())).collect()
@@ -132,5 +133,48 @@ fn a_repair_replaces_bytes_that_the_disk_has_lost() {
         );
         assert!(a.console().verify(true).await.unwrap().differences.is_empty());
         assert_eq!(outline(&federation.agreed().await), "f=77");
+    });
+}
+
+#[test]
+fn long_entries_count_for_their_size_and_cost_no_more_than_that() {
+    let sends = |links: usize| {
+        Federation::run(5, FOLLOW, async |federation, [a, b, c]| {
+            let script: String = (0..links).map(|number| format!("ln f {number:0200};")).collect();
+            a.pause().await;
+            c.pause().await;
+            a.run(&format!("write f 1; {script}")).await;
+            let before = federation.simulation.sends();
+            a.resume().await;
+            federation.pass(10).await;
+            assert!(b.ledger().await.entries > links as u64 / 3);
+            federation.simulation.sends() - before
+        })
+    };
+    let (few, many) = (sends(100), sends(400));
+    assert!(many < 5 * few, "{few} and {many}");
+}
+
+#[test]
+fn a_site_that_its_own_users_have_filled_goes_on_once_they_remove_something() {
+    Federation::run(6, FOLLOW, async |federation, [a]| {
+        let b = federation.found_with(|shape| Shape { device_blocks: 50_000, ..shape }).await;
+        federation.admit(b.clone()).await;
+        a.run("write old 1 30000000").await;
+        federation.converge().await;
+        b.pause().await;
+        let client = a.world.client().await;
+        for length in [4_000_000, 100_000, 10] {
+            let mut names = 0..;
+            while try_run(&client, &format!("write f{length}-{} 2 {length}", names.next().unwrap()))
+                .await
+                .is_ok()
+            {}
+        }
+        b.resume().await;
+        federation.pass(10).await;
+        try_run(&client, "rm old").await.unwrap();
+        federation.pass(120).await;
+        assert!(!federation.agreed().await.contains_key("/old"));
     });
 }

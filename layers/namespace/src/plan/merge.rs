@@ -223,6 +223,7 @@ impl Merge<'_> {
             .max();
         inode.lineage = Lineage {
             born: before.map_or(inode.lineage.born, |before| before.born),
+            displaced: before.map(|before| before.displaced).unwrap_or_default(),
             edited: latest.unwrap_or(self.sides.mark),
             content: match (before.filter(|_| shown.kind == Kind::File), &contents) {
                 // A branch that has seen these bytes in another inode has not seen them in this one.

@@ -15,6 +15,9 @@ use crate::plan::stage::Target;
 use crate::plan::{Memo, Stage};
 use crate::sequencer::SEQUENCER;
 
+/// A longer entry of the log counts as several, so that the log's limit is one of space.
+const ENTRY_BYTES: usize = 512;
+
 pub(super) struct Clerk<'a> {
     pub stage: &'a Stage<'a>,
     pub books: Books,
@@ -55,7 +58,11 @@ impl<'a> Clerk<'a> {
 
     /// Fetches together what [`record`](Self::record) would fetch one by one.
     pub(super) async fn warm(&self, ids: &[InodeId]) -> Result<(), FsError> {
-        for (&id, record) in ids.iter().zip(self.books.records(ids).await?) {
+        // A long record has a key for each of its parts.
+        let mut ids: Vec<_> =
+            ids.iter().copied().filter(|id| self.records.get(id).is_none()).collect();
+        ids.dedup();
+        for (&id, record) in ids.iter().zip(self.books.records(&ids).await?) {
             self.records.insert(id, record.map(Rc::new));
         }
         Ok(())
@@ -104,8 +111,9 @@ impl<'a> Clerk<'a> {
         showing: Showing,
     ) -> Result<(), FsError> {
         let record = Record::new(id, register, self.position(), showing);
-        self.put_long(&keys::entry(self.position(), id), None, Some(&encode(&record)));
-        self.written.update(|count| count + 1);
+        let entry = encode(&record);
+        self.put_long(&keys::entry(self.position(), id), None, Some(&entry));
+        self.written.update(|count| count + entry.len().div_ceil(ENTRY_BYTES) as u64);
         self.replace(id, old, Some(&record)).await
     }
 

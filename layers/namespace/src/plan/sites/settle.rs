@@ -95,8 +95,11 @@ impl<'a> Settler<'a> {
         resolution: Resolution,
     ) -> Result<Showing, FsError> {
         let Resolution { shown, united_with, mut basis, notes } = resolution;
-        let (stage, targets) =
-            (self.joined.clerk.stage, Targets { joined: self.joined, id, register, before });
+        let contents = shown.iter().map(|shown| shown.content.mark).collect();
+        let (stage, targets) = (
+            self.joined.clerk.stage,
+            Targets { joined: self.joined, id, register, before, contents },
+        );
         let copies = before.sights.iter().map(|sight| sight.shown.id).filter(|&copy| copy != id);
         for gone in copies.chain([id]).filter(|&own| shown.iter().all(|shown| shown.id != own)) {
             // A copy that has got a register of its own is settled by that.

@@ -20,6 +20,8 @@ pub(super) struct Targets<'a> {
     pub id: InodeId,
     pub register: &'a Register,
     pub before: &'a Showing,
+    /// All that are to be shown.
+    pub contents: Vec<Mark>,
 }
 
 impl<'a> Targets<'a> {
@@ -61,6 +63,11 @@ impl<'a> Targets<'a> {
             (false, Kind::File) if !is_in_place => (Some(self.bytes(shown.content).await?), true),
             (false, _) => (None, true),
         };
+        if contents.is_some()
+            && sight.is_some_and(|it| self.contents.contains(&it.shown.content.mark))
+        {
+            inode.lineage.displaced = stage.mark().generation;
+        }
         if contents.is_some() {
             (inode.size, inode.lineage.content) = (shown.content.size, self.landed());
         } else if shown.kind == Kind::Directory && !is_in_place {
