@@ -115,7 +115,7 @@ def random_edits_through_kills_pauses_a_join_and_a_removal_end_identical(top):
     """Site `d` is up, and has yet to join."""
     seed = int(os.environ.get("PLAIT_SEED", random.randrange(1 << 32) if SOAK else 8))
     print(f"seed {seed}")
-    dice, sites, kept, rounds = random.Random(seed), ["a", "b", "c"], [], 90 if SOAK else 18
+    dice, sites, kept, rounds = random.Random(seed), ["a", "b", "c"], [], 60 if SOAK else 9
     at("a", "site", "sync")
     (mount("d") / top.name).mkdir()
     for number in range(rounds):

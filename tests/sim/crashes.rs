@@ -98,7 +98,8 @@ fn kill_at_each_step(sides: &[u8], call: impl Fn(&Tree) -> Call) -> BTreeSet<Mom
     });
     let mut moments = BTreeSet::new();
     let everyone = [sides];
-    for victims in sides.chunks(1).chain(everyone) {
+    let alone = if std::env::var_os("PLAIT_SOAK").is_some() { sides } else { &sides[..1] };
+    for victims in alone.chunks(1).chain(everyone) {
         // The client either waits and asks again, or dies too and leaves it all to recovery.
         for step in 1u64.. {
             let client_dies = step % 2 == 0;

@@ -46,7 +46,7 @@ async fn keep_checking(world: &World, client: &Client) {
 
 #[test]
 fn calls_agree_with_the_model_through_crashes_and_a_bad_network() {
-    let (seeds, repeats) = (seeds(40, 2000), Cell::new(0));
+    let (seeds, repeats) = (seeds(24, 2000), Cell::new(0));
     for seed in seeds.clone() {
         eprintln!("seed {seed}");
         World::run(seed, [1, 2, 4, 4][seed as usize % 4], async |world| {

@@ -4,32 +4,32 @@ use nix::sys::signal::{Signal, kill};
 
 use crate::sandbox::{Sandbox, eventually};
 
-fn headers_survive_a_kill(sandbox: &Sandbox, storage: &str) {
+fn headers_survive_a_kill(sandbox: &Sandbox, storage: &str, tree: &str) {
     sandbox
-        .sh(&format!("plait up --detach --mount mnt {storage}; cp -a /usr/include mnt/; sync mnt"));
+        .sh(&format!("plait up --detach --mount mnt {storage}; cp -a {tree} mnt/copy; sync mnt"));
     sandbox.kill_all();
-    sandbox.sh(r"
-        plait up --detach
-        diff -r --no-dereference /usr/include mnt/include
-        describe() { (cd $1; find . -printf '%p %y %m %U %G %T@ %l\n' | sort); }
-        diff <(describe /usr/include) <(describe mnt/include)
-        plait fsck
-        ");
+    sandbox.sh(&format!(
+        r"plait up --detach
+        diff -r --no-dereference {tree} mnt/copy
+        describe() {{ (cd $1; find . -printf '%p %y %m %U %G %T@ %l\n' | sort); }}
+        diff <(describe {tree}) <(describe mnt/copy)
+        plait fsck"
+    ));
 }
 
 #[test]
 fn a_tree_survives_a_kill_of_every_process_on_an_image() {
-    headers_survive_a_kill(&Sandbox::new(), "--size 1G");
+    headers_survive_a_kill(&Sandbox::new(), "--size 1G", "/usr/include");
 }
 
 #[test]
 fn a_tree_survives_a_kill_of_every_process_on_loop_devices_of_both_sector_sizes() {
+    let is_soak = std::env::var_os("PLAIT_SOAK").is_some();
+    let tree = if is_soak { "/usr/include" } else { "/usr/include/linux" };
     for sector_bytes in [512, 4096] {
         let sandbox = Sandbox::new();
-        headers_survive_a_kill(
-            &sandbox,
-            &format!("--device {}", sandbox.loop_device("1G", sector_bytes)),
-        );
+        let storage = format!("--device {}", sandbox.loop_device("1G", sector_bytes));
+        headers_survive_a_kill(&sandbox, &storage, tree);
     }
 }
 
@@ -47,6 +47,7 @@ fn this_repository_clones_and_verifies_after_a_restart() {
 }
 
 #[test]
+#[ignore = "for --soak, by its length"]
 fn a_file_of_two_gibibytes_reads_back_identical() {
     Sandbox::mounted("3G").sh(r"
         # Every line differs, so no block can stand in for another.

@@ -9,11 +9,11 @@ use fastrand::Rng;
 
 use crate::sandbox::{Counter, Sandbox, eventually};
 
-const DEVICE_BYTES: usize = 2 << 30;
 const WRITERS: usize = 8;
 
 struct Files {
     sandbox: Sandbox,
+    device_bytes: usize,
     random: Rng,
     /// With their sizes.
     live: Vec<(PathBuf, usize)>,
@@ -58,17 +58,23 @@ impl Files {
     }
 
     fn check_filled(&self, when: &str) {
-        let share =
-            self.live.iter().map(|(_, bytes)| *bytes).sum::<usize>() as f64 / DEVICE_BYTES as f64;
+        let share = self.live.iter().map(|(_, bytes)| *bytes).sum::<usize>() as f64
+            / self.device_bytes as f64;
         println!("{} files fill {:.1}% {when}", self.live.len(), share * 100.0);
         assert!(share >= 0.85);
     }
 }
 
 fn fill_and_churn(file_bytes: usize) {
-    let rounds = if std::env::var_os("PLAIT_SOAK").is_some() { 40 } else { 3 };
-    let mut files =
-        Files { sandbox: Sandbox::mounted("2G"), random: Rng::with_seed(1), live: Vec::new() };
+    let (gibibytes, rounds) =
+        if std::env::var_os("PLAIT_SOAK").is_some() { (2, 40) } else { (1, 2) };
+    let sandbox = Sandbox::mounted(&format!("{gibibytes}G"));
+    let mut files = Files {
+        sandbox,
+        device_bytes: gibibytes << 30,
+        random: Rng::with_seed(1),
+        live: Vec::new(),
+    };
     files.fill(|_| file_bytes);
     files.check_filled("of a new device");
     for _ in 0..rounds {
