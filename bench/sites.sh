@@ -28,9 +28,13 @@ carried() {
 
 # `plait bench fs` on a site whose peer is attached or cut off, beside a cluster that is no site.
 part_neighbours() {
-    local cluster name value unit
+    local cluster name value unit pid
     local -A plain
     start_sites attached1 attached2
+    # The peer and the link stand for other machines, so they get only processor time that is spare.
+    for pid in "${WAN_HOLDERS[link]}" $(at attached2 status --json | jq '.processes[].pid'); do
+        chrt --idle --all-tasks --pid 0 "$pid"
+    done
     start_sites cut1 cut3
     inside 3 ip link set wan3 down
     at plain1 up --detach --size 3G --scrub-rate 0 --listen 10.9.0.1 >/dev/null
@@ -54,6 +58,7 @@ part_neighbours() {
         done
     done
     inside 3 ip link set wan3 up
+    chrt --other --pid 0 "${WAN_HOLDERS[link]}"
     report
 }
 

@@ -24,20 +24,21 @@ ask_syncthing() { inside "$1" curl -sf --noproxy '*' -H 'X-API-Key: bench' "${@:
 
 # It is told when to scan, so it does not wait for its watcher.
 syncthing_start() {
-    local number other ids=()
+    local number other ids=() dial=([1]=tcp://10.9.0.2:22000 [2]=dynamic)
     start_plain_folders
     for number in 1 2; do
         inside $number syncthing generate --home "$SCRATCH/syncer/$number" --no-default-folder --skip-port-probing &>/dev/null
         ids[number]=$(syncthing serve --home "$SCRATCH/syncer/$number" --device-id)
     done
-    for number in 1 2; do
+    # If both dial at once, they drop each other's connection.
+    for number in 2 1; do
         other=$((3 - number))
         cat >"$SCRATCH/syncer/$number/config.xml" <<END
 <configuration version="36">
   <folder id="f" path="$SCRATCH/syncer/$number/files" type="sendreceive" rescanIntervalS="0" fsWatcherEnabled="false">
     <device id="${ids[1]}"/><device id="${ids[2]}"/>
   </folder>
-  <device id="${ids[other]}"><address>tcp://10.9.0.$other:22000</address></device>
+  <device id="${ids[other]}"><address>${dial[number]}</address></device>
   <gui enabled="true" tls="false"><address>127.0.0.1:8384</address><apikey>bench</apikey></gui>
   <options>
     <listenAddress>tcp://10.9.0.$number:22000</listenAddress>
@@ -50,10 +51,10 @@ syncthing_start() {
 </configuration>
 END
         start_syncer $number syncthing serve --home "$SCRATCH/syncer/$number" --no-restart
+        sleep 3
     done
     is_connected() { ask_syncthing 1 system/connections | jq -en 'input | any(.connections[]; .connected)' &>/dev/null; }
     await is_connected
-    sleep 3
 }
 
 syncthing_carry() {

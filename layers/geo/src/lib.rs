@@ -9,6 +9,7 @@
 mod chores;
 mod console;
 mod control;
+mod courtesy;
 mod fault;
 mod gossip;
 mod intake;

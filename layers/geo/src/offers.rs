@@ -38,6 +38,9 @@ pub(crate) struct Offer {
     floor: Cell<Option<Position>>,
     stream: Mutex<Option<Stream>>,
     used: Cell<Instant>,
+    pub opened: Instant,
+    /// Of its files.
+    pub sent_bytes: Cell<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -98,6 +101,8 @@ impl Offers {
             floor: Cell::new(floor),
             stream: Mutex::new(None),
             used,
+            opened: site.host.now(),
+            sent_bytes: Cell::new(0),
         });
         self.0.borrow_mut().retain(|_, other| other.purpose != purpose);
         self.0.borrow_mut().insert(id, Rc::clone(&offer));

@@ -4,6 +4,7 @@ use std::cell::{Cell, Ref, RefCell};
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use async_lock::Semaphore;
 use futures_lite::future::{or, zip};
 use plait_merge::Clock;
 use plait_model::{FsError, Origin, SiteError};
@@ -21,6 +22,9 @@ pub(crate) const HOPS_MAX: u8 = 8;
 /// A call that somebody is waiting for gives up on a link that has been silent for this long.
 const PROMPT_SILENCE: Duration = Duration::from_secs(5);
 
+/// Half of what a link carries at a time before it is closed.
+const TRANSFER_CALLS_MAX: usize = 512;
+
 pub(crate) struct Peer {
     pub origin: Origin,
     link: RefCell<Option<Rc<Link>>>,
@@ -32,6 +36,7 @@ pub(crate) struct Peer {
     /// Sent and received, over the links that have ended.
     earlier_bytes: Cell<[u64; 2]>,
     is_dismissed: Cell<bool>,
+    transfer_calls: Semaphore,
 }
 
 #[derive(Default)]
@@ -72,6 +77,7 @@ impl Peer {
             progress,
             earlier_bytes,
             is_dismissed,
+            transfer_calls: Semaphore::new(TRANSFER_CALLS_MAX),
         });
         let own = Rc::clone(&peer);
         site.spawn(async move |site| {
@@ -179,6 +185,7 @@ impl Site {
     ) -> Pending<'a, Result<Answer, Fault>> {
         const BREAK_MAX: Duration = Duration::from_secs(60);
         Box::pin(async move {
+            let _call = peer.transfer_calls.acquire().await;
             loop {
                 let link = self.host.within(BREAK_MAX, self.changed.wait_for(|| peer.link())).await;
                 match link.ok_or(Fault::Cut)?.call(&request).await {

@@ -13,6 +13,7 @@ use plait_netproto::{Gate, Passport, Server};
 use plait_runtime::{Host, Listener, Signal};
 
 use crate::chores::{self, Pace};
+use crate::courtesy::Courtesy;
 use crate::local::Local;
 use crate::meter::Throttle;
 use crate::offers::Offers;
@@ -47,6 +48,7 @@ pub(crate) struct Site {
     pub peers: RefCell<BTreeMap<Origin, Rc<Peer>>>,
     pub offers: Offers,
     pub pace: Pace,
+    pub courtesy: Courtesy,
     pub throttle: Rc<Throttle>,
     pub performer: Performer,
     pub cache: Cache,
@@ -120,6 +122,7 @@ impl Site {
             peers: RefCell::default(),
             offers: Offers::default(),
             pace: Pace::new(host),
+            courtesy: Courtesy::default(),
             throttle: Throttle::new(host, bytes_per_second),
             performer: Performer::default(),
             cache: Cache::default(),

@@ -14,18 +14,31 @@ use plait_netproto::node::{CallError, NodeError};
 use plait_sites::Holder;
 use plait_versions::{Located, Reader};
 
-use crate::Fault;
 use crate::offers::Offer;
 use crate::protocol::{
     Answer, CHUNK_BYTES, Digest, FILES_MAX, Manifest, Reply, Request, Spans, Supply,
 };
 use crate::site::Site;
+use crate::{Fault, courtesy};
 
 /// Of the stripes in one manifest.
 pub(crate) const MANIFEST_STRIPES: u32 = 128;
 
 pub(crate) async fn answer(site: &Site, offer: &Offer, request: Request) -> Reply {
     let (seal, files) = (offer.seal()?, &offer.seal()?.files);
+    let wanted_bytes = match &request {
+        Request::Files(_, wanted) => wanted.len() as u64 * BLOCK_BYTES,
+        Request::Blocks(.., runs) => {
+            let blocks = runs.iter().map(|run| run.end.saturating_sub(run.start));
+            blocks.fold(0, u64::saturating_add).saturating_mul(BLOCK_BYTES)
+        }
+        _ => 0,
+    };
+    offer.sent_bytes.update(|bytes| bytes.saturating_add(wanted_bytes));
+    let _sending = match wanted_bytes > 0 && offer.sent_bytes.get() > courtesy::FREE_BYTES {
+        true => Some(site.courtesy.admit(site, wanted_bytes, offer.opened).await),
+        false => None,
+    };
     let answer = match request {
         Request::Files(_, wanted) if wanted.len() <= FILES_MAX => {
             let supply = async |(holder, theirs): (Holder, Option<Digest>)| {
@@ -55,11 +68,7 @@ pub(crate) async fn answer(site: &Site, offer: &Offer, request: Request) -> Repl
                 .await?,
         ),
         Request::Blocks(_, holder, index, runs) => {
-            let blocks = runs
-                .iter()
-                .map(|run| run.end.saturating_sub(run.start))
-                .fold(0, u64::saturating_add);
-            if blocks > CHUNK_BYTES as u64 / BLOCK_BYTES
+            if wanted_bytes > CHUNK_BYTES as u64
                 || runs.iter().any(|run| run.is_empty() || run.end > STRIPE_BYTES / BLOCK_BYTES)
             {
                 return Err(Fault::mismatch());

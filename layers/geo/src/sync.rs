@@ -1,6 +1,7 @@
 //! Waiting until sites have each other's changes.
 
 use std::collections::BTreeMap;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures_util::future::join_all;
@@ -88,6 +89,7 @@ impl Site {
         if self.standing.charter().is_paused {
             return Err(Fault::Paused);
         }
+        let _hurry = Rc::clone(&self.courtesy.hurry);
         let reached = join_all(sites.iter().map(|&site| self.reach(site, DIAL_WAIT))).await;
         let (mut left, mut failures) = (Vec::new(), Vec::new());
         for (&site, outcome) in sites.iter().zip(reached) {
@@ -140,6 +142,7 @@ pub(crate) async fn answer(
     theirs: &Clock,
     members: &BTreeMap<Origin, Member>,
 ) -> Result<Clock, Fault> {
+    let _hurry = Rc::clone(&site.courtesy.hurry);
     gossip::hear_of(site, members, Some(theirs)).await?;
     // So that the caller can be fetching while this site is.
     drop(site.capture().await?);

@@ -266,3 +266,24 @@ fn a_writer_whose_bytes_have_become_a_copy_cannot_spoil_the_other_sides() {
         });
     }
 }
+
+#[test]
+fn a_large_transfer_gives_way_to_a_reader_and_still_ends() {
+    Federation::run(7, FOLLOW, async |federation, [a, b]| {
+        store(a, "f", noise(4, 12 * MIB)).await;
+        let (reader, watcher) = (a.world.client().await, b.client().await);
+        let file = reader.open(reader.resolve(b"f").await.unwrap().id).await.unwrap();
+        let read = async {
+            loop {
+                file.read_at(MIB as u64, 4096).await.unwrap();
+            }
+        };
+        let watch = async {
+            federation.pass(2).await;
+            assert!(a.view_of(b).await.sent_bytes < 10 << 20);
+            federation.pass(3).await;
+            watcher.lookup(in_root("f")).await.unwrap();
+        };
+        or(read, watch).await;
+    });
+}
