@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2317
 # The parts of bench/run that measure sites across the network of wan.sh, in the manner of
 # versions.sh. A cluster named xN lives in namespace N.
 

@@ -1,4 +1,4 @@
-# shellcheck shell=bash
+# shellcheck shell=bash disable=SC2317
 # Syncthing and Unison between namespaces 1 and 2 of wan.sh, for part_peers in sites.sh.
 
 start_plain_folders() {

@@ -34,7 +34,8 @@ fn a_bad_invitation_or_an_unfit_site_is_refused_with_the_reason() {
             refusal(&new, Ticket { key: other_key, ..ticket.clone() }).await,
             Refusal::NoInviter(_)
         ));
-        let unfit: [(fn(Shape) -> Shape, _); 3] = [
+        type Change = fn(Shape) -> Shape;
+        let unfit: [(Change, _); 3] = [
             (|shape| Shape { name: b'b', ..shape }, Refusal::NameTaken(label("b"))),
             (
                 |shape| Shape { policy: Some(Policy::Owned), ..shape },

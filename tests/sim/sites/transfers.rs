@@ -270,7 +270,7 @@ fn a_writer_whose_bytes_have_become_a_copy_cannot_spoil_the_other_sides() {
 #[test]
 fn a_large_transfer_gives_way_to_a_reader_and_still_ends() {
     Federation::run(7, FOLLOW, async |federation, [a, b]| {
-        store(a, "f", noise(4, 12 * MIB)).await;
+        store(a, "f", noise(4, 20 * MIB)).await;
         let (reader, watcher) = (a.world.client().await, b.client().await);
         let file = reader.open(reader.resolve(b"f").await.unwrap().id).await.unwrap();
         let read = async {
@@ -280,8 +280,9 @@ fn a_large_transfer_gives_way_to_a_reader_and_still_ends() {
         };
         let watch = async {
             federation.pass(2).await;
-            assert!(a.view_of(b).await.sent_bytes < 10 << 20);
-            federation.pass(3).await;
+            let sent = a.view_of(b).await.sent_bytes;
+            assert!(sent < 14 << 20, "{sent}");
+            federation.pass(6).await;
             watcher.lookup(in_root("f")).await.unwrap();
         };
         or(read, watch).await;
