@@ -63,7 +63,7 @@ pub(crate) fn run(home: &Home, command: Command) -> anyhow::Result<()> {
             say(format_args!("Fetched {} of {} files.", Size(pulled.bytes), pulled.files));
             ensure!(
                 pulled.lost == 0,
-                "{} files have gone with a site that was given up; remove or replace them",
+                "no site in reach has the bytes of {} files whose owner was given up; run this again while all sites are connected before you remove them",
                 pulled.lost
             );
             Ok(())

@@ -33,7 +33,7 @@ impl Witness for WitnessFile {
         let (body, checksum): (bytes::Bytes, u32) =
             decode(record[1..].get(..record[0].into())?).ok()?;
         let (format, last, written): (u8, Mark, i64) = decode(&body).ok()?;
-        // No copy of the folder can keep this time.
+        // No copy of the files can keep this time, though a rollback of their volume does.
         let is_original = self.0.metadata().ok()?.ctime().abs_diff(written) <= SKEW_SECONDS_MAX;
         (format == FORMAT && Checksum::of(&body).0 == checksum && is_original).then_some(last)
     }

@@ -35,7 +35,7 @@ struct Standing {
     node: Rc<Node>,
     losses: u32,
     lock_losses: u32,
-    /// As the file had it when it was opened, or else first changed.
+    /// As the file had it when it was opened, or else first read or changed.
     displaced: Cell<Option<Generation>>,
 }
 
@@ -48,10 +48,15 @@ impl Standing {
         Err(saving.loss.borrow().clone().unwrap_or(FsError::Evicted))
     }
 
-    /// With the lease in hand. To go on in the bytes of a conflict's other side would spoil those.
-    fn may_edit(&self) -> Result<(), FsError> {
+    fn note_displaced(&self) -> Option<Generation> {
         let now = self.node.inode.borrow().as_ref().map(|inode| inode.lineage.displaced);
         self.displaced.update(|then| then.or(now));
+        now
+    }
+
+    /// With the lease in hand. To go on in the bytes of a conflict's other side would spoil those.
+    fn may_edit(&self) -> Result<(), FsError> {
+        let now = self.note_displaced();
         if now.is_some() && now != self.displaced.get() {
             return Err(FsError::Stale);
         }
@@ -127,6 +132,7 @@ impl File {
             true => Box::pin(pages::read(shared, node, offset, length)).await?,
             false => contents::read(shared, node, offset, length).await?,
         };
+        self.standing.note_displaced();
         self.standing.may_read().map(|()| data)
     }
 

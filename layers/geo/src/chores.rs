@@ -246,8 +246,12 @@ impl Site {
             self.confirm().await?;
             let floor = self.local.floor().await?;
             if self.needs_review() {
-                self.cache.has_recovered.set(false);
-                self.capture_on(&floor, Sequel::Review).await?;
+                let has_recovered = self.cache.has_recovered.take();
+                let reviewed = self.capture_on(&floor, Sequel::Review).await;
+                self.cache
+                    .has_recovered
+                    .update(|again| again || has_recovered && reviewed.is_err());
+                reviewed?;
             }
             self.capture_on(&floor, Sequel::Nothing).await?;
             Ok(floor.seal()?)

@@ -12,6 +12,7 @@ use plait_cluster::Health;
 use plait_netproto::node::{GroupId, Traffic};
 use plait_runtime::{Signal, Turns};
 
+use crate::peer::Peer;
 use crate::site::Site;
 
 /// Of each offer, so much is sent without a look.
@@ -21,9 +22,11 @@ const IDLE_SLICE: Duration = Duration::from_millis(200);
 const TRICKLE_BYTES: u64 = 1 << 20;
 const WAIT_MAX: Duration = Duration::from_millis(400);
 const DOUBLING_TIME: Duration = Duration::from_secs(10);
-/// Scrub and checkpoints leave gaps of this length, and a program that is at work does not.
+/// Scrub shows in fewer than half of these glances, and a program that is at work in more.
 const GLANCE: Duration = Duration::from_millis(4);
-const GLANCES: u32 = 3;
+const GLANCES: u32 = 4;
+/// A program that a capture has held up for a moment is not yet idle.
+const CALM_LOOKS: u8 = 2;
 const LOOK_PAUSE: Duration = Duration::from_millis(100);
 const SHARDS_MAX: usize = 64;
 
@@ -32,6 +35,8 @@ pub(crate) struct Courtesy {
     looking: Turns,
     slice_end: Cell<Option<Instant>>,
     trickle_bytes: Cell<u64>,
+    /// How many more looks have to find the devices idle.
+    doubts: Cell<u8>,
     sending: Cell<u32>,
     rested: Signal,
     /// Each `sync` that is under way has a clone, and while there is one nothing gives way.
@@ -50,10 +55,21 @@ impl Drop for Sending<'_> {
 impl Courtesy {
     pub(crate) async fn admit(&self, site: &Site, bytes: u64, opened: Instant) -> Sending<'_> {
         let (_turn, host) = (self.looking.take().await, &site.host);
-        let is_hurried = || Rc::strong_count(&self.hurry) > 1;
+        let is_waiting = |peer: &Rc<Peer>| {
+            let progress = peer.progress.borrow();
+            peer.link().is_some() && !progress.has.includes(&progress.awaited)
+        };
+        let is_hurried =
+            || Rc::strong_count(&self.hurry) > 1 || site.all_peers().iter().any(is_waiting);
         let look = async {
             self.rested.until(|| self.sending.get() == 0).await;
-            while !is_hurried() && is_busy(site).await {
+            while !is_hurried() {
+                let is_busy = is_busy(site).await;
+                self.doubts
+                    .update(|left| if is_busy { CALM_LOOKS } else { left.saturating_sub(1) });
+                if self.doubts.get() == 0 {
+                    break;
+                }
                 host.sleep(LOOK_PAUSE).await;
             }
         };
@@ -72,15 +88,13 @@ impl Courtesy {
 }
 
 async fn is_busy(site: &Site) -> bool {
-    let mut last = traffic(site).await;
+    let (mut last, mut stirred) = (traffic(site).await, 0);
     for _ in 0..GLANCES {
         site.host.sleep(GLANCE).await;
         let now = traffic(site).await;
-        if now == std::mem::replace(&mut last, now.clone()) {
-            return false;
-        }
+        (stirred, last) = (stirred + u32::from(now != last), now);
     }
-    true
+    2 * stirred >= GLANCES
 }
 
 async fn traffic(site: &Site) -> Vec<Option<Traffic>> {

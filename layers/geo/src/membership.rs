@@ -171,9 +171,9 @@ pub(crate) async fn remove(site: &Site, name: &Label, force: bool) -> Result<(),
         .await
     };
     let is_owned = site.local.groups().map().is_owned();
-    // Lack of room here is no reason to give anything up.
+    // That this site is full or paused is no reason to give anything up.
     let insist = |outcome: Result<(), Fault>| match outcome {
-        Err(fault) if !force || fault == Fault::Full => Err(fault),
+        Err(fault) if !force || matches!(fault, Fault::Full | Fault::Paused) => Err(fault),
         outcome => Ok(outcome.is_ok()),
     };
     let is_there = insist(site.sync(&[leaver]).await)?;

@@ -57,6 +57,8 @@ pub(crate) struct Progress {
     pub settled: Clock,
     /// What will be settled once this site has it.
     pub settling: Option<Clock>,
+    /// What a `sync` there is waiting for.
+    pub awaited: Clock,
     /// Since when it has lacked something.
     pub behind_since: Option<Instant>,
     /// How far its last offer went, so that the next need not look at the log before that.

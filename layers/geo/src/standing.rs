@@ -34,6 +34,8 @@ pub(crate) struct Standing {
     saving: Turns,
     first_heard: Cell<Option<Instant>>,
     loaded_as: SiteId,
+    /// Whether the witness knows of changes under that ID which the site lacks.
+    has_lost: bool,
     /// The ID for which this run has a [`Life`].
     living_as: Cell<Option<SiteId>>,
     is_deposed: Cell<bool>,
@@ -59,13 +61,13 @@ impl Standing {
             local.call(SEQUENCER, Call::Save(Box::new(charter.clone()))).await?;
         }
         let (saving, first_heard, living_as, is_deposed) = Default::default();
-        let is_kept = |last: Mark| {
-            last.site == charter.id && last.generation <= local.clock().last_of(last.site)
-        };
-        let is_whole = charter.members.len() == 1 || witness.recall().is_some_and(is_kept);
+        let last = witness.recall().filter(|last| last.site == charter.id);
+        let has_lost = last.is_some_and(|last| last.generation > local.clock().last_of(last.site));
+        let is_whole = !has_lost && (last.is_some() || charter.members.len() == 1);
         let vouched = Cell::new(is_whole.then_some(charter.id));
         let this = Self {
             loaded_as: charter.id,
+            has_lost,
             charter: charter.into(),
             saving,
             first_heard,
@@ -186,7 +188,9 @@ impl Site {
             if standing.living_as.get() != Some(charter.id) {
                 let is_new = charter.id != standing.loaded_as;
                 let has_heard_all = self.all_peers().iter().all(|peer| peer.report().is_some());
-                if !is_new && !has_heard_all && standing.vouched.get().is_none() {
+                if !is_new
+                    && (standing.has_lost || !has_heard_all && standing.vouched.get().is_none())
+                {
                     self.take_new_id(charter)?;
                 }
                 let (id, nonce) = (charter.id, self.host.random_u64());

@@ -149,5 +149,7 @@ pub(crate) async fn answer(
     // That the caller is out of reach is not for it to hear as its own doing.
     let blame = |fault| if let Fault::Unreachable(_) = fault { Fault::Cut } else { fault };
     site.catch_up(peer.origin, theirs).await.map_err(blame)?;
-    Ok(site.seal().await?.clock)
+    let own = site.seal().await?.clock;
+    peer.progress.borrow_mut().awaited = own.clone();
+    Ok(own)
 }

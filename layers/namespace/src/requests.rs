@@ -28,7 +28,9 @@ impl Service for Namespace {
         match request {
             Request::List { limit, .. } => *limit.min(&queries::LISTING_ENTRIES_MAX) as usize * 300,
             Request::Check(_) | Request::Trees => 512 << 10,
-            Request::Fetch(..) => plait_model::FORWARDED_BYTES_MAX,
+            Request::Fetch(_, _, bytes) => {
+                plait_model::FORWARDED_BYTES_MAX.min(bytes.end.saturating_sub(bytes.start) as usize)
+            }
             _ => 0,
         }
     }

@@ -89,12 +89,14 @@ pub(crate) async fn fetch(
     file: InodeId,
     edition: Edition,
     bytes: Range<u64>,
-) -> Result<ReplicatorAnswer, FsError> {
+) -> Result<ReplicatorAnswer, Refusal> {
     if !server.groups.map().is_owned() {
-        return Err(FsError::Invalid);
+        return Err(FsError::Invalid.into());
     }
     let read = ReplicatorRequest::Errand(0, Errand::Read(file, edition, bytes));
-    server.groups.atlas().call_replicator(read).await
+    // The replicator goes on fetching, and the client's connection is not held up.
+    let answer = server.host.within(AWAIT_TIME, server.groups.atlas().call_replicator(read)).await;
+    Ok(answer.ok_or(Refusal::Again)??)
 }
 
 async fn save(txn: &mut Txn<'_>, charter: &Charter) -> Result<Reply, Setback> {

@@ -270,18 +270,21 @@ fn a_writer_whose_bytes_have_become_a_copy_cannot_spoil_the_other_sides() {
 #[test]
 fn a_large_transfer_gives_way_to_a_reader_and_still_ends() {
     Federation::run(7, FOLLOW, async |federation, [a, b]| {
+        b.pause().await;
         store(a, "f", noise(4, 20 * MIB)).await;
         let (reader, watcher) = (a.world.client().await, b.client().await);
         let file = reader.open(reader.resolve(b"f").await.unwrap().id).await.unwrap();
         let read = async {
             loop {
-                file.read_at(MIB as u64, 4096).await.unwrap();
+                let reads = (1..9).map(|at| file.read_at(at << 20, 4096));
+                futures_util::future::try_join_all(reads).await.unwrap();
             }
         };
         let watch = async {
+            b.resume().await;
             federation.pass(2).await;
             let sent = a.view_of(b).await.sent_bytes;
-            assert!(sent < 14 << 20, "{sent}");
+            assert!((4 << 20..14 << 20).contains(&sent), "{sent}");
             federation.pass(6).await;
             watcher.lookup(in_root("f")).await.unwrap();
         };

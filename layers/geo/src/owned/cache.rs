@@ -155,7 +155,7 @@ impl Cache {
     /// As far as it is wanted. Fails with [`FsError::Stale`] if the file has changed meanwhile.
     async fn fill(&self, site: &Site, id: InodeId, reserve_share: u64) -> Result<u64, FsError> {
         let (agent, inode) = (&site.local.agent, site.local.agent.inode(id).await?);
-        let Some(foreign) = inode.foreign.filter(|_| inode.is_partial()) else { return Ok(0) };
+        let Some(foreign) = inode.foreign.filter(|_| inode.file().is_ok()) else { return Ok(0) };
         let (owner, mut cached) = (owner_of(site, &inode), foreign.cached_bytes);
         let end = || self.busy.borrow().get(&id).map_or(0, |&wanted| wanted.min(inode.size));
         let require_room = async || {

@@ -6,10 +6,9 @@ use bytes::Bytes;
 use plait_model::{
     BLOCK_BYTES, Edition, FORWARDED_BYTES_MAX, FsError, InodeId, Origin, SiteError, fingerprint,
 };
-use plait_sites::Standing;
 use plait_versions::{Located, Reader, Rows};
 
-use super::OWNER_PATIENCE;
+use super::{OWNER_PATIENCE, is_leaving};
 use crate::Fault;
 use crate::local::Seal;
 use crate::protocol::{Answer, Digest, Reply, Request};
@@ -43,13 +42,7 @@ pub(super) async fn from_owner(
         return Err(FsError::from(SiteError::Lost).into());
     }
     // It has just been dialled, and may never answer again.
-    let is_leaving = site
-        .standing
-        .charter()
-        .members
-        .get(&owner)
-        .is_some_and(|it| it.standing == Standing::Leaving);
-    if !is_leaving {
+    if !is_leaving(site, owner) {
         site.reach(owner, OWNER_PATIENCE).await?;
     }
     match site.call(owner, request(id)).await? {

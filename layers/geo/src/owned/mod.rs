@@ -20,6 +20,7 @@ pub(crate) use top::make_top_folder;
 use std::time::Duration;
 
 use plait_model::{FsError, Inode, Origin, SiteError};
+use plait_sites::Standing;
 
 use crate::Fault;
 use crate::site::Site;
@@ -30,6 +31,10 @@ const OWNER_PATIENCE: Duration = Duration::from_secs(2);
 fn owner_of(site: &Site, inode: &Inode) -> Origin {
     let charter = site.standing.charter();
     inode.foreign.map_or(charter.own, |foreign| charter.heir_of(foreign.site))
+}
+
+fn is_leaving(site: &Site, owner: Origin) -> bool {
+    site.standing.charter().members.get(&owner).is_some_and(|it| it.standing == Standing::Leaving)
 }
 
 /// As a program is told of it.

@@ -1,11 +1,12 @@
 //! Fetching, or dropping, the bytes of many files that other sites own.
 
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::BTreeSet;
 
 use futures_util::{StreamExt, TryStreamExt, stream};
 use plait_model::{Cookie, FsError, InodeId, Kind, Origin, PartitionId, Printable, SiteError};
 
-use super::owner_of;
+use super::{is_leaving, owner_of};
 use crate::site::Site;
 use crate::{Fault, Moved, verify};
 
@@ -16,6 +17,8 @@ const FILES_AT_ONCE: usize = 32;
 struct Tally {
     moved: Cell<Moved>,
     failure: OnceCell<Fault>,
+    /// The owners that are not waited for again.
+    absent: RefCell<BTreeSet<Origin>>,
 }
 
 impl Tally {
@@ -27,7 +30,15 @@ impl Tally {
         work: &impl AsyncFn(InodeId) -> Result<u64, FsError>,
     ) -> Result<(), Fault> {
         let each = stream::iter(files).map(async |id| {
-            match Box::pin(work(id)).await {
+            let owner = site.local.agent.inode(id).await.ok().map(|inode| owner_of(site, &inode));
+            if owner.is_some_and(|owner| self.absent.borrow().contains(&owner)) {
+                return Ok(());
+            }
+            let outcome = Box::pin(work(id)).await;
+            if let Err(FsError::Site(SiteError::Away(_))) = outcome {
+                self.absent.borrow_mut().extend(owner.filter(|&owner| !is_leaving(site, owner)));
+            }
+            match outcome {
                 // It has been removed meanwhile.
                 Ok(0) | Err(FsError::Stale) => {}
                 Ok(bytes) => self.moved.update(|all| Moved {

@@ -125,6 +125,7 @@ impl Restore<'_> {
             content: if is_same { old.content } else { mark },
             witnessed: mark.generation,
             source,
+            displaced: now.map_or(old.displaced, |now| now.inode().lineage.displaced),
             ..old
         };
         Inode {
