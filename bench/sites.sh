@@ -78,10 +78,9 @@ part_deltas() {
     local round mebibytes=$((1024 / SHRINK))
     start_sites s1 s2
     head -c ${mebibytes}M /dev/urandom >"$(top s1)/large"
-    carried first_copy_of_1g at s1 site sync
     mkdir "$(top s1)/0"
     populate "$(top s1)/0" $((100000 / SHRINK))
-    carried first_copy_of_100000 at s1 site sync
+    at s1 site sync
     change() {
         dd if=/dev/urandom of="$(top s1)/large" bs=4K count=1 seek=$((RANDOM * 8 % (mebibytes * 256))) conv=notrunc status=none
         at s1 site sync
