@@ -28,8 +28,7 @@ carried() {
 
 # `plait bench fs` on a site whose peer is attached or cut off, beside a cluster that is no site.
 part_neighbours() {
-    local cluster name value unit pid
-    local -A plain
+    local cluster pid
     start_sites attached1 attached2
     # The peer and the link stand for other machines, so they get only processor time that is spare.
     for pid in "${WAN_HOLDERS[link]}" $(at attached2 status --json | jq '.processes[].pid'); do
@@ -46,16 +45,7 @@ part_neighbours() {
             at attached1 site sync
             sleep 4
         done
-        for cluster in plain attached cut; do
-            while read -r name value unit; do
-                [[ $unit == */s ]] || continue
-                if [[ $cluster == plain ]]; then
-                    plain[$name]=$value
-                else
-                    sample "${name}_$cluster" ratio "$value" "${plain[$name]}"
-                fi
-            done <"$SCRATCH/rows-$cluster"
-        done
+        sample_rates plain attached cut
     done
     inside 3 ip link set wan3 up
     chrt --other --pid 0 "${WAN_HOLDERS[link]}"

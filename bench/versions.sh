@@ -138,11 +138,28 @@ keep_sealing() {
     done
 }
 
+# sample_rates BASE RUN...: each rate in $SCRATCH/rows-RUN, and its ratio to BASE's.
+sample_rates() {
+    local run name value unit
+    local -A base
+    for run; do
+        while read -r name value unit; do
+            [[ $unit == */s ]] || continue
+            sample "${name}_$run" "$unit" "$value"
+            if [[ $run == "$1" ]]; then
+                base[$name]=$value
+            else
+                sample "${name}_${run}_over_$1" ratio "$value" "${base[$name]}"
+            fi
+        done <"$SCRATCH/rows-$run"
+    done
+}
+
 # `plait bench fs` on a plain main, on one with 100 snapshots, in a branch, and on a main that is
 # sealed all the time, so that the workload meets what a snapshot shares.
 part_overhead() {
-    local files=$((10000 / SHRINK)) cluster sealer number file name value unit
-    local -A views=([plain]=mnt [snapshots]=mnt [branch]=b [sealing]=mnt) plain
+    local files=$((10000 / SHRINK)) cluster sealer number file
+    local -A views=([plain]=mnt [snapshots]=mnt [branch]=b [sealing]=mnt)
     for cluster in plain snapshots branch sealing; do
         start_versioned $cluster
         populate "$SCRATCH/versions-$cluster/mnt" $files
@@ -167,17 +184,7 @@ part_overhead() {
             [[ $cluster != sealing ]] || kill "$sealer"
             sleep 2
         done
-        for cluster in plain snapshots branch sealing; do
-            while read -r name value unit; do
-                [[ $unit == */s ]] || continue
-                sample "${name}_$cluster" "$unit" "$value"
-                if [[ $cluster == plain ]]; then
-                    plain[$name]=$value
-                else
-                    sample "${name}_${cluster}_over_plain" ratio "$value" "${plain[$name]}"
-                fi
-            done <"$SCRATCH/rows-$cluster"
-        done
+        sample_rates plain snapshots branch sealing
     done
     report
 }

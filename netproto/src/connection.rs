@@ -1,15 +1,13 @@
 //! The client's end of one connection.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
 use std::marker::PhantomData;
 use std::rc::Rc;
 
-use futures_channel::oneshot;
 use plait_runtime::{Host, Stream};
 
 use crate::Message;
-use crate::frame::{FrameReader, RequestId};
+use crate::callers::Callers;
+use crate::frame::FrameReader;
 use crate::outbox::Outbox;
 
 /// The connection ended before the reply came. The request may or may not have taken effect.
@@ -21,8 +19,7 @@ pub(crate) type Observer<Reply> = Rc<dyn Fn(&mut Reply)>;
 
 pub struct Connection<Request, Reply> {
     outbox: Outbox,
-    issued: Cell<u64>,
-    callers: RefCell<BTreeMap<RequestId, oneshot::Sender<Reply>>>,
+    callers: Callers<Reply>,
     requests: PhantomData<fn(Request)>,
 }
 
@@ -34,8 +31,7 @@ impl<Request: Message, Reply: Message> Connection<Request, Reply> {
     ) -> Rc<Self> {
         let connection = Rc::new(Self {
             outbox: Outbox::new(stream),
-            issued: Cell::new(0),
-            callers: RefCell::default(),
+            callers: Callers::new(),
             requests: PhantomData,
         });
         let (sender, receiver) = (Rc::clone(&connection), Rc::clone(&connection));
@@ -45,14 +41,7 @@ impl<Request: Message, Reply: Message> Connection<Request, Reply> {
     }
 
     pub async fn call(&self, request: Request) -> Result<Reply, Broken> {
-        if self.is_closed() {
-            return Err(Broken);
-        }
-        let id = RequestId(self.issued.replace(self.issued.get() + 1));
-        let (caller, reply) = oneshot::channel();
-        self.callers.borrow_mut().insert(id, caller);
-        self.outbox.push(id, request, 0);
-        reply.await.map_err(|_| Broken)
+        self.callers.call(&self.outbox, request).await
     }
 
     async fn deliver_replies(&self, observer: Option<Observer<Reply>>) {
@@ -64,10 +53,7 @@ impl<Request: Message, Reply: Message> Connection<Request, Reply> {
                 Err(error) => break error,
             };
             observer.iter().for_each(|observe| observe(&mut frame.message));
-            if let Some(caller) = self.callers.borrow_mut().remove(&frame.id) {
-                // The caller may have given up.
-                let _ = caller.send(frame.message);
-            }
+            self.callers.answer(frame.id, frame.message);
         };
         tracing::debug!(%error, "a connection ended");
         self.close();
@@ -86,6 +72,6 @@ impl<Request, Reply> Connection<Request, Reply> {
 
     pub fn close(&self) {
         self.outbox.close();
-        self.callers.take();
+        self.callers.fail_all();
     }
 }

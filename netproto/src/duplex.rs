@@ -1,18 +1,17 @@
 //! A connection between two clusters, on which each end calls the other. Whichever has dialled,
 //! both have proved their keys by TLS.
 
-use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::cell::Cell;
 use std::rc::Rc;
 
 use bytes::Bytes;
-use futures_channel::oneshot;
 use futures_lite::future::zip;
 use plait_runtime::{Host, Pending, Stream};
 use serde::{Deserialize, Serialize};
 
+use crate::callers::Callers;
 use crate::cipher::Encrypted;
-use crate::frame::{FrameReader, RequestId};
+use crate::frame::FrameReader;
 use crate::outbox::Outbox;
 use crate::tls::Identity;
 use crate::{Broken, HandshakeError, Key, Message, PublicKey};
@@ -49,8 +48,7 @@ impl Message for Envelope {
 pub struct Duplex {
     pub peer: PublicKey,
     outbox: Outbox,
-    issued: Cell<u64>,
-    callers: RefCell<BTreeMap<RequestId, oneshot::Sender<Bytes>>>,
+    callers: Callers<Bytes>,
     served: Cell<usize>,
 }
 
@@ -77,9 +75,8 @@ impl Duplex {
     ) -> Result<Rc<Self>, HandshakeError> {
         let stream = Encrypted::start(stream, session).await?;
         let peer = stream.peer_key().ok_or(HandshakeError::NotPlait)?;
-        let (outbox, (issued, callers, served)) =
-            (Outbox::new(Rc::new(stream)), Default::default());
-        Ok(Rc::new(Self { peer, outbox, issued, callers, served }))
+        let outbox = Outbox::new(Rc::new(stream));
+        Ok(Rc::new(Self { peer, outbox, callers: Callers::new(), served: Cell::new(0) }))
     }
 
     /// Carries calls both ways until the connection ends. Each of the other end's gets a task.
@@ -95,8 +92,7 @@ impl Duplex {
                 if self.is_closed() || !is_reply && self.served.get() >= SERVED_MAX {
                     break;
                 } else if is_reply {
-                    let caller = self.callers.borrow_mut().remove(&frame.id);
-                    caller.into_iter().for_each(|caller| drop(caller.send(payload.clone())));
+                    self.callers.answer(frame.id, payload);
                     continue;
                 }
                 self.served.update(|count| count + 1);
@@ -114,14 +110,7 @@ impl Duplex {
 
     /// Both the request and its reply are limited to [`PAYLOAD_BYTES_MAX`](crate::PAYLOAD_BYTES_MAX).
     pub async fn call(&self, payload: Bytes) -> Result<Bytes, Broken> {
-        if self.is_closed() {
-            return Err(Broken);
-        }
-        let id = RequestId(self.issued.replace(self.issued.get() + 1));
-        let (caller, reply) = oneshot::channel();
-        self.callers.borrow_mut().insert(id, caller);
-        self.outbox.push(id, Envelope { is_reply: false, payload }, 0);
-        reply.await.map_err(|_| Broken)
+        self.callers.call(&self.outbox, Envelope { is_reply: false, payload }).await
     }
 
     pub async fn closed(&self) {
@@ -134,6 +123,6 @@ impl Duplex {
 
     pub fn close(&self) {
         self.outbox.close();
-        self.callers.take();
+        self.callers.fail_all();
     }
 }

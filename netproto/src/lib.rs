@@ -6,6 +6,7 @@
 #![forbid(unsafe_code)]
 
 mod budget;
+mod callers;
 mod cipher;
 mod connection;
 mod duplex;
