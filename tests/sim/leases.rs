@@ -1,15 +1,18 @@
 //! What the death or sleep of a client means for its leases, locks and unsaved changes.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::future::pending;
+use std::rc::Rc;
 use std::time::Duration;
 
 use futures_lite::future::{or, zip};
 use plait_client::{
-    AttributeChanges, File, FsError, Lock, LockClass, LockMode, LockOwner, PartitionId, RenameMode,
-    Seat,
+    AttributeChanges, Downstream, File, FsError, InodeId, Lock, LockClass, LockMode, LockOwner,
+    PartitionId, RenameMode, Seat,
 };
 use plait_model::{Attach, LEASE_TIME, Level, Profile, Request};
+use plait_runtime::{Host, Pending};
 
 use crate::world::{World, caching, contents, directory_on, in_root, new_file, place, problems};
 
@@ -26,6 +29,36 @@ fn lock(owner: u64, first: u64) -> Lock {
 
 async fn is_locked(file: &File) -> bool {
     file.test_lock(lock(9, 0)).await.unwrap().is_some()
+}
+
+/// Counts the drops of attributes, each of which outlasts a promise.
+struct SlowKernel(Host, Rc<Cell<u32>>);
+
+impl Downstream for SlowKernel {
+    fn drop_attributes(&self, _: InodeId) -> Pending<'_, bool> {
+        Box::pin(async {
+            self.0.sleep(Duration::from_millis(600)).await;
+            self.1.update(|count| count + 1);
+            true
+        })
+    }
+
+    fn drop_pages(&self, _: InodeId) -> Pending<'_, ()> {
+        Box::pin(async {})
+    }
+}
+
+#[test]
+fn a_lease_stays_until_the_kernel_has_dropped_what_it_was_told_to() {
+    World::run(1, 1, async |world| {
+        let (reader, drops) = (world.client_in(&world.host, caching(1 << 20)).await, Rc::default());
+        reader.set_downstream(Box::new(SlowKernel(world.host.clone(), Rc::clone(&drops))));
+        let id = new_file(&reader, in_root("f"), "old".into()).await.id();
+        assert!(!reader.promise_attributes(&reader.attributes(id).await.unwrap()).is_zero());
+        let writer = world.client_in(&world.host, caching(1 << 20)).await;
+        writer.open(id).await.unwrap().write_at(3, "more".into()).await.unwrap();
+        assert_eq!(drops.get(), 1);
+    });
 }
 
 #[test]

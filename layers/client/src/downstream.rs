@@ -18,7 +18,7 @@ use crate::shared::{Counted, Shared};
 const PROMISE: Duration = Duration::from_millis(250);
 /// A kernel counts from when it takes the reply in, and in whole ticks.
 const PROMISE_MARGIN: Duration = Duration::from_millis(30);
-const PAGES_PATIENCE: Duration = Duration::from_secs(1);
+const DROP_PATIENCE: Duration = Duration::from_secs(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 /// Calls keep being answered while these are under way, for they may wait for some.
@@ -107,13 +107,16 @@ pub(crate) async fn take_back_promises(shared: &Shared, node: &Node) {
         (exposure.attributes_until.get(), shared.downstream.get())
     {
         let dropped = async {
-            while !downstream.drop_attributes(node.id).await && exposure.references.get() > 0 {
+            while host.now() < until
+                && !downstream.drop_attributes(node.id).await
+                && exposure.references.get() > 0
+            {
                 host.sleep(RETRY_PAUSE).await;
             }
         };
-        if host.now() < until {
-            host.within(until - host.now(), dropped).await;
-        }
+        // A drop is waited for even once the promise is over. If it landed later, the kernel would
+        // ignore the attributes that it was asking for just then, and read with the old size.
+        host.within(DROP_PATIENCE, dropped).await;
         exposure.attributes_until.set(None);
     }
     if let Some(until) = exposure.attributes_until.take().max(exposure.names_until.take()) {
@@ -126,7 +129,7 @@ pub(crate) async fn drop_pages_in_time(shared: &Shared, node: &Node) {
     if let Some(downstream) = shared.downstream.get()
         && node.users.opens.get() > 0
         && node.exposure.has_pages.take()
-        && shared.host.within(PAGES_PATIENCE, downstream.drop_pages(node.id)).await.is_none()
+        && shared.host.within(DROP_PATIENCE, downstream.drop_pages(node.id)).await.is_none()
     {
         node.exposure.has_pages.set(true);
         if node.exposure.is_overruled.get() {
