@@ -13,6 +13,7 @@ use plait_cluster::ClusterMap;
 use crate::cache_settings::{self, CacheSettings};
 use crate::hosts::JOIN_VARIABLE;
 use crate::network_settings::NetworkFlags;
+use crate::nfs::{self, settings::NfsFlags};
 use crate::node_settings::NodeSettings;
 use crate::roles::Role;
 use crate::sites::{self, settings::SiteFlags};
@@ -42,7 +43,7 @@ pub(crate) struct Arguments {
 pub(crate) enum Command {
     /// Create the cluster or reopen it, and mount it
     #[command(after_help = "Example: plait up --size 20G --mount ~/plait --detach")]
-    Up(Up),
+    Up(Box<Up>),
     /// Sync, unmount and stop the cluster
     #[command(after_help = "Example: plait --cluster /srv/plait down")]
     Down,
@@ -55,6 +56,11 @@ pub(crate) enum Command {
         /// One of the cluster's mount points on this host
         path: PathBuf,
     },
+    /// Serve the running cluster to NFSv3 clients, beside any gateway that `up --nfs` runs
+    #[command(
+        after_help = "Example: plait nfs --listen 10.0.0.5 --export /photos,ro,net=10.0.0.0/24"
+    )]
+    Nfs(nfs::Options),
     /// Show the cluster's health, processes, devices, space and healing
     #[command(after_help = "Example: plait status --json")]
     Status(Status),
@@ -211,6 +217,8 @@ pub(crate) struct Up {
     pub network: NetworkFlags,
     #[command(flatten)]
     pub site: SiteFlags,
+    #[command(flatten)]
+    pub nfs: NfsFlags,
     #[command(flatten)]
     pub caches: CacheSettings,
     #[command(flatten)]

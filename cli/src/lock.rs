@@ -1,16 +1,20 @@
-//! The lock that a cluster's supervisor holds for as long as it lives. Mounts hold the like.
+//! The lock that a cluster's supervisor holds for as long as it lives. Mounts and gateways hold
+//! the like.
 //!
 //! It is a POSIX record lock, because one can ask who holds that without taking it. So its holder
 //! must not ask: closing any descriptor of the file would release it.
 
 use std::fs::File;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::unistd::Pid;
+use plait_client::Seat;
 
 use crate::home::Home;
 
@@ -87,6 +91,16 @@ pub(crate) fn holder_of(file: &File) -> nix::Result<Option<Pid>> {
     let mut lock = whole_file();
     fcntl(file, FcntlArg::F_GETLK(&mut lock))?;
     Ok((i32::from(lock.l_type) != libc::F_UNLCK).then(|| Pid::from_raw(lock.l_pid)))
+}
+
+/// For the holder of the lock on this file, which proves that no other living process has the seat.
+pub(crate) fn seat_of(locked: &Path) -> Seat {
+    let mut hasher = DefaultHasher::new();
+    let host =
+        ["/etc/machine-id", "/proc/sys/kernel/hostname"].map(|file| std::fs::read(file).ok());
+    let folder = locked.parent().and_then(|folder| folder.metadata().ok());
+    (host, folder.map(|folder| (folder.dev(), folder.ino())), locked).hash(&mut hasher);
+    Seat(hasher.finish())
 }
 
 pub(crate) fn is_absent(error: &io::Error) -> bool {

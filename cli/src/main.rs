@@ -23,6 +23,7 @@ mod ls;
 mod migrate;
 mod mounts;
 mod network_settings;
+mod nfs;
 mod node;
 mod node_settings;
 mod nodes;
@@ -81,6 +82,7 @@ fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
             | Command::Down
             | Command::Mount(_)
             | Command::Umount { .. }
+            | Command::Nfs(_)
             | Command::Status(_)
             | Command::Set(_)
             | Command::Host(_)
@@ -110,6 +112,7 @@ fn run(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::Down => down::run(&home),
         Command::Mount(options) => mounts::mount(&home, &options),
         Command::Umount { path } => mounts::umount(&home, &path),
+        Command::Nfs(options) => nfs::run(&home, &options),
         Command::Status(options) => status::run(&home, &options),
         Command::Set(options) => admin::set(&home, &options),
         Command::Host(command) => hosts::run(&home, &command),

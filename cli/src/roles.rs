@@ -19,14 +19,15 @@ use plait_runtime::{Bell, Placement, SocketListener};
 use serde::{Deserialize, Serialize};
 
 use crate::home::Home;
-use crate::{mounts, nodes, sites, terminal};
+use crate::{mounts, nfs, nodes, sites, terminal};
 
-/// In the order in which they start.
+/// In the order in which they start: the servers that the map asks for, and then their clients.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, clap::ValueEnum, Serialize, Deserialize)]
 pub(crate) enum Role {
     Node,
     Namespace,
     Geo,
+    Nfs,
     Mount,
 }
 
@@ -36,6 +37,7 @@ impl Role {
             Self::Node => "node",
             Self::Namespace => "namespace",
             Self::Geo => "geo",
+            Self::Nfs => "nfs",
             Self::Mount => "mount",
         }
     }
@@ -76,6 +78,7 @@ pub(crate) fn run(home: &Home, job: Job, supervisor: i32, run: u64) -> anyhow::R
             namespace(home, &cluster, PartitionId(job.index), run, &terminal::stop_bell()?)
         }
         Role::Geo => sites::serve(home, &cluster, inherited_listener()?),
+        Role::Nfs => nfs::serve::supervised(home, cluster, inherited_listener()?),
         Role::Mount => mounts::serve::supervised(home, cluster),
     }
 }

@@ -11,6 +11,7 @@ use uuid::Uuid;
 use crate::cache_settings::CacheSettings;
 use crate::home::Home;
 use crate::network_settings::NetworkSettings;
+use crate::nfs::settings::NfsSettings;
 use crate::node_settings::NodeSettings;
 use crate::sites::settings::SiteSettings;
 use crate::size::Size;
@@ -32,6 +33,8 @@ pub(crate) struct Settings {
     pub node: NodeSettings,
     #[serde(default)]
     pub site: SiteSettings,
+    #[serde(default)]
+    pub nfs: NfsSettings,
 }
 
 /// One of this host's devices. It counts only while the map has it too.
@@ -70,8 +73,8 @@ pub(crate) enum Pending {
 
 impl Default for Settings {
     fn default() -> Self {
-        let (host, devices, network, caches, node, site) = Default::default();
-        Self { mount: "mnt".into(), host, devices, network, caches, node, site }
+        let (host, devices, network, caches, node, site, nfs) = Default::default();
+        Self { mount: "mnt".into(), host, devices, network, caches, node, site, nfs }
     }
 }
 

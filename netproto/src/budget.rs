@@ -8,7 +8,7 @@ use std::cell::Cell;
 use plait_runtime::Signal;
 
 /// What any request weighs besides its bytes; it keeps their number on a connection under 1,024.
-pub(crate) const REQUEST_WEIGHT: usize = 16 << 10;
+pub const REQUEST_WEIGHT: usize = 16 << 10;
 const CONNECTION_WEIGHT_MAX: usize = 16 << 20;
 const SERVER_WEIGHT_MAX: usize = 128 << 20;
 /// A connection may weigh this much whatever the others do.
@@ -16,29 +16,29 @@ const ALLOWANCE: usize = 64 << 10;
 
 /// The weight of one connection, or of all.
 #[derive(Default)]
-pub(crate) struct Scale {
+pub struct Scale {
     weight: Cell<usize>,
     pub lighter: Signal,
 }
 
 impl Scale {
-    pub(crate) fn weight(&self) -> usize {
+    pub fn weight(&self) -> usize {
         self.weight.get()
     }
 
-    pub(crate) fn connection_has_room(&self) -> bool {
+    pub fn connection_has_room(&self) -> bool {
         self.weight() < CONNECTION_WEIGHT_MAX
     }
 
-    pub(crate) fn server_has_room(&self, connection: &Self, weight: usize) -> bool {
+    pub fn server_has_room(&self, connection: &Self, weight: usize) -> bool {
         self.weight() < SERVER_WEIGHT_MAX || connection.weight() + weight <= ALLOWANCE
     }
 
-    pub(crate) fn add(&self, weight: usize) {
+    pub fn add(&self, weight: usize) {
         self.weight.update(|total| total + weight);
     }
 
-    pub(crate) fn subtract(&self, weight: usize) {
+    pub fn subtract(&self, weight: usize) {
         self.weight.update(|total| total - weight);
         if self.weight() < SERVER_WEIGHT_MAX {
             self.lighter.notify();

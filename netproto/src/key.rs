@@ -109,6 +109,11 @@ impl Key {
         Token { pass, secret: self.secret().of_token(pass), servers: self.servers() }
     }
 
+    /// The key with which the cluster's gateways seal file handles. It tells nothing of this one.
+    pub fn for_handles(&self) -> [u8; KEY_BYTES] {
+        self.secret().prove(&[b"file handles"])
+    }
+
     /// `None` for the cluster's key.
     pub fn pass(&self) -> Option<Pass> {
         match &*self.credential {

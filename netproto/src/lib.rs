@@ -5,7 +5,7 @@
 //! client. This crate knows nothing of files, directories or sites.
 #![forbid(unsafe_code)]
 
-mod budget;
+pub mod budget;
 mod callers;
 mod cipher;
 mod connection;

@@ -1,7 +1,7 @@
 //! TCP on the thread's ring.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr, TcpListener};
+use std::net::{SocketAddr, TcpListener};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::rc::Rc;
@@ -29,6 +29,11 @@ impl Socket {
     /// A second descriptor of the socket, for another thread to adopt.
     pub fn duplicate(&self) -> io::Result<OwnedFd> {
         self.fd.try_clone()
+    }
+
+    /// The other end's address, unless the connection has ended.
+    pub fn peer(&self) -> Option<SocketAddr> {
+        plain(socket::getpeername(self.fd.as_raw_fd()))
     }
 
     pub(crate) async fn connect(ring: &Ring, address: SocketAddr) -> io::Result<Self> {
@@ -77,15 +82,17 @@ impl Stream for Socket {
     }
 
     fn is_local(&self) -> bool {
-        let ip = |address: nix::Result<SockaddrStorage>| {
-            let address = address.ok()?;
-            let v4 = address.as_sockaddr_in().map(|address| IpAddr::from(address.ip()));
-            v4.or_else(|| Some(address.as_sockaddr_in6()?.ip().to_canonical()))
-        };
-        let fd = self.fd.as_raw_fd();
-        let ends = ip(socket::getsockname(fd)).zip(ip(socket::getpeername(fd)));
+        let own = plain(socket::getsockname(self.fd.as_raw_fd()));
+        let ends = own.zip(self.peer()).map(|(own, peer)| (own.ip(), peer.ip()));
         ends.is_some_and(|(own, peer)| peer.is_loopback() || peer == own)
     }
+}
+
+/// An IPv4 address stays one on an IPv6 socket.
+fn plain(address: nix::Result<SockaddrStorage>) -> Option<SocketAddr> {
+    let address = address.ok()?;
+    let v4 = address.as_sockaddr_in().map(|&address| address.into());
+    v4.or_else(|| address.as_sockaddr_in6().map(|v6| (v6.ip().to_canonical(), v6.port()).into()))
 }
 
 /// A listening TCP socket.

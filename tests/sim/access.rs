@@ -84,7 +84,7 @@ fn object(inode: InodeId, stripe: Option<u64>) -> ObjectId {
 }
 
 fn change(change: Change) -> Request {
-    Request::Change { ticket: Ticket { slot: 0, sequence: 1 }, change, hasty: false }
+    Request::Change { ticket: Ticket { slot: 0, sequence: 1, tag: None }, change, hasty: false }
 }
 
 fn defer(work: Work) -> Request {
@@ -282,7 +282,12 @@ fn a_server_refuses_what_lies_outside_whatever_id_it_is_given() {
             acquire(outside),
             acquire(InodeId::ROOT),
             Request::Lookup(theirs.clone()),
-            Request::List { directory: outside, after: Default::default(), limit: 10 },
+            Request::List {
+                directory: outside,
+                after: Default::default(),
+                limit: 10,
+                wish: Level::None,
+            },
             Request::Stripe(secret, StripeIndex(0)),
             Request::Stripes(secret, StripeIndex(0)),
             Request::Fetch(secret, plait_model::Edition(0), 0..1),

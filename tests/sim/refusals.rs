@@ -47,7 +47,7 @@ fn bad_requests_are_refused_and_change_nothing() {
         }
         let Ok(Answer::Pool(pool)) = call(Request::Pool).await else { panic!() };
         let change = |slot, change| Request::Change {
-            ticket: Ticket { slot, sequence: 1 },
+            ticket: Ticket { slot, sequence: 1, tag: None },
             change,
             hasty: false,
         };

@@ -5,7 +5,6 @@
 //! that outlives its process stands for a dead mount, and stays until that has been cleared.
 
 use std::fs::File;
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Read, Seek, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
@@ -98,14 +97,8 @@ impl Claim {
         self.line.tree.as_ref()
     }
 
-    /// The lock on the record proves that no other living process has this seat.
     pub(crate) fn seat(&self) -> Seat {
-        let mut hasher = DefaultHasher::new();
-        let host =
-            ["/etc/machine-id", "/proc/sys/kernel/hostname"].map(|file| std::fs::read(file).ok());
-        let folder = self.location.parent().and_then(|folder| folder.metadata().ok());
-        (host, folder.map(|folder| (folder.dev(), folder.ino())), &self.location).hash(&mut hasher);
-        Seat(hasher.finish())
+        lock::seat_of(&self.location)
     }
 
     pub(crate) fn has_started(&self) -> bool {

@@ -107,7 +107,7 @@ impl Mount {
     }
 }
 
-pub(super) async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()> {
+pub(crate) async fn disconnect(host: &Host, client: Client) -> anyhow::Result<()> {
     let leave = async {
         let saved = client.sync().await;
         // The last host to stop has nobody to take leave of, and has lost nothing by that.

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::bail;
 use plait_client::TreeName;
 use plait_cluster::ClusterMap;
-use plait_model::{Label, Policy};
+use plait_model::{Label, Policy, Printable};
 use plait_runtime::Placement;
 use serde::Serialize;
 
@@ -18,6 +18,7 @@ use crate::damage::DamagedFile;
 use crate::home::{Home, Phase, RunState};
 use crate::hosts::{self, HostView};
 use crate::mounts::registry::{self, SUPERVISED};
+use crate::nfs::{self, registry::Offer};
 use crate::nodes::views::{self, DeviceView, NodeView, Usages};
 use crate::redundancy::Redundancy;
 use crate::roles::Role;
@@ -45,6 +46,8 @@ struct Status {
     mount_trees: Vec<MountTree>,
     /// Those of `plait mount` whose processes have been killed.
     dead_mounts: Vec<PathBuf>,
+    /// The NFS gateways that are running on this host.
+    gateways: Vec<Offer>,
     processes: Vec<Process>,
     devices: Vec<DeviceView>,
     capacity_bytes: Option<u64>,
@@ -118,6 +121,7 @@ impl Status {
             mounts: Vec::new(),
             mount_trees: Vec::new(),
             dead_mounts: Vec::new(),
+            gateways: Vec::new(),
             processes: Vec::new(),
             nodes: views::nodes(map, &devices),
             devices,
@@ -161,6 +165,11 @@ impl Status {
         self.dead_mounts.iter().try_for_each(|path| {
             writeln!(out, "dead     {}; clear it with `plait umount`", shown(path))
         })?;
+        for Offer { address, exports } in &self.gateways {
+            for export in exports {
+                writeln!(out, "nfs      {address} exports {}", Printable(export.as_bytes()))?;
+            }
+        }
         if let Some((capacity, free)) = self.capacity_bytes.zip(self.free_bytes) {
             writeln!(out, "space    {} free of {}", Size(free), Size(capacity))?;
         }
@@ -213,6 +222,7 @@ fn examine(home: &Home, effort: Effort) -> anyhow::Result<Status> {
     status.processes.push(Process { role: "supervisor", name: "supervisor".into(), pid });
     examine_processes(home, state, &mut status)?;
     examine_further_mounts(home, &mut status)?;
+    examine_gateways(home, &mut status)?;
     status.healthy = status.problems.is_empty();
     Ok(status)
 }
@@ -229,6 +239,17 @@ fn examine_further_mounts(home: &Home, status: &mut Status) -> anyhow::Result<()
         } else {
             status.dead_mounts.extend(mounted);
         }
+    }
+    Ok(())
+}
+
+fn examine_gateways(home: &Home, status: &mut Status) -> anyhow::Result<()> {
+    for nfs::registry::Record { job, process, offer, .. } in nfs::registry::list(home)? {
+        if job != nfs::registry::SUPERVISED {
+            let (role, pid) = (job.role.word(), process.as_raw().cast_unsigned());
+            status.processes.push(Process { role, name: job.to_string(), pid });
+        }
+        status.gateways.extend(offer);
     }
     Ok(())
 }

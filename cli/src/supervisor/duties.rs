@@ -18,6 +18,7 @@ pub(super) enum Duty {
     Node(Vec<(Uuid, PathBuf)>),
     Namespace { since: Epoch, is_site: bool },
     Geo,
+    Nfs,
     Mount,
 }
 
@@ -26,7 +27,7 @@ impl Duty {
     pub(super) fn is_possible(&self) -> bool {
         match self {
             Self::Node(devices) => devices.iter().any(|(_, path)| path.exists()),
-            Self::Namespace { .. } | Self::Geo | Self::Mount => true,
+            Self::Namespace { .. } | Self::Geo | Self::Nfs | Self::Mount => true,
         }
     }
 }

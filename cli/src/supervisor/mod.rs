@@ -31,6 +31,7 @@ use warden::WardenThread;
 
 use crate::home::{Home, Phase, RunState};
 use crate::mounts::{self, registry::SUPERVISED};
+use crate::nfs;
 use crate::nodes::faults::{self, Faults};
 use crate::roles::{Job, Role};
 
@@ -130,6 +131,7 @@ impl<'a> Supervisor<'a> {
         let served = this
             .start_servers(cluster, faults, is_new)
             .and_then(|readiness| this.start_replicator(site, readiness).map(|()| readiness))
+            .and_then(|readiness| this.start_gateway().map(|()| readiness))
             .and_then(|readiness| this.start_mount(mount, readiness).map(|()| readiness))
             .and_then(ready)
             .and_then(|()| this.watch());
@@ -184,6 +186,16 @@ impl<'a> Supervisor<'a> {
             if readiness == Readiness::Usable {
                 self.await_work(move || readiness::wait_for_replicator(&home))?;
             }
+        }
+        Ok(())
+    }
+
+    /// Clients can connect from here on, and are answered once it has reached the servers.
+    fn start_gateway(&mut self) -> anyhow::Result<()> {
+        if let Some(listen) = self.home.settings()?.nfs.listen {
+            self.ports.listen_for_nfs(listen)?;
+            self.children.push(Child::new(nfs::registry::SUPERVISED, Duty::Nfs));
+            self.tend(self.children.len() - 1)?;
         }
         Ok(())
     }
@@ -246,7 +258,7 @@ impl<'a> Supervisor<'a> {
     /// Makes these the servers.
     fn assign(&mut self, mut wanted: Vec<(Job, Duty)>) {
         let mut has_changed = false;
-        for child in self.children.iter_mut().filter(|child| child.job != SUPERVISED) {
+        for child in self.children.iter_mut().filter(|child| child.job.role < Role::Nfs) {
             let at = wanted.iter().position(|(job, _)| *job == child.job);
             let duty = at.map(|at| wanted.remove(at).1);
             if duty != child.duty {
@@ -264,10 +276,12 @@ impl<'a> Supervisor<'a> {
 
     fn stop(&mut self) -> anyhow::Result<()> {
         self.enter(Phase::Stopping);
-        // The mounts need the servers until they have saved their changes.
+        // Mounts and gateways need the servers until they have saved their changes.
         let home = self.home.clone();
-        let saved = self.await_work(move || mounts::stop::all(&home));
+        let saved = self
+            .await_work(move || mounts::stop::all(&home).and(nfs::registry::stop_further(&home)));
         let cleared = self.stop_mount();
+        self.stop_role(Role::Nfs, mounts::stop::PATIENCE);
         self.stop_role(Role::Geo, EXIT_PATIENCE);
         self.stop_role(Role::Namespace, EXIT_PATIENCE);
         // Or it would take the nodes for failed.
@@ -382,7 +396,7 @@ impl<'a> Supervisor<'a> {
             Role::Namespace => self.map.hosts.len() > 1,
             // The files are there without it.
             Role::Geo => true,
-            Role::Mount => false,
+            Role::Nfs | Role::Mount => false,
         }
     }
 

@@ -10,6 +10,7 @@ use anyhow::anyhow;
 use plait_cluster::{Addresses, ClusterMap, HostEntry, HostId, NodeId};
 
 use crate::home::Home;
+use crate::nfs;
 use crate::roles::{Job, Role};
 use crate::sites::settings::unusable;
 
@@ -28,6 +29,7 @@ pub(crate) struct Ports {
     nodes: BTreeMap<NodeId, Port>,
     /// For other sites, once this host has had to run the replicator.
     site: Option<Port>,
+    nfs: Option<Port>,
 }
 
 impl Port {
@@ -45,6 +47,11 @@ impl Port {
     /// Takes another if something else still has that port at `deadline`.
     fn reclaim(ip: IpAddr, earlier: SocketAddr, deadline: Instant) -> anyhow::Result<Self> {
         Self::at(SocketAddr::new(ip, earlier.port()), deadline).or_else(|_| Self::any_free(ip))
+    }
+
+    /// For one that clients know, and that no other can stand in for.
+    pub(crate) fn fixed(address: SocketAddr) -> io::Result<Self> {
+        Self::at(address, Instant::now() + RELEASE_WAIT)
     }
 
     fn at(address: SocketAddr, deadline: Instant) -> io::Result<Self> {
@@ -66,7 +73,13 @@ impl Ports {
     /// With none for nodes yet.
     pub(crate) fn any_free(ip: IpAddr, partitions: usize) -> anyhow::Result<Self> {
         let partitions = (0..partitions).map(|_| Port::any_free(ip)).collect::<Result<_, _>>()?;
-        Ok(Self { warden: Port::any_free(ip)?, partitions, nodes: BTreeMap::new(), site: None })
+        Ok(Self {
+            warden: Port::any_free(ip)?,
+            partitions,
+            nodes: BTreeMap::new(),
+            site: None,
+            nfs: None,
+        })
     }
 
     /// Those that the map has for `host`, as far as they are free.
@@ -74,8 +87,13 @@ impl Ports {
         let deadline = Instant::now() + RELEASE_WAIT;
         let reclaim = |&address: &SocketAddr| Port::reclaim(ip, address, deadline);
         let partitions = host.partitions.iter().map(reclaim).collect::<Result<_, _>>()?;
-        let mut ports =
-            Self { warden: reclaim(&host.warden)?, partitions, nodes: BTreeMap::new(), site: None };
+        let mut ports = Self {
+            warden: reclaim(&host.warden)?,
+            partitions,
+            nodes: BTreeMap::new(),
+            site: None,
+            nfs: None,
+        };
         ports.follow(map, host.id).map(|()| ports)
     }
 
@@ -106,7 +124,7 @@ impl Ports {
         }
         let (settings, deadline) = (home.settings()?.site, Instant::now() + RELEASE_WAIT);
         let port = match settings.listen {
-            Some(listen) => Port::at(listen, deadline).map_err(|cause| unusable(listen, &cause))?,
+            Some(listen) => Port::fixed(listen).map_err(|cause| unusable(listen, &cause))?,
             None => {
                 let earlier = SocketAddr::new(self.ip(), settings.port.unwrap_or(0));
                 let port = Port::reclaim(self.ip(), earlier, deadline)?;
@@ -120,11 +138,18 @@ impl Ports {
         Ok(())
     }
 
+    pub(super) fn listen_for_nfs(&mut self, listen: SocketAddr) -> anyhow::Result<()> {
+        let port = Port::fixed(listen);
+        self.nfs = Some(port.map_err(|cause| nfs::settings::unusable(listen, "--nfs", &cause))?);
+        Ok(())
+    }
+
     pub(super) fn listener(&self, job: Job) -> Option<&TcpListener> {
         let port = match job.role {
             Role::Node => self.nodes.get(&NodeId(job.index)),
             Role::Namespace => self.partitions.get(usize::from(job.index)),
             Role::Geo => self.site.as_ref(),
+            Role::Nfs => self.nfs.as_ref(),
             Role::Mount => None,
         };
         port.map(|port| &port.listener)

@@ -102,7 +102,7 @@ fn supervise(
     std::env::set_current_dir("/")?;
     let (folder, mount) = (shown(home.path()), launch.mount.clone());
     Supervisor::run(home, inbox, launch, options.site.entry(), |readiness| {
-        ready(match (mount.as_deref().map(shown), readiness) {
+        let state = match (mount.as_deref().map(shown), readiness) {
             (Some(path), Readiness::Usable) => format!("Plait is mounted at {path}"),
             (None, Readiness::Usable) => format!("Plait is up in {folder}, with no mount"),
             (Some(path), Readiness::Waiting) => {
@@ -111,6 +111,10 @@ fn supervise(
             (None, Readiness::Waiting) => {
                 format!("Plait is up in {folder}, and usable once the other hosts answer")
             }
+        };
+        ready(match home.settings()?.nfs.listen {
+            Some(address) => format!("{state}; it serves NFS at {address}"),
+            None => state,
         })
     })
 }
@@ -178,6 +182,7 @@ impl<'a> Request<'a> {
         settings.node.options(1)?;
         settings.network = options.network.over(home, &settings.network)?;
         settings.site = options.site.settings.over(&settings.site)?;
+        settings.nfs = options.nfs.over(&settings.nfs)?;
         if let Some(path) = &options.mount {
             settings.mount = home.stored_form(path)?;
         }

@@ -9,7 +9,7 @@ use hashlink::LruCache;
 use plait_model::{Inode, InodeId, LEASES_MAX, Level, PartitionId};
 use plait_runtime::Signal;
 
-use crate::node::Node;
+use crate::node::{Node, Revision};
 use crate::recall;
 use crate::shared::Shared;
 
@@ -26,6 +26,7 @@ pub(crate) struct Cache {
     bytes: Cell<usize>,
     bytes_max: usize,
     partitions: usize,
+    revisions: Cell<u64>,
     /// Those that may have lost their last user.
     idle: RefCell<BTreeSet<InodeId>>,
     lingering: RefCell<BTreeSet<InodeId>>,
@@ -41,6 +42,7 @@ impl Cache {
             bytes,
             bytes_max,
             partitions,
+            revisions: Cell::new(0),
             idle,
             lingering,
             idled,
@@ -66,6 +68,8 @@ impl Cache {
         let weight = NODE_BYTES + inode.as_ref().map_or(0, |inode| inode.extras.0.len());
         self.bytes.update(|bytes| bytes + weight - node.weight.replace(weight));
         node.inode.replace(inode);
+        self.revisions.update(|count| count + 1);
+        node.revision.set(Revision(self.revisions.get()));
     }
 
     pub(crate) fn all_on(&self, partition: PartitionId) -> Vec<Rc<Node>> {

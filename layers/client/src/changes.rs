@@ -7,7 +7,8 @@ use std::time::Duration;
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 use plait_model::{
-    Attributes, Change, Changed, Errand, FsError, PartitionId, RenameMode, Request, SLOTS, Ticket,
+    Attributes, Change, Changed, Errand, FsError, PartitionId, RenameMode, Request, SLOTS, Tag,
+    Ticket,
 };
 use plait_runtime::{Pending, Signal};
 
@@ -58,6 +59,15 @@ pub(crate) fn change(
     shared: &Shared,
     change: Change,
 ) -> Pending<'_, Result<Option<Attributes>, FsError>> {
+    change_with(shared, change, None)
+}
+
+/// A change with a tag is always the server's to make, and so durable once this returns.
+pub(crate) fn change_with(
+    shared: &Shared,
+    change: Change,
+    tag: Option<Tag>,
+) -> Pending<'_, Result<Option<Attributes>, FsError>> {
     Box::pin(async move {
         shared.access.may_change()?;
         if foreign::applies(shared) && Box::pin(foreign::concerns(shared, &change)).await? {
@@ -68,6 +78,7 @@ pub(crate) fn change(
         }
         let is_likely = || {
             shared.profile.caches
+                && tag.is_none()
                 && shared.cache.find(change.subject()).is_some_and(|node| is_ours(shared, &node))
         };
         if is_likely() || matches!(change, Change::Create(..) | Change::Link(..)) {
@@ -93,7 +104,7 @@ pub(crate) fn change(
         }
         shared.space.spend(ENTRY_BYTES);
         let (caller, outcome) = oneshot::channel();
-        shared.spawn(async move |shared| ask_server(shared, change, caller).await);
+        shared.spawn(async move |shared| ask_server(shared, change, tag, caller).await);
         outcome.await.unwrap_or_else(|_| Err(disconnected()))
     })
 }
@@ -122,6 +133,7 @@ async fn refill_pool(shared: &Shared, directory: &Node) {
 async fn ask_server(
     shared: &Shared,
     change: Change,
+    tag: Option<Tag>,
     caller: oneshot::Sender<Result<Option<Attributes>, FsError>>,
 ) {
     let tickets = &shared.tickets;
@@ -155,7 +167,7 @@ async fn ask_server(
     };
     // A failure may be stored, so another try takes another ticket.
     let first_answer = space::with_room(shared, async || {
-        let ticket = Ticket { slot, sequence: tickets.issued.get() + 1 };
+        let ticket = Ticket { slot, sequence: tickets.issued.get() + 1, tag };
         tickets.issued.set(ticket.sequence);
         ask(ticket, orphan.is_some()).await.map(|answer| (ticket, answer))
     });

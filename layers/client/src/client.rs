@@ -19,7 +19,7 @@ use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::{Life, Shared};
 use crate::space::BANK;
 use crate::{
-    Downstream, File, changes, contents, downstream, flusher, lane, queries, trace, trees,
+    Downstream, File, changes, contents, downstream, flusher, lane, listings, queries, trace, trees,
 };
 
 /// How long [`Client::connect`] waits. Once connected, a client waits for as long as it takes.
@@ -165,15 +165,9 @@ impl Client {
     pub async fn paths(&self, id: InodeId, limit: u32) -> Result<Vec<Vec<u8>>, FsError> {
         let shared = self.shared();
         shared.backlog.save(shared.backlog.last()).await;
-        shared.access.require_key()?;
-        // No footprint could say what it has read.
-        if shared.profile.is_lane {
-            return Err(FsError::Invalid);
-        }
         let (reader, mut paths) = (trees::reader(shared, shared.tree().as_ref()), Vec::new());
-        let file = reader.locate(id).await?.ok_or(FsError::Stale)?;
-        for (_, pointer) in reader.names(&file).await?.into_iter().take(limit as usize) {
-            paths.push(reader.path(&pointer.place).await?.ok_or(FsError::NotFound)?);
+        for place in queries::places(shared, id).await?.iter().take(limit as usize) {
+            paths.push(reader.path(place).await?.ok_or(FsError::NotFound)?);
         }
         Ok(paths)
     }
@@ -237,7 +231,7 @@ impl Client {
         limit: u32,
     ) -> Result<Listing, FsError> {
         self.shared().trace.note(directory, Read::Listing);
-        queries::list(self.shared(), directory, after, limit).await
+        listings::list(self.shared(), directory, after, limit, Level::None).await
     }
 
     pub async fn read_link(&self, id: InodeId) -> Result<Bytes, FsError> {

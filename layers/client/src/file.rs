@@ -15,7 +15,7 @@ use crate::contents::{self, Position};
 use crate::node::Node;
 use crate::ranges::{self, Sought};
 use crate::shared::Shared;
-use crate::{Client, downstream, foreign, leases, locks, pages, queries, trace};
+use crate::{Client, downstream, foreign, leases, locks, pages, queries, read_ahead, trace};
 
 const OPEN_MAX: usize = 65_536;
 
@@ -130,7 +130,7 @@ impl File {
         let (shared, node) = self.parts();
         let data = match shared.trace.is_on() {
             true => Box::pin(pages::read(shared, node, offset, length)).await?,
-            false => contents::read(shared, node, offset, length).await?,
+            false => read_ahead::read(shared, node, offset, length).await?,
         };
         self.standing.note_displaced();
         self.standing.may_read().map(|()| data)
@@ -322,6 +322,7 @@ impl Drop for File {
         if node.users.opens.get() > 0 {
             return;
         }
+        shared.read_ahead.forget(node.id);
         if !node.saving.direct.get() {
             contents::end_write(shared, node, true);
         }

@@ -4,7 +4,8 @@ use futures_lite::future::or;
 use plait_model::{Answer, FsError, Level, Refusal, Request};
 use plait_runtime::Pending;
 
-use crate::node::Node;
+use crate::downstream;
+use crate::node::{Node, Revision};
 use crate::session::failure;
 use crate::shared::{Counted, Shared};
 
@@ -21,6 +22,16 @@ pub(crate) fn covers(shared: &Shared, node: &Node, level: Level) -> bool {
 /// Whether changes to the inode can be deferred.
 pub(crate) fn is_ours(shared: &Shared, node: &Node) -> bool {
     covers(shared, node, Level::Exclusive) && node.lease.get().recalled.is_none()
+}
+
+/// What the inode's contents or names can be kept under. `None` if that would not be safe, or not pay.
+pub(crate) fn steady_revision(shared: &Shared, node: &Node) -> Option<Revision> {
+    let is_steady = shared.profile.caches
+        && covers(shared, node, Level::Shared)
+        && !shared.backlog.is_dirty(node)
+        && !node.saving.direct.get()
+        && !downstream::is_contended(shared, node);
+    is_steady.then(|| node.revision.get())
 }
 
 pub(crate) fn is_in_force(shared: &Shared, node: &Node) -> bool {

@@ -18,11 +18,14 @@ pub(crate) struct Losses {
     /// The last since the whole client was synced.
     last: RefCell<Option<FsError>>,
     first: OnceCell<FsError>,
+    /// Goes up with each, and with each eviction, for which a server may have lost what it had saved.
+    pub count: Cell<u64>,
 }
 
 impl Losses {
     pub(crate) fn note(&self, node: &Node, error: &FsError) {
         node.fail_open_files(error);
+        self.count.update(|count| count + 1);
         self.last.replace(Some(error.clone()));
         self.first.get_or_init(|| error.clone());
         let mut unreported = self.unreported.borrow_mut();

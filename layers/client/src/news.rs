@@ -121,6 +121,7 @@ fn stand(shared: &Shared, session: &Session, standing: Standing) {
     }
     tracing::warn!("{} has evicted this client, which was away for too long", session.partition);
     session.pool.take();
+    shared.losses.count.update(|count| count + 1);
     for node in shared.cache.all_on(session.partition) {
         lose(shared, &node);
         if node.users.opens.get() > 0 {

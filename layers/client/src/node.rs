@@ -8,6 +8,7 @@ use plait_model::{
 };
 use plait_runtime::{Signal, Turns};
 
+use crate::bracket::Brackets;
 use crate::downstream::Exposure;
 use crate::names::Tenure;
 use crate::stripes::BlockMap;
@@ -19,6 +20,9 @@ pub(crate) struct Node {
     pub lease: Cell<Lease>,
     /// With our deferred changes. `None` if it is not known, or not covered by the lease.
     pub inode: RefCell<Option<Inode>>,
+    /// New each time that `inode` is set.
+    pub revision: Cell<Revision>,
+    pub brackets: Brackets,
     /// Of a directory's cached names.
     pub tenure: Cell<Tenure>,
     pub users: Users,
@@ -30,6 +34,10 @@ pub(crate) struct Node {
     /// What the cache has counted for it.
     pub weight: Cell<usize>,
 }
+
+/// One state of one cached inode. A client has no two alike.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Revision(pub u64);
 
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Lease {
@@ -99,6 +107,8 @@ impl Node {
             partition: Cell::new(home),
             lease,
             inode,
+            revision: Cell::default(),
+            brackets: Brackets::default(),
             tenure,
             users,
             saving,
@@ -134,6 +144,7 @@ impl Node {
     pub(crate) fn make_stale(&self) {
         self.inode.take();
         self.tenure.take();
+        self.brackets.disturb();
         self.saving.guessed.set(false);
     }
 

@@ -1,15 +1,11 @@
 //! Names and attributes: from the cache if a lease covers them, and otherwise from the server.
 
-use plait_model::{
-    Attributes, Cookie, FsError, Inode, InodeId, Kind, Level, Listing, Place, Request, Target,
-};
+use plait_model::{Attributes, FsError, Inode, InodeId, Kind, Level, Place, Request, Target};
 
-use crate::leases;
 use crate::node::Node;
 use crate::session::expect_answer;
 use crate::shared::Shared;
-
-const LISTING_ENTRIES_MAX: u32 = 256;
+use crate::{leases, trees};
 
 pub(crate) async fn inode(shared: &Shared, node: &Node, wish: Level) -> Result<Inode, FsError> {
     if let Some(inode) = cached(shared, node) {
@@ -95,16 +91,16 @@ pub(crate) async fn find(
     }
 }
 
-pub(crate) async fn list(
-    shared: &Shared,
-    directory: InodeId,
-    after: Cookie,
-    limit: u32,
-) -> Result<Listing, FsError> {
-    let node = shared.cache.node(directory);
-    leases::settle(shared, &node).await;
-    let request = Request::List { directory, after, limit: limit.min(LISTING_ENTRIES_MAX) };
-    expect_answer!(leases::ask(shared, &node, request).await?, Listing)
+/// An inode's names as they are stored, straight from the nodes.
+pub(crate) async fn places(shared: &Shared, id: InodeId) -> Result<Vec<Place>, FsError> {
+    shared.access.require_key()?;
+    // No footprint could say what it has read.
+    if shared.profile.is_lane {
+        return Err(FsError::Invalid);
+    }
+    let reader = trees::reader(shared, shared.tree().as_ref());
+    let (found, _) = reader.locate_bare(id).await?.ok_or(FsError::Stale)?;
+    Ok(reader.names(&found).await?.into_iter().map(|(_, pointer)| pointer.place).collect())
 }
 
 /// Makes an inode durable. Reading it has any other client that has changed it save that.

@@ -15,8 +15,10 @@ use crate::cache::Cache;
 use crate::changes::Tickets;
 use crate::hush::Hush;
 use crate::lane::Lanes;
+use crate::listings::Listings;
 use crate::losses::Losses;
 use crate::names::Names;
+use crate::read_ahead::ReadAhead;
 use crate::session::Session;
 use crate::space::Space;
 use crate::trace::{Recorder, Tracer};
@@ -34,6 +36,8 @@ pub(crate) struct Shared {
     pub sessions: Vec<Session>,
     pub cache: Cache,
     pub names: RefCell<Names>,
+    pub listings: RefCell<Listings>,
+    pub read_ahead: ReadAhead,
     pub backlog: Backlog,
     pub losses: Losses,
     pub space: Space,
@@ -87,7 +91,9 @@ impl Shared {
                 .map(|at| Session::new(host, cluster, at, id, this))
                 .collect(),
             cache: Cache::new(share, cluster.map.partitions.len()),
-            names: RefCell::new(Names::new(share)),
+            names: RefCell::new(Names::new(share - share / 4)),
+            listings: RefCell::new(Listings::new(share / 4)),
+            read_ahead: ReadAhead::new(2 * share),
             backlog: Backlog::new(2 * share),
             losses: Losses::default(),
             space: Space::default(),

@@ -13,12 +13,8 @@ use crate::translate::{self, Arguments, Errno, entry_reply};
 const DIRENT_BYTES: u32 = 32;
 
 pub(crate) fn new_node(header: &abi::InHeader, kind: NewKind, mode: u32, umask: u32) -> NewNode {
-    NewNode {
-        kind,
-        mode: mode.into(),
-        umask: umask.into(),
-        owner: Owner { user: header.uid, group: header.gid },
-    }
+    let owner = Owner { user: header.uid, group: header.gid };
+    NewNode { umask: umask.into(), ..NewNode::new(kind, mode.into(), owner) }
 }
 
 pub(crate) async fn lookup(

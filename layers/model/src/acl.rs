@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 
-use crate::{FsError, Mode};
+use crate::{Credentials, FsError, Mode, Rights};
 
 pub(crate) const ACCESS: &[u8] = b"system.posix_acl_access";
 pub(crate) const DEFAULT: &[u8] = b"system.posix_acl_default";
@@ -60,6 +60,23 @@ impl Acl {
         for (index, shift) in self.mirrors() {
             self.0[index][PERMISSIONS] = (mode.bits() >> shift & 7) as u8;
         }
+    }
+
+    /// For a user who is not the owner. `group` is the inode's.
+    pub(crate) fn grants(&self, who: &Credentials, group: u32, wanted: Rights) -> bool {
+        let id = |&[.., a, b, c, d]: &[u8; 8]| u32::from_le_bytes([a, b, c, d]);
+        let [_, mask, others] = self.mirrors().map(|(index, _)| self.0[index][PERMISSIONS]);
+        let suffices = |entry: &[u8; 8]| wanted.are_in((entry[PERMISSIONS] & mask).into());
+        if let Some(own) = self.0.iter().find(|entry| entry[TAG] == USER && id(entry) == who.user) {
+            return suffices(own);
+        }
+        let is_member = |entry: &&[u8; 8]| match entry[TAG] {
+            OWNING_GROUP => who.is_in(group),
+            GROUP => who.is_in(id(entry)),
+            _ => false,
+        };
+        let mut groups = self.0.iter().filter(is_member).peekable();
+        if groups.peek().is_some() { groups.any(suffices) } else { wanted.are_in(others.into()) }
     }
 
     /// The entries that mirror the mode, and where in it. The mask, if any, is the last but one.

@@ -25,6 +25,7 @@ pub struct Mode(u32);
 impl Mode {
     pub const SETUID: u32 = 0o4000;
     pub const SETGID: u32 = 0o2000;
+    pub const STICKY: u32 = 0o1000;
 
     pub fn bits(self) -> u32 {
         self.0
@@ -53,6 +54,22 @@ pub struct Owner {
 /// Major and minor, packed as Linux packs them in 32 bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DeviceNumber(pub u32);
+
+impl DeviceNumber {
+    /// `None` past 12 bits of major or 20 of minor.
+    pub fn new(major: u32, minor: u32) -> Option<Self> {
+        (major < 1 << 12 && minor < 1 << 20)
+            .then_some(Self(minor & 0xff | major << 8 | (minor & !0xff) << 12))
+    }
+
+    pub fn major(self) -> u32 {
+        self.0 >> 8 & 0xfff
+    }
+
+    pub fn minor(self) -> u32 {
+        self.0 & 0xff | self.0 >> 12 & !0xff
+    }
+}
 
 /// Since the start of 1970, UTC.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

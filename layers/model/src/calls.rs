@@ -19,6 +19,10 @@ pub const SLOTS: u8 = 64;
 pub const DEFERRED_MAX: usize = 256;
 /// Of how many pages one request can ask for the stamps.
 pub const STAMPS_MAX: usize = 4096;
+/// Of one page of a listing.
+pub const LISTING_ENTRIES_MAX: u32 = 512;
+/// For how long a [`Tag`] stands for the change that it came with.
+pub const TAG_TIME: Duration = Duration::from_secs(15 * 60);
 
 /// Makes a change take effect once. The server stores each slot's last reply with the change
 /// itself, and gives that reply to a request with the same sequence number.
@@ -26,7 +30,12 @@ pub const STAMPS_MAX: usize = 4096;
 pub struct Ticket {
     pub slot: u8,
     pub sequence: u64,
+    pub tag: Option<Tag>,
 }
+
+/// Names a change that a client makes for somebody else, who may ask again through another client.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Tag(pub [u8; 16]);
 
 /// A place that no two living clients may share. Whoever takes it has the last one evicted at once,
 /// with no wait for its leases to expire.
@@ -90,10 +99,12 @@ pub enum Request {
         wish: Level,
     },
     Lookup(Place),
+    /// Also takes a lease of `wish` on each entry's inode that is here, if nobody is in the way.
     List {
         directory: InodeId,
         after: Cookie,
         limit: u32,
+        wish: Level,
     },
     Stripe(InodeId, StripeIndex),
     /// The next few entries of a block map, from this one on.
@@ -154,6 +165,8 @@ pub enum Request {
     Site(Bytes),
     /// For a token's holder, which cannot call the replicator: bytes that another site owns.
     Fetch(InodeId, crate::Edition, std::ops::Range<u64>),
+    /// Whether the change with this tag has been made here.
+    Deed(Tag),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -217,6 +230,7 @@ pub enum Answer {
     Stamps(Vec<Option<Stamp>>),
     Site(Bytes),
     Fetched(crate::ReplicatorAnswer),
+    Deed(Option<Changed>),
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

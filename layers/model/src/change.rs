@@ -71,6 +71,9 @@ pub struct NewNode {
     /// Applies unless the directory has a default ACL.
     pub umask: Mode,
     pub owner: Owner,
+    /// In place of the time of its birth.
+    pub accessed: Option<Timestamp>,
+    pub modified: Option<Timestamp>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -132,7 +135,7 @@ impl NewKind {
 impl NewNode {
     /// With no umask.
     pub fn new(kind: NewKind, mode: Mode, owner: Owner) -> Self {
-        Self { kind, mode, umask: Mode::from(0), owner }
+        Self { kind, mode, umask: Mode::from(0), owner, accessed: None, modified: None }
     }
 
     /// The inode that it is once it has its name in the directory `parent`.
@@ -144,6 +147,8 @@ impl NewNode {
     ) -> Result<Inode, FsError> {
         let mut inode =
             Inode { names: 1, ..self.kind.blank(parent_id, self.mode, self.owner, now)? };
+        inode.accessed = self.accessed.unwrap_or(now).checked()?;
+        inode.modified = self.modified.unwrap_or(now).checked()?;
         if inode.body != Body::Symlink {
             extras::inherit(&mut inode, parent, self.umask)?;
         }

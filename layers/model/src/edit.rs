@@ -43,7 +43,7 @@ pub enum Edit {
 }
 
 /// What is `None` stays as it is.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct AttributeChanges {
     pub mode: Option<Mode>,
     pub user: Option<u32>,
@@ -53,7 +53,7 @@ pub struct AttributeChanges {
     pub modified: Option<SetTime>,
 }
 
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum SetTime {
     Now,
     To(Timestamp),

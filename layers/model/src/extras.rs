@@ -99,7 +99,7 @@ impl Extras {
         if self.0.is_empty() { Ok(BTreeMap::new()) } else { decode(&self.0) }
     }
 
-    fn acl(&self, name: &[u8]) -> Result<Option<Acl>, FsError> {
+    pub(crate) fn acl(&self, name: &[u8]) -> Result<Option<Acl>, FsError> {
         self.get(name)?.map_or(Ok(None), |value| Acl::parse(&value))
     }
 }

@@ -8,7 +8,8 @@ use crate::{
     Lineage, Mode, Owner, PartitionId, Regions, Timestamp, TransactionId, keys,
 };
 
-const NAMES_MAX: u32 = 65_000;
+/// Of one inode.
+pub const NAMES_MAX: u32 = 65_000;
 
 /// What a partition stores under an inode's ID.
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -22,6 +22,7 @@
 //! | `R`, client, slot              | the reply to the last change in that slot             |
 //! | `R`, client, 254               | the outcome of its last order                         |
 //! | `R`, client, 255               | its last deferred change, and its IDs                 |
+//! | `K`, position                  | the outcome of a change that had a tag                |
 //!
 //! Only partition 0 has these:
 //!
@@ -48,6 +49,7 @@ pub const MOVER: Bytes = Bytes::from_static(b"M");
 pub const DECREE: Bytes = Bytes::from_static(b"G");
 
 pub const OVERLAY: u8 = b'W';
+pub const DEEDS: u8 = b'K';
 pub const TREES: u8 = b'V';
 pub const CONFLICTS: u8 = b'J';
 

@@ -24,6 +24,7 @@ mod lineage;
 mod lock;
 mod name;
 mod path;
+mod permission;
 mod regions;
 mod site;
 mod stripe;
@@ -32,8 +33,9 @@ mod tree;
 
 pub use attributes::{Attributes, DeviceNumber, Kind, Mode, Owner, Timestamp};
 pub use calls::{
-    Answer, Attach, Changed, CheckCursor, Checked, Counters, DEFERRED_MAX, Listing, Profile,
-    Refusal, Reply, Request, SLOTS, STAMPS_MAX, Seat, Standing, Ticket, Usage,
+    Answer, Attach, Changed, CheckCursor, Checked, Counters, DEFERRED_MAX, LISTING_ENTRIES_MAX,
+    Listing, Profile, Refusal, Reply, Request, SLOTS, STAMPS_MAX, Seat, Standing, TAG_TIME, Tag,
+    Ticket, Usage,
 };
 pub use change::{Change, Deferred, NewKind, NewNode, RenameMode, Sequence, Work};
 pub use conflict::{Conflict, ConflictId, ConflictKind};
@@ -44,7 +46,7 @@ pub use error::FsError;
 pub use extras::{Extras, XattrMode, Xattrs};
 pub use footprint::{FOOTPRINT_ITEMS_MAX, Footprint, PageSet, Read, Reading};
 pub use ids::{Era, FencingToken, InodeId, Origin, PartitionId, Pool, TransactionId};
-pub use inode::{Body, Directory, FileState, Hold, Inode, Stored, Transit};
+pub use inode::{Body, Directory, FileState, Hold, Inode, NAMES_MAX, Stored, Transit};
 pub use lease::{
     CONTENTION_TIME, FlushId, Grant, LEASE_TIME, LEASES_MAX, LeaseSerial, Level, News, Release,
 };
@@ -54,6 +56,7 @@ pub use lock::{
 };
 pub use name::{Name, Place, Printable};
 pub use path::PlainPath;
+pub use permission::{Credentials, Forbidden, Rights};
 pub use regions::Regions;
 pub use site::{
     Edition, Errand, FORWARDED_BYTES_MAX, Foreign, Policy, ReplicatorAnswer, ReplicatorReply,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use plait_model::{
     Answer, Attach, Change, Denial, InodeId, LeaseSerial, Level, News, Refusal, Release, Request,
-    TreeId, keys,
+    Ticket, TreeId, keys,
 };
 use plait_netproto::node::Epoch;
 use plait_netproto::{Bearer, ClientId, Pass, Right};
@@ -89,6 +89,8 @@ impl Scope<'_> {
             | Request::Settle
             | Request::Stamps(..)
             | Request::Site(_)
+            | Request::Deed(_)
+            | Request::Change { ticket: Ticket { tag: Some(_), .. }, .. }
             | Request::Change { change: Change::Migrate(..) | Change::CreateFor(..), .. } => {
                 Err(Denial::NeedsKey.into())
             }

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::errands::{self, Caller};
 use crate::rename::Rename;
 use crate::txn::{Setback, Txn};
-use crate::{enclosure, migrate, names};
+use crate::{deeds, enclosure, migrate, names};
 
 /// The record of the last change in one of a client's slots.
 #[derive(Serialize, Deserialize)]
@@ -44,12 +44,21 @@ pub(crate) async fn change_once(
         return Ok(result);
     }
     let (client, ticket) = caller;
+    if let Some(tag) = ticket.tag
+        && let Some(changed) = deeds::outcome(txn, tag).await?
+    {
+        txn.namespace.repeats.update(|count| count + 1);
+        return Ok(Ok(changed));
+    }
     let key = keys::reply(client, ticket.slot);
     if txn.namespace.trees.has_locks() {
         Box::pin(enclosure::admit(txn, change)).await?;
     }
     let progress = apply(txn, Some(caller), change).await?;
     txn.put(key, &Receipt { sequence: ticket.sequence, progress: progress.clone() });
+    if let Some(tag) = ticket.tag {
+        deeds::record(txn, tag, progress.clone());
+    }
     offer_leases(txn, change, &progress).await?;
     progress.result.filter(|_| hasty || progress.errand.is_none()).ok_or(Setback::Begun)
 }
@@ -134,19 +143,14 @@ pub(crate) async fn store_result(
     errand: TransactionId,
     result: Option<Result<Changed, FsError>>,
 ) -> Result<(), FsError> {
-    let key = keys::reply(client, ticket.slot);
-    if txn
-        .read::<Receipt>(key.clone())
-        .await?
-        .is_some_and(|receipt| receipt.progress.errand == Some(errand))
-    {
-        txn.put(
-            key,
-            &Receipt {
-                sequence: ticket.sequence,
-                progress: Progress { errand: Some(errand), result },
-            },
-        );
+    let (key, progress) =
+        (keys::reply(client, ticket.slot), Progress { errand: Some(errand), result });
+    if let Some(tag) = ticket.tag {
+        deeds::conclude(txn, tag, errand, progress.clone()).await?;
+    }
+    let receipt = txn.read::<Receipt>(key.clone()).await?;
+    if receipt.is_some_and(|receipt| receipt.progress.errand == Some(errand)) {
+        txn.put(key, &Receipt { sequence: ticket.sequence, progress });
     }
     Ok(())
 }

@@ -13,7 +13,7 @@ use crate::summons::Turn;
 use crate::takeover::Ballot;
 use crate::trail;
 
-pub(crate) const FORMAT: u32 = 6;
+pub(crate) const FORMAT: u32 = 7;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Header {
@@ -41,6 +41,8 @@ pub(crate) struct Header {
     pub landings: u64,
     /// The [run](crate::Options::run) in which IDs were last issued.
     pub run: u64,
+    /// Counts the changes that have had a tag.
+    pub deeds: u64,
 }
 
 #[derive(Debug)]

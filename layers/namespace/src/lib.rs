@@ -13,6 +13,7 @@ mod check;
 mod claims;
 mod collector;
 mod copying;
+mod deeds;
 mod deferred;
 mod effects;
 mod enclosure;

@@ -2,8 +2,8 @@
 
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Bucket, BucketId, Cookie, Entry, FsError, Hold, Inode, InodeId, Kind, Level, Listing, News,
-    Place, Refusal, Stripe, StripeIndex, Target, decode,
+    Bucket, BucketId, Cookie, Entry, FsError, Hold, Inode, InodeId, Kind, LISTING_ENTRIES_MAX,
+    Level, Listing, News, Place, Refusal, Stripe, StripeIndex, Target, decode,
 };
 use plait_netproto::node::Stamp;
 use plait_netproto::node::limits::ITEMS_MAX;
@@ -13,7 +13,6 @@ use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{entries, writes};
 
-pub(crate) const LISTING_ENTRIES_MAX: u32 = 512;
 pub(crate) const STRIPES_PER_PAGE: u32 = 64;
 
 pub(crate) async fn acquire(
@@ -90,6 +89,33 @@ pub(crate) async fn list(
         );
     }
     Ok(Listing { parent: directory.parent, entries })
+}
+
+/// Saves the caller a request for each entry's attributes. Nothing is recalled or waited for.
+pub(crate) async fn offer_listed(
+    txn: &mut Txn<'_>,
+    listing: &Listing,
+    wish: Level,
+) -> Result<(), Setback> {
+    let (namespace, map) = (txn.namespace, txn.namespace.groups.map());
+    let Some(client) = txn.actor.client().filter(|_| wish >= Level::Shared) else { return Ok(()) };
+    let is_free = |&id: &InodeId| {
+        let leases = namespace.leases.borrow();
+        map.home_of(id) == namespace.partition
+            && leases.level(id, client) < Level::Shared
+            && leases.others(id, Some(client)) < Level::Exclusive
+    };
+    let free: Vec<_> = listing.entries.iter().map(|entry| entry.inode).filter(is_free).collect();
+    namespace
+        .records
+        .warm(namespace.view(), free.iter().copied().map(keys::inode).collect())
+        .await?;
+    for id in free {
+        if let Ok(inode) = txn.inode(id).await {
+            txn.offer(id, &inode, Level::None, Level::Shared)?;
+        }
+    }
+    Ok(())
 }
 
 pub(crate) async fn stripe(

@@ -3,7 +3,9 @@
 use std::rc::Rc;
 use std::time::Duration;
 
-use plait_model::{Answer, Counters, FsError, Refusal, Reply, Request, Tree, TreeError, Usage};
+use plait_model::{
+    Answer, Counters, FsError, LISTING_ENTRIES_MAX, Refusal, Reply, Request, Tree, TreeError, Usage,
+};
 use plait_netproto::{Bearer, ClientId, Service};
 
 use crate::gate::{self, Gate};
@@ -11,7 +13,7 @@ use crate::header::Header;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{
-    access, changes, check, deferred, effects, flush, keeper, lanes, locks, migrate, peers,
+    access, changes, check, deeds, deferred, effects, flush, keeper, lanes, locks, migrate, peers,
     queries, quiet, sequencer, site_calls, space, writes,
 };
 
@@ -26,7 +28,7 @@ impl Service for Namespace {
 
     fn reply_bytes(request: &Request) -> usize {
         match request {
-            Request::List { limit, .. } => *limit.min(&queries::LISTING_ENTRIES_MAX) as usize * 300,
+            Request::List { limit, .. } => *limit.min(&LISTING_ENTRIES_MAX) as usize * 300,
             Request::Check(_) | Request::Trees => 512 << 10,
             Request::Fetch(_, _, bytes) => {
                 plait_model::FORWARDED_BYTES_MAX.min(bytes.end.saturating_sub(bytes.start) as usize)
@@ -246,9 +248,12 @@ async fn in_step(
             Answer::Inode(queries::acquire(txn, inode, need, wish).await?)
         }
         Request::Lookup(ref place) => Answer::Found(queries::lookup(txn, place).await?),
-        Request::List { directory, after, limit } => {
-            Answer::Listing(queries::list(txn, directory, after, limit).await?)
+        Request::List { directory, after, limit, wish } => {
+            let listing = queries::list(txn, directory, after, limit).await?;
+            queries::offer_listed(txn, &listing, wish).await?;
+            Answer::Listing(listing)
         }
+        Request::Deed(tag) => Answer::Deed(deeds::outcome(txn, tag).await?),
         Request::Stripe(id, index) => Answer::Stripes(
             queries::stripe(txn, id, index)
                 .await?

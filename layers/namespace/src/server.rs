@@ -16,6 +16,7 @@ use plait_runtime::{Host, Listener, Pending, Turns};
 use plait_versions::View;
 
 use crate::collector::Collector;
+use crate::deeds::Deeds;
 use crate::errands::Errands;
 use crate::fence::{self, Fences};
 use crate::gate::Latch;
@@ -82,6 +83,7 @@ pub struct Common {
     pub(crate) rounds: Rounds,
     pub(crate) sessions: RefCell<Sessions>,
     pub(crate) errands: Errands,
+    pub(crate) deeds: Deeds,
     pub(crate) peers: Peers,
     pub(crate) keeper: Keeper,
     pub(crate) trees: Trees,
@@ -166,8 +168,8 @@ impl Namespace {
             records: Records::new(group, hash_key, options.cache_bytes - lease_bytes),
             rounds: Rounds::new(ballot, header, started),
             sessions: RefCell::default(),
-
             errands: Errands::default(),
+            deeds: Deeds::default(),
             peers: Peers::new(host, cluster, header.token),
             keeper: Keeper::default(),
             trees: Trees::default(),

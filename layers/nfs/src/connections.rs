@@ -1,0 +1,205 @@
+//! The clients' connections, within a bound on their number and on the memory that they tie up.
+//!
+//! A call runs to its end even if its connection does not, for the client will ask for the reply.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use futures_lite::future::{or, yield_now, zip};
+use plait_netproto::budget::{REQUEST_WEIGHT, Scale};
+use plait_runtime::{Signal, Stream};
+
+use crate::gateway::Gateway;
+use crate::records::{Ended, RecordReader, SMALL_BYTES_MAX};
+use crate::rpc;
+
+/// One more closes the one that is the least use. Its client connects again if it needs to.
+const OPEN_MAX: usize = 1024;
+/// With those that are closed and still have calls under way.
+const CONNECTIONS_MAX: usize = 2 * OPEN_MAX;
+/// For one record to come in, or one lot of replies to go out.
+const STALL_MAX: Duration = Duration::from_secs(30);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub(crate) struct Connections {
+    all: RefCell<BTreeMap<u64, Rc<Connection>>>,
+    scale: Scale,
+}
+
+struct Connection {
+    stream: Rc<dyn Stream>,
+    client: SocketAddr,
+    /// No export admits its address.
+    is_stranger: bool,
+    last_call: Cell<Option<Instant>>,
+    scale: Scale,
+    running: Cell<usize>,
+    /// Replies, and what their calls weigh.
+    outbox: RefCell<(Vec<Bytes>, usize)>,
+    is_closed: Cell<bool>,
+    changed: Signal,
+}
+
+impl Connections {
+    pub(crate) async fn admit(
+        gateway: &Rc<Gateway>,
+        accept: impl AsyncFn() -> io::Result<(Rc<dyn Stream>, SocketAddr)>,
+    ) {
+        let this = &gateway.connections;
+        for number in 0.. {
+            // A flood of connections must not starve the thread's other tasks.
+            yield_now().await;
+            let (stream, client) = match accept().await {
+                Ok(accepted) => accepted,
+                Err(error) => {
+                    tracing::debug!(%error, "cannot accept a connection");
+                    gateway.host.sleep(ACCEPT_PAUSE).await;
+                    continue;
+                }
+            };
+            let is_stranger = !gateway.exports.all().iter().any(|it| it.covers(client.ip()));
+            if !this.make_way(is_stranger) {
+                continue;
+            }
+            let (last_call, scale, running, outbox, is_closed, changed) = Default::default();
+            let connection = Rc::new(Connection {
+                stream,
+                client,
+                is_stranger,
+                last_call,
+                scale,
+                running,
+                outbox,
+                is_closed,
+                changed,
+            });
+            this.all.borrow_mut().insert(number, Rc::clone(&connection));
+            let own = Rc::clone(gateway);
+            gateway.host.spawn(async move {
+                connection.serve(&own).await;
+                own.connections.all.borrow_mut().remove(&number);
+            });
+        }
+    }
+
+    /// False if there is no room. A stranger can take only another stranger's place.
+    fn make_way(&self, for_stranger: bool) -> bool {
+        let all = self.all.borrow();
+        let open = || all.values().filter(|connection| !connection.is_closed.get());
+        if all.len() < OPEN_MAX || all.len() < CONNECTIONS_MAX && open().count() < OPEN_MAX {
+            return true;
+        }
+        let least = open().min_by_key(|it| (!it.is_stranger, it.last_call.get()));
+        let least =
+            least.filter(|it| all.len() < CONNECTIONS_MAX && (it.is_stranger || !for_stranger));
+        least.inspect(|least| least.close()).is_some()
+    }
+
+    pub(crate) fn close_all(&self) {
+        self.all.borrow().values().for_each(|connection| connection.close());
+    }
+}
+
+impl Connection {
+    async fn serve(self: &Rc<Self>, gateway: &Rc<Gateway>) {
+        let receive = async {
+            let mut reader = RecordReader::new(&*self.stream);
+            while self.take_call(gateway, &mut reader).await.is_ok() {}
+            self.close();
+        };
+        zip(receive, self.send(gateway)).await;
+        self.changed.until(|| self.running.get() == 0).await;
+        self.lighten(gateway, self.scale.weight());
+    }
+
+    async fn take_call(
+        self: &Rc<Self>,
+        gateway: &Rc<Gateway>,
+        reader: &mut RecordReader<'_>,
+    ) -> Result<(), Ended> {
+        self.scale.lighter.until(|| self.is_closed.get() || self.scale.connection_has_room()).await;
+        let mark = reader.mark().await?;
+        let record_weight = REQUEST_WEIGHT + mark.record_bytes_max();
+        let is_large = mark.record_bytes_max() > SMALL_BYTES_MAX;
+        if is_large && self.is_stranger {
+            return Err(Ended);
+        } else if is_large {
+            self.make_room(gateway, record_weight).await?;
+            self.weigh(gateway, record_weight);
+        }
+        let record = gateway.host.within(STALL_MAX, reader.record(mark)).await.ok_or(Ended)??;
+        let (xid, request) = rpc::decode(record, self.client.ip()).map_err(|_| Ended)?;
+        let reply_bytes = request.as_ref().map_or(0, |request| request.call.reply_bytes());
+        let weight = record_weight + if self.is_stranger { 0 } else { reply_bytes };
+        // A call that holds memory already never waits for more, so none waits for another.
+        if !is_large {
+            self.make_room(gateway, weight).await?;
+        }
+        self.weigh(gateway, if is_large { reply_bytes } else { weight });
+        self.last_call.set(Some(gateway.host.now()));
+        self.running.update(|count| count + 1);
+        let (this, own) = (Rc::clone(self), Rc::clone(gateway));
+        gateway.host.spawn(async move {
+            let outcome = match request {
+                Ok(request) => Ok(own.answer(this.client, request).await),
+                Err(rejection) => Err(rejection),
+            };
+            let (parts, waiting) = &mut *this.outbox.borrow_mut();
+            parts.extend(rpc::reply(xid, outcome).into_iter().filter(|part| !part.is_empty()));
+            *waiting += weight;
+            this.running.update(|count| count - 1);
+            this.changed.notify();
+        });
+        // A stranger gets one call at a time, so that it can tie up next to nothing.
+        let is_free = || !self.is_stranger || self.is_closed.get() || self.scale.weight() == 0;
+        self.scale.lighter.until(is_free).await;
+        Ok(())
+    }
+
+    async fn send(&self, gateway: &Gateway) {
+        loop {
+            self.changed.until(|| self.is_closed.get() || self.outbox.borrow().1 > 0).await;
+            let (parts, weight) = self.outbox.take();
+            if self.is_closed.get()
+                || !matches!(
+                    gateway.host.within(STALL_MAX, self.stream.send(parts)).await,
+                    Some(Ok(()))
+                )
+            {
+                return self.close();
+            }
+            self.lighten(gateway, weight);
+        }
+    }
+
+    async fn make_room(&self, gateway: &Gateway, weight: usize) -> Result<(), Ended> {
+        let all = &gateway.connections.scale;
+        let is_over = || self.is_closed.get() || all.server_has_room(&self.scale, weight);
+        or(all.lighter.until(is_over), self.scale.lighter.until(is_over)).await;
+        if self.is_closed.get() { Err(Ended) } else { Ok(()) }
+    }
+
+    fn weigh(&self, gateway: &Gateway, weight: usize) {
+        self.scale.add(weight);
+        gateway.connections.scale.add(weight);
+    }
+
+    fn lighten(&self, gateway: &Gateway, weight: usize) {
+        self.scale.subtract(weight);
+        gateway.connections.scale.subtract(weight);
+    }
+
+    fn close(&self) {
+        if !self.is_closed.replace(true) {
+            self.stream.shut_down();
+            self.changed.notify();
+            self.scale.lighter.notify();
+        }
+    }
+}

@@ -1,0 +1,183 @@
+//! The parts of a gateway, and the way of a call through them.
+
+use std::io;
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use futures_lite::future::or;
+use plait_client::{Client, Cluster};
+use plait_model::{Credentials, FsError, Seat, Tag, TreeId};
+use plait_runtime::{Host, Stream};
+
+use crate::calls::{self, Call, Operation};
+use crate::connections::Connections;
+use crate::export::Exports;
+use crate::handle::{Sealed, Sealer};
+use crate::mount::{self, Mounts};
+use crate::repeats::Repeats;
+use crate::rpc::{Request, Results};
+use crate::status::Status;
+use crate::visit::Visit;
+use crate::volumes::Volumes;
+use crate::{contents, inodes, listing, names};
+
+const TCP: u32 = 6;
+
+pub struct Options {
+    pub exports: Exports,
+    /// For each tree that is in use.
+    pub cache_bytes: usize,
+    /// A gateway that takes its predecessor's need not wait for that one's leases to run out.
+    pub seat: Seat,
+    /// Where it listens, for clients that ask it as a port mapper.
+    pub port: u16,
+}
+
+pub struct Gateway {
+    pub(crate) host: Host,
+    pub(crate) exports: Exports,
+    pub(crate) sealer: Sealer,
+    pub(crate) volumes: Volumes,
+    pub(crate) mounts: Mounts,
+    pub(crate) connections: Connections,
+    repeats: Repeats,
+    port: u16,
+}
+
+impl Gateway {
+    /// Connects to main if that is exported. A branch or a snapshot need not exist until it is used.
+    pub async fn start(
+        host: &Host,
+        cluster: &Cluster,
+        options: Options,
+    ) -> Result<Rc<Self>, FsError> {
+        let Options { exports, cache_bytes, seat, port } = options;
+        let volumes = Volumes::new(host, cluster, seat, cache_bytes);
+        if exports.all().iter().any(|export| export.tree.is_none()) {
+            volumes.get(None, TreeId::MAIN).await?;
+        }
+        Ok(Rc::new(Self {
+            host: host.clone(),
+            exports,
+            sealer: Sealer::new(&cluster.key),
+            volumes,
+            mounts: Mounts::default(),
+            connections: Connections::default(),
+            repeats: Repeats::new(),
+            port,
+        }))
+    }
+
+    /// Serves the connections that `accept` yields, each with its client's address. Never returns.
+    pub async fn serve(
+        self: &Rc<Self>,
+        accept: impl AsyncFn() -> io::Result<(Rc<dyn Stream>, SocketAddr)>,
+    ) {
+        or(Connections::admit(self, accept), self.volumes.tend()).await
+    }
+
+    /// Closes all connections, and leaves it to the caller to save and disconnect these clients.
+    pub fn stop(&self) -> Vec<Client> {
+        self.connections.close_all();
+        self.volumes.take_clients()
+    }
+
+    pub(crate) async fn answer(&self, from: SocketAddr, request: Request) -> Results {
+        let Request { credentials, tag, call } = request;
+        let (handle, operation) = match call {
+            Call::Null => return Results::default(),
+            Call::GetPort(program, protocol) => {
+                let is_served = [calls::NFS, calls::MOUNT].contains(&program) && protocol == TCP;
+                return Results::of(if is_served { u32::from(self.port) } else { 0 });
+            }
+            Call::Mount(call) => {
+                return Box::pin(mount::answer(self, from, credentials, call)).await;
+            }
+            Call::Nfs(handle, operation) => (handle, operation),
+        };
+        let absent_attributes = operation.attributes_in_failure();
+        let failure = |status| {
+            let mut results = Results::of(status);
+            results.fields.resize(4 + 4 * absent_attributes, 0);
+            results
+        };
+        let run = async {
+            self.run(from, credentials, tag, &handle, operation).await.unwrap_or_else(|status| {
+                tag.filter(|_| status == Status::Later).inspect(|&tag| self.repeats.forget(tag));
+                failure(status)
+            })
+        };
+        match tag {
+            Some(tag) => self.repeats.once(tag, self.host.now(), std::pin::pin!(run)).await,
+            None => run.await,
+        }
+    }
+
+    async fn run(
+        &self,
+        from: SocketAddr,
+        claimed: Option<Credentials>,
+        tag: Option<Tag>,
+        handle: &Sealed,
+        operation: Operation,
+    ) -> Result<Results, Status> {
+        let handle = self.sealer.open(handle)?;
+        let mut offers = self.exports.all().iter().filter(|it| it.id == handle.export).peekable();
+        offers.peek().ok_or(Status::Stale)?;
+        let export = offers.find(|export| export.covers(from.ip()));
+        let export = export.filter(|export| export.admits(from)).ok_or(Status::Access)?;
+        let volume = self.volumes.get(export.tree.as_ref(), handle.tree).await?;
+        if volume.proxy.tree() != handle.tree {
+            return Err(Status::Stale);
+        }
+        let visit = &match Visit::begin(export, volume, claimed, &self.sealer).await {
+            Err(FsError::NotFound) => return Err(Status::Stale),
+            visit => visit?,
+        };
+        let (subject, now) = (&visit.subject(handle.inode).await?, self.host.now());
+        if tag.is_some() && export.is_read_only {
+            return Err(Status::ReadOnly);
+        }
+        let tag = || tag.expect("a call that changes something has a tag");
+        match operation {
+            Operation::GetAttributes => {
+                Ok(Results::of((Status::Ok, visit.describe(subject.attributes()))))
+            }
+            Operation::SetAttributes(changes, guard) => {
+                let set = Box::pin(inodes::set_attributes(visit, subject, changes, guard));
+                Ok(Results::of((Status::Ok, set.await?)))
+            }
+            Operation::Access(asked) => Ok(inodes::access(visit, subject, asked)),
+            Operation::ReadLink => inodes::read_link(visit, subject),
+            Operation::Usage => Box::pin(inodes::usage(visit, subject)).await,
+            Operation::Limits => Ok(inodes::limits(visit, subject)),
+            Operation::PathLimits => Ok(inodes::path_limits(visit, subject)),
+            Operation::Read { offset, count } => {
+                Box::pin(contents::read(visit, subject, (offset, count), now)).await
+            }
+            Operation::Write { offset, is_stable, data } => {
+                Box::pin(contents::write(visit, subject, (offset, data, is_stable), now)).await
+            }
+            Operation::Commit => Box::pin(contents::commit(visit, subject)).await,
+            Operation::List { after, bytes_max, is_plus } => {
+                Box::pin(listing::list(visit, subject, after, bytes_max, is_plus)).await
+            }
+            Operation::Lookup(name) => Box::pin(names::lookup(visit, subject, &name)).await,
+            Operation::Create(name, creation) => {
+                Box::pin(names::create(visit, tag(), subject, &name, creation)).await
+            }
+            Operation::Make(name, kind, wishes) => {
+                Box::pin(names::make(visit, tag(), subject, &name, (kind?, wishes))).await
+            }
+            Operation::Link(directory, name) => {
+                Box::pin(names::link(visit, tag(), subject, (&directory, &name))).await
+            }
+            Operation::Remove { name, directory } => {
+                Box::pin(names::remove(visit, tag(), subject, &name, directory)).await
+            }
+            Operation::Rename(name, target, new_name) => {
+                Box::pin(names::rename(visit, tag(), (subject, &name), (&target, &new_name))).await
+            }
+        }
+    }
+}
