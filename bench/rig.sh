@@ -20,6 +20,7 @@ tear_down() {
     [[ ! -e $SCRATCH/cluster ]] || "$PLAIT" --cluster "$SCRATCH/cluster" down 2>/dev/null || true
     stop_mirrored
     stop_versioned
+    stop_nfs
     rm -rf --one-file-system "$SCRATCH"
 }
 

@@ -14,14 +14,24 @@ need_packages() {
         -o DPkg::Lock::Timeout=300 "${missing[@]}" >&2
 }
 
-# unpack_program PACKAGE PROGRAM FOLDER: takes one program from a Debian package, without installing it.
-unpack_program() (
+# unpack PACKAGE FOLDER: takes the files of a Debian package, without installing it.
+unpack() (
     local scratch as_root=()
     ((EUID == 0)) || as_root=(sudo)
-    echo "Unpacking $2 from $1" >&2
+    echo "Unpacking $1" >&2
     "${as_root[@]}" apt-get update -qq >&2
     scratch=$(mktemp -d)
     trap 'rm -rf "$scratch"' EXIT
-    (cd "$scratch" && apt-get download -qq "$1" >&2 && dpkg-deb --extract ./*.deb .)
-    install -D "$scratch/usr/bin/$2" "$3/$2"
+    (cd "$scratch" && apt-get download -qq "$1" >&2 && dpkg-deb --extract ./*.deb files)
+    mkdir -p "$(dirname "$2")"
+    mv -T "$scratch/files" "$2"
+)
+
+# unpack_program PACKAGE PATH FOLDER: likewise, for one program.
+unpack_program() (
+    local scratch
+    scratch=$(mktemp -d)
+    trap 'rm -rf "$scratch"' EXIT
+    unpack "$1" "$scratch/files"
+    install -D -t "$3" "$scratch/files$2"
 )

@@ -19,6 +19,8 @@ mod mirrors;
 mod model;
 mod operator;
 mod path_locks;
+mod proxies;
+mod read_ahead;
 mod refusals;
 mod serial;
 mod sharing;

@@ -22,6 +22,7 @@ mod merges;
 mod mirrors;
 mod mounts;
 mod network;
+mod nfs;
 mod node_commands;
 mod node_kills;
 mod one_mount;

@@ -22,6 +22,7 @@ use crate::{lock, mounts};
 /// The gateway that `up` supervises.
 pub(crate) const SUPERVISED: Job = Job { role: Role::Nfs, index: 0 };
 const FURTHER_MAX: u8 = 63;
+const START_PATIENCE: Duration = Duration::from_secs(20);
 const POLL_PAUSE: Duration = Duration::from_millis(2);
 
 #[derive(Serialize, Deserialize)]
@@ -92,6 +93,16 @@ pub(crate) fn list(home: &Home) -> anyhow::Result<Vec<Record>> {
         }
     }
     Ok(records)
+}
+
+/// So that `status` shows it once `up` has returned. On a full disk it never will.
+pub(crate) fn await_supervised(home: &Home) -> anyhow::Result<()> {
+    let (deadline, is_it) =
+        (Instant::now() + START_PATIENCE, |it: &Record| it.job == SUPERVISED && it.offer.is_some());
+    while !list(home)?.iter().any(is_it) && Instant::now() < deadline {
+        std::thread::sleep(POLL_PAUSE);
+    }
+    Ok(())
 }
 
 /// Has the gateways of `plait nfs` save what they hold and end. One that cannot is killed, which

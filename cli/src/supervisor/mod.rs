@@ -195,7 +195,8 @@ impl<'a> Supervisor<'a> {
         if let Some(listen) = self.home.settings()?.nfs.listen {
             self.ports.listen_for_nfs(listen)?;
             self.children.push(Child::new(nfs::registry::SUPERVISED, Duty::Nfs));
-            self.tend(self.children.len() - 1)?;
+            let home = self.home.clone();
+            self.await_work(move || nfs::registry::await_supervised(&home))?;
         }
         Ok(())
     }

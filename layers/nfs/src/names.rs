@@ -48,7 +48,7 @@ pub(crate) async fn create(
                     (Err(_), _) => return Err(refusal),
                     (Ok(found), _) if found.kind != Kind::File => return Err(Status::Exists),
                     (Ok(found), Creation::Unchecked(_)) => {
-                        resize(visit, found, wishes.size).await?
+                        resize(visit, found, wishes.size, None).await?
                     }
                     (Ok(found), Creation::Exclusive(verifier))
                         if [found.accessed, found.modified] == verifier.map(time) =>
@@ -58,7 +58,9 @@ pub(crate) async fn create(
                     (Ok(_), _) => return Err(Status::Exists),
                 }
             }
-            made => resize(visit, made?, wishes.size.filter(|&size| size > 0)).await?,
+            made => {
+                resize(visit, made?, wishes.size.filter(|&size| size > 0), wishes.modified).await?
+            }
         };
         let (handle, described) = (Some(visit.seal(made.id)), Some(visit.describe(made)));
         return Ok(Results::of((Status::Ok, handle, described, visit.close(bracket).await)));
@@ -69,12 +71,15 @@ async fn resize(
     visit: &Visit<'_>,
     file: Attributes,
     size: Option<u64>,
+    modified: Option<SetTime>,
 ) -> Result<Attributes, Status> {
     if size.is_none() {
         return Ok(file);
     }
-    let (subject, changes) =
-        (visit.subject(file.id).await?, AttributeChanges { size, ..AttributeChanges::default() });
+    let (subject, changes) = (
+        visit.subject(file.id).await?,
+        AttributeChanges { size, modified, ..AttributeChanges::default() },
+    );
     let resized = Box::pin(inodes::set_attributes(visit, &subject, changes, None)).await?;
     Ok(resized.after.ok_or(Status::Stale)?.attributes)
 }
@@ -161,6 +166,7 @@ pub(crate) async fn rename(
     let is_move = source.id != target.id;
     let (left, entered) = (visit.bracket(source), is_move.then(|| visit.bracket(&target)));
     let vet = async {
+        visit.caller.require(Rights::EXECUTE, &target.inode)?;
         may_take(visit, source, &from).await?;
         match may_take(visit, &target, &to).await {
             Err(Status::NotFound) => {}

@@ -1,0 +1,127 @@
+"""What NFS clients see when a gateway or a server is lost, and when they send a call again."""
+
+import os
+import signal
+
+from harness import KIB, MIB, check, names, noise, same, spread
+from nfs_client import FILE_SYNC, end, enter, gateway, kill, pid_of, refuses
+
+PIECES = [(0, 4 * KIB), (4 * KIB, 500 * KIB), (504 * KIB, 100 * KIB), (9 * MIB, 300 * KIB)]
+
+
+def write_pieces(client, handle):
+    return {client.write(handle, at, noise(length, at)).verifier for at, length in PIECES}
+
+
+@check
+def a_gateway_or_a_server_dies_between_write_and_commit(top):
+    wanted = bytearray(sum(PIECES[-1]))
+    for offset, length in PIECES:
+        wanted[offset : offset + length] = noise(length, offset)
+    for victims in (["nfs-0"], ["node-0"], ["namespace-0"], ["nfs-0", "node-0"]):
+        (client, directory), name = enter(top), "+".join(victims)
+        handle, pids = client.create(directory, name), list(map(pid_of, victims))
+        verifiers = write_pieces(client, handle)
+        for pid in pids:
+            end(pid)
+        client.connect()
+        has_changed = {client.commit(handle)} != verifiers
+        assert has_changed or "nfs-0" not in victims
+        if has_changed:
+            same(write_pieces(client, handle), {client.commit(handle)})
+        kill("nfs-0")
+        same((top / name).read_bytes(), wanted)
+
+
+@check
+def a_gateway_that_was_evicted_with_unsaved_writes_changes_its_verifier(top):
+    with gateway() as frozen:
+        client, directory = enter(top, frozen)
+        handle = client.create(directory, "f")
+        verifier = client.write(handle, 0, b"text").verifier
+        os.kill(frozen.pid, signal.SIGSTOP)
+        # This waits for the gateway's lease to run out.
+        assert (top / "f").read_bytes() in (b"", b"text")
+        os.kill(frozen.pid, signal.SIGCONT)
+        assert client.commit(handle) != verifier
+        same(client.write(handle, 0, b"text").verifier, client.commit(handle))
+    same((top / "f").read_bytes(), b"text")
+
+
+@check
+def every_other_change_is_durable_before_its_reply(top):
+    client, directory = enter(top)
+    handle = client.create(directory, "f")
+    steps = [
+        (lambda: client.write(handle, 0, b"text", FILE_SYNC), lambda: (top / "f").stat().st_size),
+        (lambda: client.setattr(handle, user=7), lambda: (top / "f").stat().st_uid == 7),
+        (lambda: client.create(directory, "g"), (top / "g").exists),
+        (lambda: client.rename(directory, "g", directory, "h"), (top / "h").exists),
+        (lambda: client.remove(directory, "h"), lambda: names(top) == ["f"]),
+    ]
+    for change, shows in steps:
+        # With all its leases in hand, a gateway could keep a change to itself.
+        client.connect()
+        client.setattr(handle, mode=0o600)
+        pid = pid_of("nfs-0")
+        change()
+        end(pid)
+        assert shows()
+
+
+@check
+def a_call_that_is_sent_again_takes_effect_once(top):
+    for directory in spread(top, 4):
+        directory.chmod(0o1777)
+    client, directory = enter(top)
+    client.become(1000)
+    first, second = (client.lookup(directory, name) for name in ("d0", "d1"))
+    made = []
+    calls = [
+        lambda: made.append(client.create(first, "f", mode=0o644)),
+        lambda: client.link(made[0], second, "g"),
+        lambda: client.mkdir(first, "d"),
+        lambda: client.rename(first, "d", second, "e"),
+        lambda: client.rename(first, "f", first, "h"),
+        lambda: client.remove(second, "e", "rmdir"),
+        lambda: client.remove(second, "g"),
+    ]
+    records = []
+    for call in calls:
+        call()
+        records.append(client.last)
+    (top / "d1/g").write_text("a later file of that name")
+    os.chown(top / "d1/g", 1000, 1000)
+
+    def send_all_again():
+        client.connect()
+        for record in records:
+            client.last = record
+            client.again()
+            same((names(top / "d0"), names(top / "d1")), (["h"], ["g"]))
+
+    send_all_again()
+    for name in ("namespace-0", "namespace-1", "namespace-2", "namespace-3", "nfs-0"):
+        kill(name)
+    send_all_again()
+    with gateway() as client.gateway:
+        send_all_again()
+        refuses("NOENT", client.rename, first, "f", first, "h")
+
+
+@check
+def a_write_or_a_truncation_that_is_sent_again_undoes_nothing(top):
+    client, directory = enter(top)
+    handle = client.create(directory, "f")
+    for stale in (lambda: client.write(handle, 0, b"old"), lambda: client.setattr(handle, size=0)):
+        stale()
+        record = client.last
+        client.write(handle, 0, b"new")
+        client.connect()
+        client.send(record)
+        same(client.exchange(record), client.receive())
+        same((top / "f").read_bytes(), b"new")
+        # Its number alone does not make a call the same.
+        client.xid -= 2
+        client.write(handle, 0, b"own")
+        same((top / "f").read_bytes(), b"own")
