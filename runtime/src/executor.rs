@@ -80,6 +80,19 @@ pub fn run_tuned<T>(
     tuning: Tuning,
     main: impl AsyncFnOnce(Host, Ring) -> T,
 ) -> Result<T, StartError> {
+    let mut output = None;
+    let slot = &mut output;
+    let main = move |host, ring| Box::pin(async move { *slot = Some(main(host, ring).await) }) as _;
+    run_any(placement, tuning, Box::new(main))?;
+    Ok(output.expect("`main` has run to its end"))
+}
+
+/// Takes a `main` of any type, so that the executor is compiled once.
+fn run_any<'a>(
+    placement: Placement,
+    tuning: Tuning,
+    main: Box<dyn FnOnce(Host, Ring) -> Pending<'a, ()> + 'a>,
+) -> Result<(), StartError> {
     let ring = Ring::new(tuning)?;
     let placement = match placement {
         Placement::Anywhere => glommio::Placement::Unbound,
@@ -99,13 +112,13 @@ pub fn run_tuned<T>(
         spin: Spin::new(tuning.poll_time),
         finished: Cell::new(false),
     });
-    Ok(executor.run(async {
+    executor.run(async {
         let driver = glommio::spawn_local(Rc::clone(&machine).drive());
-        let output = counted(&machine.polls, main(Host(machine.clone()), ring)).await;
+        counted(&machine.polls, main(Host(machine.clone()), ring)).await;
         machine.finished.set(true);
         driver.await;
-        output
-    }))
+    });
+    Ok(())
 }
 
 struct Machine {

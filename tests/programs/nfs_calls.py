@@ -76,6 +76,7 @@ def a_bad_name_or_kind_is_refused_and_makes_nothing(top):
     refuses("NOTDIR", client.create, file, "x")
     refuses("NOTDIR", client.lookup, file, "..")
     refuses("PERM", client.link, directory, directory, "x")
+    refuses("FBIG", client.create, directory, "x", size=2**63)
     refuses("BADTYPE", client.make, "mknod", directory, "x", words(1))
     refuses("INVAL", client.make, "mknod", directory, "x", words(4), wishes(), words(4096, 0))
     refuses("NAMETOOLONG", client.make, "symlink", directory, "x", wishes(), opaque("t" * 4096))

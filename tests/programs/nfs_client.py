@@ -14,7 +14,7 @@ from types import SimpleNamespace
 from harness import WAIT_SECONDS_MAX, eventually, same
 
 NFS, MOUNT, LAST = 100003, 100005, 1 << 31
-UNSTABLE, FILE_SYNC = 0, 2
+UNSTABLE, FILE_SYNC, JUKEBOX = 0, 2, 10008
 PROCEDURES = """null getattr setattr lookup access readlink read write create mkdir symlink mknod
     remove rmdir rename link readdir readdirplus fsstat fsinfo pathconf commit""".split()
 STATUS = {70: "STALE", 10001: "BADHANDLE", 10002: "NOT_SYNC", 10005: "TOOSMALL", 10007: "BADTYPE"}
@@ -124,11 +124,20 @@ class Client:
 
     def again(self):
         """Sends the last call once more, as a client does that has had no reply."""
-        reply = Reply(self.exchange(self.last))
+        eventually("the gateway answers", self.is_answered)
+        reply = self.reply
         same(reply.take("4I"), (0, 0, 0, 0))
         if code := reply.take("I"):
             raise Refused(STATUS.get(code, code))
         return reply
+
+    def is_answered(self):
+        with contextlib.suppress(ConnectionError):
+            self.reply = Reply(self.exchange(self.last))
+            if self.reply.record:
+                return self.reply.record[16:20] != words(JUKEBOX)
+        self.connect()
+        return False
 
     def mount(self, path):
         return self.call(1, opaque(path), program=MOUNT).opaque()

@@ -84,6 +84,9 @@ def each_call_is_held_to_the_rules_for_its_address(top):
         for stranger in (Client(guarded), Client(guarded, source=("127.0.0.3", 0))):
             refuses("ACCES", stranger.mount, path)
             refuses("ACCES", stranger.getattr, root)
+            stranger.socket.sendall(words(0))
+            same(stranger.receive(), None)
+        stranger.connect()
         same(stranger.exchange(stranger.record(MOUNT, 5)), words(0, 0, 0, 0, 0))
 
         reader = Client(guarded, source=("127.0.0.2", 0))
@@ -144,6 +147,7 @@ def a_bad_call_gets_the_rfcs_error_and_the_connection_goes_on(top):
         (client.record(NFS, 3, opaque(directory) + words(0xFFFFFFFF)), garbage),
         (client.record(NFS, 7, write + words(5, 0) + opaque("four")), garbage),
         (client.record(NFS, 7, write + words(MIB + 1, 0) + opaque(bytes(MIB + 1))), garbage),
+        (client.record(NFS, 1, opaque(directory) + bytes(MIB)), garbage),
         (client.record(MOUNT, 1, opaque("/" * 1025)), garbage),
         (null[:24] + words(6, 0, 0, 0), bad_credentials),
         (null[:24] + crowd + words(0, 0), bad_credentials),

@@ -4,7 +4,19 @@ import os
 import signal
 
 from harness import KIB, MIB, check, names, noise, same, spread
-from nfs_client import FILE_SYNC, end, enter, gateway, kill, pid_of, refuses
+from nfs_client import (
+    FILE_SYNC,
+    NFS,
+    Client,
+    end,
+    enter,
+    gateway,
+    kill,
+    opaque,
+    pid_of,
+    refuses,
+    words,
+)
 
 PIECES = [(0, 4 * KIB), (4 * KIB, 500 * KIB), (504 * KIB, 100 * KIB), (9 * MIB, 300 * KIB)]
 
@@ -34,16 +46,22 @@ def a_gateway_or_a_server_dies_between_write_and_commit(top):
 
 
 @check
-def a_gateway_that_was_evicted_with_unsaved_writes_changes_its_verifier(top):
+def a_gateway_that_was_frozen_has_a_new_verifier_and_runs_no_old_call(top):
     with gateway() as frozen:
-        client, directory = enter(top, frozen)
+        (client, directory), (connected, _) = enter(top, frozen), enter(top, frozen)
         handle = client.create(directory, "f")
         verifier = client.write(handle, 0, b"text").verifier
         os.kill(frozen.pid, signal.SIGSTOP)
+        # Calls that their clients give up on: in an open socket, and in one that is not accepted.
+        stale = opaque(handle) + words(0, 0, 5, FILE_SYNC) + opaque("stale")
+        for leaver in (connected, Client(frozen)):
+            leaver.send(leaver.record(NFS, 7, stale))
         # This waits for the gateway's lease to run out.
         assert (top / "f").read_bytes() in (b"", b"text")
         os.kill(frozen.pid, signal.SIGCONT)
         assert client.commit(handle) != verifier
+        same((connected.receive(), leaver.receive()), (None, None))
+        assert (top / "f").read_bytes() in (b"", b"text")
         same(client.write(handle, 0, b"text").verifier, client.commit(handle))
     same((top / "f").read_bytes(), b"text")
 
@@ -79,10 +97,13 @@ def a_call_that_is_sent_again_takes_effect_once(top):
     made = []
     calls = [
         lambda: made.append(client.create(first, "f", mode=0o644)),
+        lambda: client.setattr(made[0], size=0),
+        lambda: client.create(first, "f", guarded=False, size=0),
         lambda: client.link(made[0], second, "g"),
         lambda: client.mkdir(first, "d"),
         lambda: client.rename(first, "d", second, "e"),
-        lambda: client.rename(first, "f", first, "h"),
+        lambda: client.create(first, "e"),
+        lambda: client.rename(first, "e", first, "h"),
         lambda: client.remove(second, "e", "rmdir"),
         lambda: client.remove(second, "g"),
     ]
@@ -90,6 +111,7 @@ def a_call_that_is_sent_again_takes_effect_once(top):
     for call in calls:
         call()
         records.append(client.last)
+    (top / "d0/f").write_text("written later")
     (top / "d1/g").write_text("a later file of that name")
     os.chown(top / "d1/g", 1000, 1000)
 
@@ -98,7 +120,8 @@ def a_call_that_is_sent_again_takes_effect_once(top):
         for record in records:
             client.last = record
             client.again()
-            same((names(top / "d0"), names(top / "d1")), (["h"], ["g"]))
+            same((names(top / "d0"), names(top / "d1")), (["f", "h"], ["g"]))
+            same((top / "d0/f").read_text(), "written later")
 
     send_all_again()
     for name in ("namespace-0", "namespace-1", "namespace-2", "namespace-3", "nfs-0"):
@@ -106,7 +129,7 @@ def a_call_that_is_sent_again_takes_effect_once(top):
     send_all_again()
     with gateway() as client.gateway:
         send_all_again()
-        refuses("NOENT", client.rename, first, "f", first, "h")
+        refuses("NOENT", client.rename, first, "e", first, "h")
 
 
 @check
@@ -125,3 +148,7 @@ def a_write_or_a_truncation_that_is_sent_again_undoes_nothing(top):
         client.xid -= 2
         client.write(handle, 0, b"own")
         same((top / "f").read_bytes(), b"own")
+    for letter in (b"a", b"b"):
+        client.xid = 1
+        client.write(handle, 0, letter * 64 * KIB)
+        same((top / "f").read_bytes(), letter * 64 * KIB)

@@ -125,3 +125,16 @@ def random_users_get_the_same_answers_and_leave_the_same_tree(top):
         same((seed, granted, status(call)), (seed, *answers))
     for seed in seeds:
         same((seed, describe(top / f"remote{seed}")), (seed, describe(top / f"local{seed}")))
+
+
+@check
+def a_user_links_only_what_it_could_change_and_gives_files_only_to_its_groups(top):
+    top.chmod(0o777)
+    client, directory = enter(top)
+    client.become(1000, [50])
+    for mode, expected in {0o666: "ok", 0o644: "PERM", 0o4666: "PERM", 0o2676: "PERM"}.items():
+        file = client.lookup(directory, make(top / f"{mode:o}", permissions=mode).name)
+        same(status(client.link, file, directory, f"{mode:o}-link"), expected)
+    for asked, given in {50: 50, 51: 1000}.items():
+        same(client.getattr(client.create(directory, str(asked), user=0, group=asked)).group, given)
+        same((top / str(asked)).stat().st_uid, 1000)

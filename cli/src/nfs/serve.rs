@@ -1,14 +1,12 @@
 //! The life of a gateway's process.
 
-use std::io;
 use std::net::TcpListener;
-use std::rc::Rc;
 
 use futures_lite::future::or;
 use futures_util::future::join_all;
 use plait_client::Cluster;
 use plait_nfs::{Exports, Gateway, Options};
-use plait_runtime::{Bell, Placement, SocketListener, Stream};
+use plait_runtime::{Bell, Placement, SocketListener};
 
 use super::registry::{Claim, SUPERVISED};
 use crate::home::Home;
@@ -48,15 +46,9 @@ impl Server {
                 async { Gateway::start(&host, &cluster, options).await.map_err(online::unreached) };
             let gateway = online::until_stopped(&ring, &stop, start).await?;
             let (listener, stop) = (SocketListener::adopt(&ring, listener)?, stop.listen(&ring)?);
-            let accept = async || loop {
-                let socket = listener.accept_socket().await?;
-                if let Some(client) = socket.peer() {
-                    return io::Result::Ok((Rc::new(socket) as Rc<dyn Stream>, client));
-                }
-            };
             ready()?;
             tracing::info!(%address, "serving NFS");
-            or(gateway.serve(accept), async { drop(stop.rung().await) }).await;
+            or(gateway.serve(&listener), async { drop(stop.rung().await) }).await;
             let saves = gateway.stop().into_iter().map(|it| mounts::serve::disconnect(&host, it));
             join_all(saves).await.into_iter().collect()
         })?

@@ -29,6 +29,7 @@ pub(crate) fn serve(home: &Home, cluster: &Cluster, peers: TcpListener) -> anyho
             witness: Rc::new(WitnessFile::open(home)?),
         };
         let bell = stop.listen(&ring)?;
-        Ok(plait_geo::serve(&host, cluster, options, async { drop(bell.rung().await) }).await?)
+        let stopped = Box::pin(async { drop(bell.rung().await) });
+        Ok(plait_geo::serve(&host, cluster, options, stopped).await?)
     })?
 }

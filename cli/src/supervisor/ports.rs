@@ -140,7 +140,10 @@ impl Ports {
 
     pub(super) fn listen_for_nfs(&mut self, listen: SocketAddr) -> anyhow::Result<()> {
         let port = Port::fixed(listen);
-        self.nfs = Some(port.map_err(|cause| nfs::settings::unusable(listen, "--nfs", &cause))?);
+        let unusable = |cause| {
+            anyhow!("{}, or use --no-nfs", nfs::settings::unusable(listen, "--nfs", &cause))
+        };
+        self.nfs = Some(port.map_err(unusable)?);
         Ok(())
     }
 

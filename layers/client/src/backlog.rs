@@ -63,6 +63,7 @@ impl Entry {
             }
             Work::Edit(_, Edit::Attributes(changes)) => changes.size.is_some(),
             Work::Edit(_, edit) => matches!(edit, Edit::Punch(_)),
+            Work::Deed(_) => false,
         }
     }
 
@@ -176,6 +177,7 @@ impl Backlog {
         }
         let is_first = entries.len() == 1;
         drop(entries);
+        shared.read_ahead.make_way(shared);
         if is_first || self.is_urgent() {
             self.grown.notify();
         }

@@ -48,7 +48,10 @@ impl<'a> Bracket<'a> {
         let saving = &self.node.saving;
         self.client.shared().backlog.save(saving.last.get()).await;
         let loss = saving.loss.borrow().clone().filter(|_| saving.losses.get() != self.losses);
-        loss.map_or(Ok(()), Err)
+        let Some(loss) = loss else { return Ok(()) };
+        // So that the inode's next sync is not blamed for it.
+        drop(self.client.shared().losses.report(self.node.id));
+        Err(loss)
     }
 
     /// The attributes before and after. The first are given only if nothing else can have come between.

@@ -127,7 +127,7 @@ fn settled(shared: &Shared, entry: &Entry) {
     let unmaps = match &entry.deferred.work {
         Work::Edit(_, Edit::Attributes(changes)) => changes.size.is_some(),
         Work::Edit(_, edit) => matches!(edit, Edit::EndWrite { .. }),
-        Work::Names(..) => false,
+        Work::Names(..) | Work::Deed(_) => false,
     };
     if unmaps {
         entry.nodes[0].block_map.clear();

@@ -2,7 +2,7 @@
 
 use plait_model::{
     AttributeChanges, Attributes, Change, Changed, Cookie, Edit, FsError, Inode, InodeId, Level,
-    Listing, Place, Request, Tag, Target, TreeId,
+    Listing, Place, Request, Tag, Target, TreeId, Work,
 };
 
 use crate::session::{expect_answer, failure};
@@ -27,6 +27,13 @@ impl Proxy {
         queries::inode(shared, &shared.cache.node(id), Level::Shared).await
     }
 
+    /// As [`inode`](Self::inode), if that takes no request.
+    pub fn known_attributes(&self, id: InodeId) -> Option<Attributes> {
+        let shared = self.0.shared();
+        let node = shared.cache.find(id).filter(|it| leases::covers(shared, it, Level::Shared))?;
+        node.inode.borrow().as_ref().map(|inode| inode.attributes(id))
+    }
+
     pub async fn find(&self, place: &Place) -> Result<Option<Target>, FsError> {
         Ok(queries::find(self.0.shared(), place).await?.map(|(target, _)| target))
     }
@@ -48,6 +55,8 @@ impl Proxy {
 
     /// Makes a change durably, unless any client has made one with this tag.
     pub async fn change(&self, tag: Tag, change: Change) -> Result<Option<Attributes>, FsError> {
+        // The verifier has told of any loss, and a flood of them must not bar all renames for good.
+        drop(self.0.shared().losses.report_any());
         changes::change_with(self.0.shared(), change, Some(tag)).await
     }
 
@@ -60,14 +69,19 @@ impl Proxy {
         expect_answer!(answer.map_err(failure)?, Deed)
     }
 
-    /// Makes the changes that `plan` comes up with for the inode as it is at that moment.
+    /// Makes the changes that `plan` comes up with for the inode as it is at that moment, unless any
+    /// client has saved changes with this tag.
     pub async fn set_attributes<E: From<FsError>>(
         &self,
+        tag: Tag,
         id: InodeId,
         plan: impl Fn(&Inode) -> Result<AttributeChanges, E>,
     ) -> Result<(), E> {
         let shared = self.0.shared();
         let node = shared.cache.node(id);
+        if self.deed(tag, id).await?.is_some() {
+            return Ok(());
+        }
         loop {
             let changes = plan(&self.inode(id).await?)?;
             if changes == AttributeChanges::default() {
@@ -79,8 +93,10 @@ impl Proxy {
             };
             match contents::edit(shared, &node, &still_holds, Edit::Attributes(changes)).await {
                 Err(FsError::Interrupted) => leases::settle(shared, &node).await,
-                outcome => return Ok(outcome.map(drop)?),
+                outcome => break outcome.map(drop)?,
             }
         }
+        shared.backlog.push(shared, Work::Deed(tag), shared.now(), vec![node], None, None);
+        Ok(())
     }
 }

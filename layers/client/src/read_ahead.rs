@@ -95,6 +95,24 @@ impl ReadAhead {
         self.runs.borrow_mut().remove(&id);
     }
 
+    /// For a backlog that has grown.
+    pub(crate) fn make_way(&self, shared: &Shared) {
+        if self.bytes.get() > 0 {
+            self.make_room(shared, &mut self.runs.borrow_mut());
+        }
+    }
+
+    /// For one more chunk. False if there is none to be had.
+    fn make_room(&self, shared: &Shared, runs: &mut BTreeMap<InodeId, Run>) -> bool {
+        let has_room =
+            || self.bytes.get() + shared.backlog.bytes() as u64 + CHUNK_BYTES <= self.bytes_max;
+        if !has_room() {
+            let now = shared.host.now();
+            runs.retain(|_, run| now < run.last_used + PAUSE_MAX);
+        }
+        has_room()
+    }
+
     /// Notes a read, starts what should follow it, and returns the chunks that it touches.
     fn follow(
         &self,
@@ -118,12 +136,9 @@ impl ReadAhead {
 
         let length = run.read.end - run.read.start;
         let lead = if is_going && length >= RUN_BYTES_MIN { length.min(LEAD_BYTES_MAX) } else { 0 };
-        let has_room =
-            || self.bytes.get() + shared.backlog.bytes() as u64 + CHUNK_BYTES <= self.bytes_max;
         let mut start = run.chunks.back().map_or(run.read.end, |last| last.bytes.end);
         while start < size.min(run.read.end + lead) {
-            if !has_room() {
-                runs.retain(|_, other| now < other.last_used + PAUSE_MAX);
+            if !self.make_room(shared, &mut runs) {
                 break;
             }
             let end = size.min((start + 1).next_multiple_of(CHUNK_BYTES));

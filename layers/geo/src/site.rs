@@ -10,7 +10,7 @@ use plait_client::Agent;
 use plait_cluster::{Amendment, Cluster, SiteEntry};
 use plait_model::{FsError, Label, Origin, SiteTree};
 use plait_netproto::{Gate, Passport, Server};
-use plait_runtime::{Host, Listener, Signal};
+use plait_runtime::{Host, Listener, Pending, Signal};
 
 use crate::chores::{self, Pace};
 use crate::courtesy::Courtesy;
@@ -59,11 +59,20 @@ pub(crate) struct Site {
 }
 
 /// Runs the replicator of a cluster whose map names it as a site, until `stop` ends.
-pub async fn serve(
+pub fn serve<'a>(
+    host: &'a Host,
+    cluster: &'a Cluster,
+    options: Options,
+    stop: Pending<'a, ()>,
+) -> Pending<'a, Result<(), Fault>> {
+    Box::pin(run(host, cluster, options, stop))
+}
+
+async fn run(
     host: &Host,
     cluster: &Cluster,
     options: Options,
-    stop: impl Future<Output = ()>,
+    stop: Pending<'_, ()>,
 ) -> Result<(), Fault> {
     let started = RefCell::new(None);
     let run = async {

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     Body, DeviceNumber, Edit, FileState, FsError, Inode, InodeId, Kind, Mode, Owner, PartitionId,
-    Place, Target, Timestamp, extras,
+    Place, Tag, Target, Timestamp, extras,
 };
 
 const TARGET_BYTES_MAX: usize = 4095;
@@ -62,6 +62,8 @@ pub enum Work {
     /// With an ID from the client's pool, if it creates an inode.
     Names(Change, Option<InodeId>),
     Edit(InodeId, Edit),
+    /// The edit before this one had this tag.
+    Deed(Tag),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

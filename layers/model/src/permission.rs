@@ -81,6 +81,16 @@ impl Credentials {
         allow(!self.is_held_to_own_in(directory) || self.owns(inode))
     }
 
+    /// As with `fs.protected_hardlinks`: nobody can keep another's file alive that it could not
+    /// change, or that runs as another user.
+    pub fn may_link(&self, inode: &Inode, directory: &Inode) -> Result<(), Forbidden> {
+        let is_harmless = inode.body.kind() == Kind::File
+            && inode.mode.unprivileged() == inode.mode
+            && self.has(Rights(Rights::READ.0 | Rights::WRITE.0), inode);
+        allow(self.owns(inode) || is_harmless)?;
+        self.require(Rights::EDIT_NAMES, directory)
+    }
+
     /// What this user gets who asks for a new inode.
     pub fn new_node(
         &self,
@@ -90,8 +100,8 @@ impl Credentials {
     ) -> Result<NewNode, Forbidden> {
         self.require(Rights::EDIT_NAMES, directory)?;
         allow(self.is_root() || !matches!(kind, NewKind::CharDevice(_) | NewKind::BlockDevice(_)))?;
-        let gets_foreign_group = directory.mode.bits() & Mode::SETGID != 0
-            && !self.may_set_gid_for(directory.owner.group);
+        let gets_foreign_group =
+            directory.mode.bits() & Mode::SETGID != 0 && !self.may_use_group(directory.owner.group);
         let bits = match kind {
             NewKind::Symlink(_) => 0o777,
             NewKind::Directory => mode.bits() & !(Mode::SETUID | Mode::SETGID),
@@ -110,7 +120,7 @@ impl Credentials {
     ) -> Result<AttributeChanges, Forbidden> {
         let (Owner { user, group }, owns) = (inode.owner, self.owns(inode));
         allow(changes.user.is_none_or(|new| self.is_root() || owns && new == user))?;
-        let may_give_to = |new| new == group || self.may_set_gid_for(new);
+        let may_give_to = |new| new == group || self.may_use_group(new);
         allow(changes.group.is_none_or(|new| owns && may_give_to(new)))?;
         allow(changes.mode.is_none() || owns)?;
         match (changes.accessed, changes.modified) {
@@ -120,7 +130,7 @@ impl Credentials {
             (Some(SetTime::Now), Some(SetTime::Now)) => self.require(Rights::WRITE, inode)?,
             _ => return Err(Forbidden::NotOwner),
         }
-        if !self.may_set_gid_for(changes.group.unwrap_or(group)) {
+        if !self.may_use_group(changes.group.unwrap_or(group)) {
             changes.mode = changes.mode.map(|mode| (mode.bits() & !Mode::SETGID).into());
         }
         let changes_hands = changes.user.is_some() || changes.group.is_some();
@@ -133,7 +143,7 @@ impl Credentials {
         Ok(changes)
     }
 
-    fn may_set_gid_for(&self, group: u32) -> bool {
+    pub fn may_use_group(&self, group: u32) -> bool {
         self.is_root() || self.is_in(group)
     }
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use plait_model::{
     Answer, Attach, Change, Denial, InodeId, LeaseSerial, Level, News, Refusal, Release, Request,
-    Ticket, TreeId, keys,
+    Ticket, TreeId, Work, keys,
 };
 use plait_netproto::node::Epoch;
 use plait_netproto::{Bearer, ClientId, Pass, Right};
@@ -92,6 +92,9 @@ impl Scope<'_> {
             | Request::Deed(_)
             | Request::Change { ticket: Ticket { tag: Some(_), .. }, .. }
             | Request::Change { change: Change::Migrate(..) | Change::CreateFor(..), .. } => {
+                Err(Denial::NeedsKey.into())
+            }
+            Request::Deferred(_, all) if all.iter().any(|it| matches!(it.work, Work::Deed(_))) => {
                 Err(Denial::NeedsKey.into())
             }
             Request::Usage => Ok(()),

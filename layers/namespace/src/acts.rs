@@ -5,7 +5,7 @@
 
 use plait_model::{
     Attributes, Body, Edition, Entry, Foreign, FsError, Hold, Inode, InodeId, Lineage, PartitionId,
-    Place, Pointer, Pool, Stored, TransactionId, keys,
+    Place, Pointer, Pool, Stored, TransactionId, TreeId, keys,
 };
 use plait_netproto::node::{ObjectId, Op, Purpose};
 use serde::{Deserialize, Serialize};
@@ -199,6 +199,9 @@ fn bear(txn: &mut Txn<'_>, id: InodeId, born: &Inode, pointer: &BackPointer) -> 
     }
     add_pointer(txn, id, pointer);
     txn.expect_new(&keys::inode(id));
+    if inode.directory().is_ok() && txn.namespace.tree == TreeId::MAIN {
+        txn.namespace.records.newborn.borrow_mut().note_born(id);
+    }
     txn.replace_inode(id, None, Some(&inode));
     Performed::Attributes(inode.attributes(id))
 }

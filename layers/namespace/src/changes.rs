@@ -57,7 +57,7 @@ pub(crate) async fn change_once(
     let progress = apply(txn, Some(caller), change).await?;
     txn.put(key, &Receipt { sequence: ticket.sequence, progress: progress.clone() });
     if let Some(tag) = ticket.tag {
-        deeds::record(txn, tag, progress.clone());
+        deeds::record(txn, tag, progress.clone()).await?;
     }
     offer_leases(txn, change, &progress).await?;
     progress.result.filter(|_| hasty || progress.errand.is_none()).ok_or(Setback::Begun)

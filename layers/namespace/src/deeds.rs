@@ -41,12 +41,13 @@ pub(crate) async fn outcome(txn: &Txn<'_>, tag: Tag) -> Result<Option<Changed>, 
     Ok(progress.result.and_then(Result::ok).filter(|_| is_recent))
 }
 
-/// To follow on [`outcome`].
-pub(crate) fn record(txn: &mut Txn<'_>, tag: Tag, progress: Progress) {
+pub(crate) async fn record(txn: &mut Txn<'_>, tag: Tag, progress: Progress) -> Result<(), FsError> {
+    require_hints(txn).await?;
     let number = txn.header().deeds;
     txn.header().deeds += 1;
     txn.put(key(number), &Deed { number, tag, time: txn.now, progress });
     txn.namespace.deeds.0.borrow_mut().as_mut().map(|hints| hints.insert(tag, number));
+    Ok(())
 }
 
 pub(crate) async fn conclude(
@@ -62,13 +63,18 @@ pub(crate) async fn conclude(
 }
 
 async fn find(txn: &Txn<'_>, tag: Tag) -> Result<Option<Deed>, FsError> {
+    require_hints(txn).await?;
+    let hint = txn.namespace.deeds.0.borrow().as_ref().and_then(|hints| hints.peek(&tag).copied());
+    let Some(number) = hint else { return Ok(None) };
+    Ok(txn.read::<Deed>(key(number)).await?.filter(|deed| deed.tag == tag))
+}
+
+async fn require_hints(txn: &Txn<'_>) -> Result<(), FsError> {
     let hints = &txn.namespace.deeds.0;
     if hints.borrow().is_none() {
         hints.replace(Some(Box::pin(read_ring(txn)).await?));
     }
-    let hint = hints.borrow().as_ref().and_then(|hints| hints.peek(&tag).copied());
-    let Some(number) = hint else { return Ok(None) };
-    Ok(txn.read::<Deed>(key(number)).await?.filter(|deed| deed.tag == tag))
+    Ok(())
 }
 
 async fn read_ring(txn: &Txn<'_>) -> Result<LruCache<Tag, u64>, FsError> {

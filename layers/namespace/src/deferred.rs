@@ -1,14 +1,15 @@
 //! Follows what a client has done under its exclusive leases.
 
 use plait_model::keys::{self, Table};
-use plait_model::{Change, Deferred, FsError, Level, News, Pool, Refusal, Sequence, Work};
+use plait_model::{Change, Changed, Deferred, FsError, Level, News, Pool, Refusal, Sequence, Work};
 use plait_netproto::ClientId;
 use serde::{Deserialize, Serialize};
 
+use crate::changes::Progress;
 use crate::effects::Effect;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{changes, names, writes};
+use crate::{changes, deeds, names, writes};
 
 /// How many IDs a client gets at a time.
 const POOL_IDS: u64 = 16_384;
@@ -112,5 +113,6 @@ async fn apply_one(
         Work::Names(Change::Create(..), _) => Err(FsError::Invalid.into()),
         Work::Names(ref change, _) => changes::apply(txn, None, change).await.map(drop),
         Work::Edit(id, ref edit) => writes::edit(txn, id, edit).await,
+        Work::Deed(tag) => Ok(deeds::record(txn, tag, Progress::done(Changed::default())).await?),
     }
 }

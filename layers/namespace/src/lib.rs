@@ -33,6 +33,7 @@ mod leases;
 mod locks;
 mod migrate;
 mod names;
+mod newborn;
 mod objects;
 mod peers;
 mod plan;

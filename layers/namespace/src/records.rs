@@ -14,6 +14,8 @@ use plait_netproto::node::Generation;
 use plait_netproto::node::limits::ITEMS_MAX;
 use plait_versions::{Shelf, View, history};
 
+use crate::newborn::Newborn;
+
 /// What a cached record costs beside its key and value.
 const OVERHEAD_BYTES: usize = 320;
 /// Of one overlay, and of all together.
@@ -29,6 +31,7 @@ pub(crate) struct Records {
     pub hash_key: HashKey,
     pub misses: Cell<u64>,
     pub cache_bytes: Cell<usize>,
+    pub newborn: RefCell<Newborn>,
     cache: RefCell<LruCache<Bytes, Option<Bytes>>>,
     cache_bytes_max: usize,
     /// All the keys of the small overlays that this server has seen from their start.
@@ -40,7 +43,18 @@ impl Records {
     pub(crate) fn new(group: Mirror, hash_key: HashKey, cache_bytes_max: usize) -> Self {
         let (cache, (misses, cache_bytes, rosters, rostered)) =
             (RefCell::new(LruCache::new_unbounded()), Default::default());
-        Self { group, hash_key, misses, cache_bytes, cache, cache_bytes_max, rosters, rostered }
+        let newborn_bytes = cache_bytes_max / 16;
+        Self {
+            group,
+            hash_key,
+            misses,
+            cache_bytes,
+            newborn: RefCell::new(Newborn::new(newborn_bytes)),
+            cache,
+            cache_bytes_max: cache_bytes_max - newborn_bytes,
+            rosters,
+            rostered,
+        }
     }
 
     /// Where a name is among the entries, or among the holds.
@@ -50,7 +64,7 @@ impl Records {
 
     /// A value just as it is stored.
     pub(crate) async fn get(&self, key: Bytes) -> Result<Option<Bytes>, FsError> {
-        if self.is_off_roster(&key) {
+        if self.is_ruled_out(&key) {
             return Ok(None);
         } else if let Some(value) = self.cache.borrow_mut().get(&key) {
             return Ok(value.clone());
@@ -74,6 +88,10 @@ impl Records {
     /// False if that is not known.
     pub(crate) fn has_nothing_of(&self, tree: TreeId) -> bool {
         self.rosters.borrow().get(&tree).is_some_and(BTreeSet::is_empty)
+    }
+
+    fn is_ruled_out(&self, key: &Bytes) -> bool {
+        self.is_off_roster(key) || self.newborn.borrow_mut().rules_out(key)
     }
 
     fn is_off_roster(&self, key: &Bytes) -> bool {
@@ -194,7 +212,7 @@ impl Records {
     }
 
     async fn warm_stored(&self, mut keys: Vec<Bytes>) -> Result<(), FsError> {
-        keys.retain(|key| !self.is_off_roster(key) && !self.cache.borrow().contains_key(key));
+        keys.retain(|key| !self.is_ruled_out(key) && !self.cache.borrow().contains_key(key));
         for keys in keys.chunks(ITEMS_MAX).filter(|keys| keys.len() > 1) {
             self.misses.update(|count| count + 1);
             let values = self.group.get_many(keys.to_vec()).await?;
@@ -211,6 +229,9 @@ impl Records {
     /// Takes in changes that have become durable.
     pub(crate) fn committed(&self, changes: Overlay) {
         for (key, value) in changes {
+            if value.is_some() {
+                self.newborn.borrow_mut().note_stored(&key);
+            }
             match self.enrol(&key, value.is_some()) {
                 true if value.is_none() => self.forget(&key),
                 _ => self.remember(key, value),

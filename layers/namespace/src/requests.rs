@@ -3,6 +3,7 @@
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_lite::future::yield_now;
 use plait_model::{
     Answer, Counters, FsError, LISTING_ENTRIES_MAX, Refusal, Reply, Request, Tree, TreeError, Usage,
 };
@@ -214,7 +215,15 @@ impl Namespace {
         let signal = self.sessions.borrow().get(client).map(|session| Rc::clone(&session.has_news));
         let has_news =
             || self.sessions.borrow().get(client).is_none_or(|session| !session.is_quiet());
-        self.host.within(POLL_TIME, signal.unwrap_or_default().until(has_news)).await;
+        let signal = signal.unwrap_or_default();
+        let news_is_left = async {
+            while !has_news() {
+                signal.until(has_news).await;
+                // The news of a client's own change leaves with that change's reply.
+                yield_now().await;
+            }
+        };
+        self.host.within(POLL_TIME, news_is_left).await;
         Answer::Done
     }
 

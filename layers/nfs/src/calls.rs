@@ -122,11 +122,6 @@ impl Call {
         )
     }
 
-    /// How much of its arguments tells it from another call with the same number.
-    pub(crate) fn telling_bytes(&self) -> usize {
-        if let Self::Nfs(_, Operation::Write { .. }) = self { 256 } else { usize::MAX }
-    }
-
     /// Beyond what any call may need.
     pub(crate) fn reply_bytes(&self) -> usize {
         match *self {

@@ -1,10 +1,10 @@
 //! The clients' connections, within a bound on their number and on the memory that they tie up.
 //!
-//! A call runs to its end even if its connection does not, for the client will ask for the reply.
+//! A call that has changed something runs to its end even if its connection does not, for the client
+//! will ask for the reply.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
-use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
@@ -12,11 +12,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_lite::future::{or, yield_now, zip};
 use plait_netproto::budget::{REQUEST_WEIGHT, Scale};
-use plait_runtime::{Signal, Stream};
+use plait_runtime::{Host, Signal, Socket, SocketListener, Stream};
 
 use crate::gateway::Gateway;
 use crate::records::{Ended, RecordReader, SMALL_BYTES_MAX};
-use crate::rpc;
+use crate::rpc::{self, Request};
+use crate::visit::Origin;
 
 /// One more closes the one that is the least use. Its client connects again if it needs to.
 const OPEN_MAX: usize = 1024;
@@ -26,16 +27,24 @@ const CONNECTIONS_MAX: usize = 2 * OPEN_MAX;
 const STALL_MAX: Duration = Duration::from_secs(30);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-#[derive(Default)]
+const PULSE: Duration = Duration::from_millis(500);
+/// After the gateway has been held up for this long, clients may have gone to another, and left
+/// calls in its sockets that must not be run.
+const PAUSE_MAX: Duration = Duration::from_secs(3);
+/// Long enough to turn away the connections that have queued meanwhile.
+const DRAIN_TIME: Duration = Duration::from_millis(200);
+
 pub(crate) struct Connections {
+    last_awake: Cell<Instant>,
+    drained: Cell<Instant>,
     all: RefCell<BTreeMap<u64, Rc<Connection>>>,
     scale: Scale,
 }
 
 struct Connection {
-    stream: Rc<dyn Stream>,
+    stream: Socket,
     client: SocketAddr,
-    /// No export admits its address.
+    /// No export admits its address and port.
     is_stranger: bool,
     last_call: Cell<Option<Instant>>,
     scale: Scale,
@@ -47,15 +56,33 @@ struct Connection {
 }
 
 impl Connections {
-    pub(crate) async fn admit(
-        gateway: &Rc<Gateway>,
-        accept: impl AsyncFn() -> io::Result<(Rc<dyn Stream>, SocketAddr)>,
-    ) {
+    pub(crate) fn new(now: Instant) -> Self {
+        let (last_awake, drained, all, scale) =
+            (Cell::new(now), Cell::new(now), RefCell::default(), Scale::default());
+        Self { last_awake, drained, all, scale }
+    }
+
+    pub(crate) async fn keep_pulse(&self, host: &Host) {
+        loop {
+            self.note_awake(host.now());
+            host.sleep(PULSE).await;
+        }
+    }
+
+    fn note_awake(&self, now: Instant) {
+        if now - self.last_awake.replace(now) > PAUSE_MAX {
+            tracing::warn!("this gateway has been held up, so its clients have to connect again");
+            self.drained.set(now + DRAIN_TIME);
+            self.close_all();
+        }
+    }
+
+    pub(crate) async fn admit(gateway: &Rc<Gateway>, listener: &SocketListener) {
         let this = &gateway.connections;
         for number in 0.. {
             // A flood of connections must not starve the thread's other tasks.
             yield_now().await;
-            let (stream, client) = match accept().await {
+            let stream = match listener.accept_socket().await {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::debug!(%error, "cannot accept a connection");
@@ -63,8 +90,10 @@ impl Connections {
                     continue;
                 }
             };
-            let is_stranger = !gateway.exports.all().iter().any(|it| it.covers(client.ip()));
-            if !this.make_way(is_stranger) {
+            let Some(client) = stream.peer() else { continue };
+            let is_stranger = !gateway.exports.all().iter().any(|it| it.admits(client));
+            this.note_awake(gateway.host.now());
+            if gateway.host.now() < this.drained.get() || !this.make_way(is_stranger) {
                 continue;
             }
             let (last_call, scale, running, outbox, is_closed, changed) = Default::default();
@@ -109,7 +138,7 @@ impl Connections {
 impl Connection {
     async fn serve(self: &Rc<Self>, gateway: &Rc<Gateway>) {
         let receive = async {
-            let mut reader = RecordReader::new(&*self.stream);
+            let mut reader = RecordReader::new(&self.stream);
             while self.take_call(gateway, &mut reader).await.is_ok() {}
             self.close();
         };
@@ -146,8 +175,15 @@ impl Connection {
         self.running.update(|count| count + 1);
         let (this, own) = (Rc::clone(self), Rc::clone(gateway));
         gateway.host.spawn(async move {
+            let is_waiting = &|| {
+                own.connections.note_awake(own.host.now());
+                !this.is_closed.get()
+            };
             let outcome = match request {
-                Ok(request) => Ok(own.answer(this.client, request).await),
+                Ok(Request { credentials: claimed, tag, call }) => {
+                    let origin = Origin { address: this.client, claimed, is_waiting };
+                    Ok(own.answer(origin, tag, call).await)
+                }
                 Err(rejection) => Err(rejection),
             };
             let (parts, waiting) = &mut *this.outbox.borrow_mut();

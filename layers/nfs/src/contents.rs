@@ -13,7 +13,7 @@ use plait_model::{FsError, Inode, Rights};
 use crate::inodes::about;
 use crate::rpc::Results;
 use crate::status::Status;
-use crate::visit::{Subject, Visit, persist};
+use crate::visit::{Subject, Visit};
 
 const UNSTABLE: u32 = 0;
 const FILE_SYNC: u32 = 2;
@@ -64,20 +64,20 @@ pub(crate) async fn write(
 ) -> Result<Results, Status> {
     may_write(visit, &subject.inode)?;
     let (volume, unprivileged) = (&visit.volume, !visit.caller.is_root());
-    persist(async || {
-        let (verifier, bracket) = (volume.verifier(), visit.bracket(subject));
-        if !data.is_empty() {
-            let file = volume.files.open(volume.client(), subject.id, now).await?;
-            let written = file.write(Position::At(offset), data.clone(), unprivileged).await;
-            written.inspect_err(|_| volume.files.close(subject.id))?;
-        }
-        if is_stable {
-            bracket.save().await?;
-        }
-        let (count, stability) = (data.len() as u32, if is_stable { FILE_SYNC } else { UNSTABLE });
-        Ok(Results::of((Status::Ok, visit.close(bracket).await, count, stability, verifier)))
-    })
-    .await
+    let (verifier, bracket, count) = (volume.verifier(), visit.bracket(subject), data.len() as u32);
+    let write = async {
+        let file = volume.files.open(volume.client(), subject.id, now).await?;
+        let written = file.write(Position::At(offset), data, unprivileged).await;
+        Ok(written.inspect_err(|_| volume.files.close(subject.id))?)
+    };
+    if count > 0 {
+        visit.while_wanted(write).await?;
+    }
+    if is_stable {
+        bracket.save().await?;
+    }
+    let stability = if is_stable { FILE_SYNC } else { UNSTABLE };
+    Ok(Results::of((Status::Ok, visit.close(bracket).await, count, stability, verifier)))
 }
 
 pub(crate) async fn commit(visit: &Visit<'_>, subject: &Subject) -> Result<Results, Status> {

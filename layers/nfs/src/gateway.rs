@@ -1,13 +1,11 @@
 //! The parts of a gateway, and the way of a call through them.
 
-use std::io;
-use std::net::SocketAddr;
 use std::rc::Rc;
 
 use futures_lite::future::or;
 use plait_client::{Client, Cluster};
-use plait_model::{Credentials, FsError, Seat, Tag, TreeId};
-use plait_runtime::{Host, Stream};
+use plait_model::{FsError, Seat, Tag, TreeError, TreeId};
+use plait_runtime::{Host, Pending, SocketListener};
 
 use crate::calls::{self, Call, Operation};
 use crate::connections::Connections;
@@ -15,11 +13,11 @@ use crate::export::Exports;
 use crate::handle::{Sealed, Sealer};
 use crate::mount::{self, Mounts};
 use crate::repeats::Repeats;
-use crate::rpc::{Request, Results};
+use crate::rpc::Results;
 use crate::status::Status;
-use crate::visit::Visit;
+use crate::visit::{Origin, Visit};
 use crate::volumes::Volumes;
-use crate::{contents, inodes, listing, names};
+use crate::{contents, inodes, listing, names, visit};
 
 const TCP: u32 = 6;
 
@@ -45,35 +43,43 @@ pub struct Gateway {
 }
 
 impl Gateway {
-    /// Connects to main if that is exported. A branch or a snapshot need not exist until it is used.
-    pub async fn start(
-        host: &Host,
-        cluster: &Cluster,
-        options: Options,
-    ) -> Result<Rc<Self>, FsError> {
-        let Options { exports, cache_bytes, seat, port } = options;
-        let volumes = Volumes::new(host, cluster, seat, cache_bytes);
-        if exports.all().iter().any(|export| export.tree.is_none()) {
-            volumes.get(None, TreeId::MAIN).await?;
-        }
-        Ok(Rc::new(Self {
+    /// What is exported need not exist until it is used.
+    pub fn start<'a>(
+        host: &'a Host,
+        cluster: &'a Cluster,
+        Options { exports, cache_bytes, seat, port }: Options,
+    ) -> Pending<'a, Result<Rc<Self>, FsError>> {
+        let gateway = Rc::new(Self {
             host: host.clone(),
             exports,
             sealer: Sealer::new(&cluster.key),
-            volumes,
+            volumes: Volumes::new(host, cluster, seat, cache_bytes),
             mounts: Mounts::default(),
-            connections: Connections::default(),
+            connections: Connections::new(host.now()),
             repeats: Repeats::new(),
             port,
-        }))
+        });
+        Box::pin(async move {
+            for export in gateway.exports.all() {
+                let volume = gateway.volumes.get(export.tree.as_ref(), TreeId::MAIN).await;
+                match async { visit::root_of(export, &volume?.proxy).await }.await {
+                    Err(FsError::NotFound | FsError::Tree(TreeError::Unknown(_))) => {
+                        tracing::warn!("the export {} leads to no directory yet", export.name())
+                    }
+                    Err(FsError::Unavailable) => {}
+                    root => drop(root?),
+                }
+            }
+            Ok(gateway)
+        })
     }
 
-    /// Serves the connections that `accept` yields, each with its client's address. Never returns.
-    pub async fn serve(
-        self: &Rc<Self>,
-        accept: impl AsyncFn() -> io::Result<(Rc<dyn Stream>, SocketAddr)>,
-    ) {
-        or(Connections::admit(self, accept), self.volumes.tend()).await
+    /// Never returns.
+    pub fn serve<'a>(self: &'a Rc<Self>, listener: &'a SocketListener) -> Pending<'a, ()> {
+        Box::pin(or(
+            Connections::admit(self, listener),
+            or(self.volumes.tend(), self.connections.keep_pulse(&self.host)),
+        ))
     }
 
     /// Closes all connections, and leaves it to the caller to save and disconnect these clients.
@@ -82,8 +88,7 @@ impl Gateway {
         self.volumes.take_clients()
     }
 
-    pub(crate) async fn answer(&self, from: SocketAddr, request: Request) -> Results {
-        let Request { credentials, tag, call } = request;
+    pub(crate) async fn answer(&self, origin: Origin<'_>, tag: Option<Tag>, call: Call) -> Results {
         let (handle, operation) = match call {
             Call::Null => return Results::default(),
             Call::GetPort(program, protocol) => {
@@ -91,32 +96,26 @@ impl Gateway {
                 return Results::of(if is_served { u32::from(self.port) } else { 0 });
             }
             Call::Mount(call) => {
-                return Box::pin(mount::answer(self, from, credentials, call)).await;
+                return Box::pin(mount::answer(self, origin, call)).await;
             }
             Call::Nfs(handle, operation) => (handle, operation),
         };
         let absent_attributes = operation.attributes_in_failure();
-        let failure = |status| {
+        let run = std::pin::pin!(self.run(origin, tag, &handle, operation));
+        let outcome = match tag {
+            Some(tag) => self.repeats.once(tag, self.host.now(), run).await,
+            None => run.await,
+        };
+        outcome.unwrap_or_else(|status| {
             let mut results = Results::of(status);
             results.fields.resize(4 + 4 * absent_attributes, 0);
             results
-        };
-        let run = async {
-            self.run(from, credentials, tag, &handle, operation).await.unwrap_or_else(|status| {
-                tag.filter(|_| status == Status::Later).inspect(|&tag| self.repeats.forget(tag));
-                failure(status)
-            })
-        };
-        match tag {
-            Some(tag) => self.repeats.once(tag, self.host.now(), std::pin::pin!(run)).await,
-            None => run.await,
-        }
+        })
     }
 
     async fn run(
         &self,
-        from: SocketAddr,
-        claimed: Option<Credentials>,
+        origin: Origin<'_>,
         tag: Option<Tag>,
         handle: &Sealed,
         operation: Operation,
@@ -124,13 +123,17 @@ impl Gateway {
         let handle = self.sealer.open(handle)?;
         let mut offers = self.exports.all().iter().filter(|it| it.id == handle.export).peekable();
         offers.peek().ok_or(Status::Stale)?;
-        let export = offers.find(|export| export.covers(from.ip()));
-        let export = export.filter(|export| export.admits(from)).ok_or(Status::Access)?;
-        let volume = self.volumes.get(export.tree.as_ref(), handle.tree).await?;
+        let export = offers.find(|export| export.covers(origin.address.ip()));
+        let export = export.filter(|export| export.admits(origin.address)).ok_or(Status::Access)?;
+        let volume = match self.volumes.get(export.tree.as_ref(), handle.tree).await {
+            // The servers are not there yet.
+            Err(FsError::Io(_) | FsError::Unavailable) => return Err(Status::Later),
+            volume => volume?,
+        };
         if volume.proxy.tree() != handle.tree {
             return Err(Status::Stale);
         }
-        let visit = &match Visit::begin(export, volume, claimed, &self.sealer).await {
+        let visit = &match Visit::begin(export, volume, origin, &self.sealer).await {
             Err(FsError::NotFound) => return Err(Status::Stale),
             visit => visit?,
         };
@@ -144,7 +147,7 @@ impl Gateway {
                 Ok(Results::of((Status::Ok, visit.describe(subject.attributes()))))
             }
             Operation::SetAttributes(changes, guard) => {
-                let set = Box::pin(inodes::set_attributes(visit, subject, changes, guard));
+                let set = Box::pin(inodes::set_attributes(visit, tag(), subject, changes, guard));
                 Ok(Results::of((Status::Ok, set.await?)))
             }
             Operation::Access(asked) => Ok(inodes::access(visit, subject, asked)),

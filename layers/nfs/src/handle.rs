@@ -31,6 +31,7 @@ pub(crate) struct Handle {
 }
 
 /// A handle as a client has it.
+#[derive(Hash)]
 pub(crate) struct Sealed(Bytes);
 
 pub(crate) struct Sealer(SipHasher24);

@@ -1,13 +1,14 @@
 //! The calls about one inode's attributes, and about the file system.
 
 use plait_model::{
-    AttributeChanges, BLOCK_BYTES, FILE_BYTES_MAX, Inode, Kind, NAMES_MAX, Name, Rights, Timestamp,
+    AttributeChanges, BLOCK_BYTES, FILE_BYTES_MAX, Inode, Kind, NAMES_MAX, Name, Rights, Tag,
+    Timestamp,
 };
 
 use crate::contents;
 use crate::rpc::Results;
 use crate::status::Status;
-use crate::visit::{Subject, Visit, persist};
+use crate::visit::{Subject, Visit};
 use crate::wire::{self, Consistency, TRANSFER_BYTES_MAX};
 use crate::xdr::{Encode, Opaque};
 
@@ -22,6 +23,7 @@ pub(crate) fn about(visit: &Visit<'_>, subject: &Subject, rest: impl Encode) -> 
 /// Returns once the changes are durable.
 pub(crate) async fn set_attributes(
     visit: &Visit<'_>,
+    tag: Tag,
     subject: &Subject,
     changes: AttributeChanges,
     guard: Option<Timestamp>,
@@ -36,13 +38,10 @@ pub(crate) async fn set_attributes(
         let mode = changes.mode.filter(|_| inode.body.kind() != Kind::Symlink);
         Ok(visit.caller.vet(AttributeChanges { mode, ..changes }, inode)?)
     };
-    persist(async || {
-        let bracket = visit.bracket(subject);
-        visit.proxy().set_attributes(subject.id, plan).await?;
-        bracket.save().await?;
-        Ok(visit.close(bracket).await)
-    })
-    .await
+    let bracket = visit.bracket(subject);
+    visit.while_wanted(visit.proxy().set_attributes(tag, subject.id, plan)).await?;
+    bracket.save().await?;
+    Ok(visit.close(bracket).await)
 }
 
 pub(crate) fn access(visit: &Visit<'_>, subject: &Subject, asked: u32) -> Results {

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use plait_model::{Cookie, DirEntry, InodeId, Place, Rights};
+use plait_model::{Attributes, Cookie, DirEntry, InodeId, Place, Rights};
 
 use crate::handle::HANDLE_BYTES;
 use crate::inodes::about;
@@ -39,9 +39,8 @@ pub(crate) async fn list(
     }
     // A handle is as good as a lookup.
     let may_search = visit.caller.has(Rights::EXECUTE, &directory.inode);
-    let inodes =
-        rows.iter().filter(|_| is_plus && may_search).map(|row| visit.proxy().inode(row.inode));
-    let mut inodes = join_all(inodes).await.into_iter();
+    let found = if is_plus && may_search { attributes_of(visit, &rows).await } else { Vec::new() };
+    let mut found = found.into_iter();
 
     let no_verifier = 0_u64;
     let mut results = about(visit, directory, no_verifier);
@@ -49,13 +48,24 @@ pub(crate) async fn list(
     for Row { inode: id, name, cookie } in rows {
         (true, id.0, Opaque(&name), cookie.0).encode(&mut results.fields);
         if is_plus {
-            let inode = inodes.next().and_then(Result::ok).filter(|inode| !inode.is_orphan(id));
-            let described = inode.map(|inode| visit.describe(inode.attributes(id)));
+            let attributes = found.next().flatten().filter(|attributes| attributes.links > 0);
+            let described = attributes.map(|attributes| visit.describe(attributes));
             (described, described.map(|_| visit.seal(id))).encode(&mut results.fields);
         }
     }
     (false, is_end).encode(&mut results.fields);
     Ok(results)
+}
+
+async fn attributes_of(visit: &Visit<'_>, rows: &[Row]) -> Vec<Option<Attributes>> {
+    let mut found: Vec<_> =
+        rows.iter().map(|it| visit.proxy().known_attributes(it.inode)).collect();
+    let unknown = found.iter_mut().zip(rows).filter(|(attributes, _)| attributes.is_none());
+    let fetch = async |(slot, row): (&mut Option<Attributes>, &Row)| {
+        *slot = visit.volume.client().attributes(row.inode).await.ok();
+    };
+    join_all(unknown.map(fetch)).await;
+    found
 }
 
 /// The entries that fit, and whether they are the last.

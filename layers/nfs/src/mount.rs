@@ -2,9 +2,9 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
-use plait_model::{Credentials, Kind, PlainPath, TreeId};
+use plait_model::{Kind, PlainPath, TreeId};
 
 use crate::calls::{MountCall, Text};
 use crate::export::Export;
@@ -12,7 +12,7 @@ use crate::gateway::Gateway;
 use crate::handle::Sealed;
 use crate::rpc::{AUTH_SYS, Results};
 use crate::status::Status;
-use crate::visit::Visit;
+use crate::visit::{Origin, Visit};
 use crate::xdr::{Chain, Opaque};
 
 /// Any more are served, but not listed.
@@ -22,18 +22,13 @@ const MOUNTS_MAX: usize = 512;
 #[derive(Default)]
 pub(crate) struct Mounts(RefCell<BTreeSet<(IpAddr, Vec<u8>)>>);
 
-pub(crate) async fn answer(
-    gateway: &Gateway,
-    from: SocketAddr,
-    claimed: Option<Credentials>,
-    call: MountCall,
-) -> Results {
-    let (mounts, ip) = (&gateway.mounts.0, from.ip());
+pub(crate) async fn answer(gateway: &Gateway, origin: Origin<'_>, call: MountCall) -> Results {
+    let (mounts, ip) = (&gateway.mounts.0, origin.address.ip());
     match call {
-        MountCall::Mount(path) => match mount(gateway, from, claimed, &path).await {
+        MountCall::Mount(path) => match mount(gateway, origin, &path).await {
             Ok(handle) => {
                 if mounts.borrow().len() < MOUNTS_MAX {
-                    mounts.borrow_mut().insert((ip, path.into()));
+                    mounts.borrow_mut().insert((ip, path.to_vec()));
                 }
                 return Results::of((Status::Ok, handle, [1, AUTH_SYS]));
             }
@@ -42,7 +37,7 @@ pub(crate) async fn answer(
             Err(Status::Later) => return Results::of(Status::Io),
             Err(status) => return Results::of(status),
         },
-        MountCall::Unmount(path) => drop(mounts.borrow_mut().remove(&(ip, path.into()))),
+        MountCall::Unmount(path) => drop(mounts.borrow_mut().remove(&(ip, path.to_vec()))),
         MountCall::UnmountAll => mounts.borrow_mut().retain(|(client, _)| *client != ip),
         MountCall::Dump => return dump(gateway, ip),
         MountCall::Export => return exports(gateway, ip),
@@ -51,18 +46,13 @@ pub(crate) async fn answer(
 }
 
 /// Any directory of an export can be mounted by a caller who could walk there.
-async fn mount(
-    gateway: &Gateway,
-    from: SocketAddr,
-    claimed: Option<Credentials>,
-    path: &[u8],
-) -> Result<Sealed, Status> {
-    let path = PlainPath::new(path)?;
+async fn mount(gateway: &Gateway, origin: Origin<'_>, path: &[u8]) -> Result<Sealed, Status> {
+    let (path, from) = (PlainPath::new(path)?, origin.address);
     let export = gateway.exports.holding(&path, from.ip()).filter(|export| export.admits(from));
     let export = export.ok_or(Status::Access)?;
     gateway.volumes.close_ended().await;
     let volume = gateway.volumes.get(export.tree.as_ref(), TreeId::MAIN).await?;
-    let visit = Visit::begin(export, volume, claimed, &gateway.sealer).await?;
+    let visit = Visit::begin(export, volume, origin, &gateway.sealer).await?;
     let mut directory = visit.root;
     for name in path.names().skip(export.name.names().count()) {
         let name = Text(name.as_bytes().clone());

@@ -1,8 +1,8 @@
 //! The calls that find, make and remove names. Each change is durable before its reply.
 
 use plait_model::{
-    AttributeChanges, Attributes, Change, FsError, Kind, Mode, NewKind, NewNode, Place, RenameMode,
-    Rights, SetTime, Tag, Timestamp,
+    AttributeChanges, Attributes, Change, FILE_BYTES_MAX, FsError, Kind, Mode, NewKind, NewNode,
+    Place, RenameMode, Rights, SetTime, Tag, Timestamp,
 };
 
 use crate::calls::{Creation, Text};
@@ -10,7 +10,7 @@ use crate::handle::Sealed;
 use crate::inodes;
 use crate::rpc::Results;
 use crate::status::Status;
-use crate::visit::{Subject, Visit, persist};
+use crate::visit::{Subject, Visit};
 
 pub(crate) async fn lookup(
     visit: &Visit<'_>,
@@ -38,6 +38,9 @@ pub(crate) async fn create(
             AttributeChanges { accessed, modified, ..AttributeChanges::default() }
         }
     };
+    if wishes.size > Some(FILE_BYTES_MAX) {
+        return Err(Status::TooLarge);
+    }
     loop {
         let bracket = visit.bracket(directory);
         let made = match bear(visit, tag, directory, name, NewKind::File, wishes).await {
@@ -48,7 +51,7 @@ pub(crate) async fn create(
                     (Err(_), _) => return Err(refusal),
                     (Ok(found), _) if found.kind != Kind::File => return Err(Status::Exists),
                     (Ok(found), Creation::Unchecked(_)) => {
-                        resize(visit, found, wishes.size, None).await?
+                        resize(visit, tag, found, wishes.size, None).await?
                     }
                     (Ok(found), Creation::Exclusive(verifier))
                         if [found.accessed, found.modified] == verifier.map(time) =>
@@ -59,7 +62,8 @@ pub(crate) async fn create(
                 }
             }
             made => {
-                resize(visit, made?, wishes.size.filter(|&size| size > 0), wishes.modified).await?
+                resize(visit, tag, made?, wishes.size.filter(|&size| size > 0), wishes.modified)
+                    .await?
             }
         };
         let (handle, described) = (Some(visit.seal(made.id)), Some(visit.describe(made)));
@@ -69,6 +73,7 @@ pub(crate) async fn create(
 
 async fn resize(
     visit: &Visit<'_>,
+    Tag(tag): Tag,
     file: Attributes,
     size: Option<u64>,
     modified: Option<SetTime>,
@@ -80,7 +85,9 @@ async fn resize(
         visit.subject(file.id).await?,
         AttributeChanges { size, modified, ..AttributeChanges::default() },
     );
-    let resized = Box::pin(inodes::set_attributes(visit, &subject, changes, None)).await?;
+    // The call's own tag stands for its name.
+    let tag = Tag(tag.map(|byte| !byte));
+    let resized = Box::pin(inodes::set_attributes(visit, tag, &subject, changes, None)).await?;
     Ok(resized.after.ok_or(Status::Stale)?.attributes)
 }
 
@@ -113,8 +120,9 @@ async fn bear(
         // Some clients name an owner where they have no say.
         if visit.caller.is_root() {
             node.owner.user = wishes.user.unwrap_or(node.owner.user);
-            node.owner.group = wishes.group.unwrap_or(node.owner.group);
         }
+        let group = wishes.group.filter(|&group| visit.caller.may_use_group(group));
+        node.owner.group = group.unwrap_or(node.owner.group);
         let [accessed, modified] = [wishes.accessed, wishes.modified]
             .map(|wish| if let Some(SetTime::To(time)) = wish { Some(time) } else { None });
         Change::Create(place.clone(), NewNode { accessed, modified, ..node })
@@ -132,7 +140,7 @@ pub(crate) async fn link(
 ) -> Result<Results, Status> {
     let directory = visit.second(directory).await?;
     let (place, bracket) = (new_place(&directory, name)?, visit.bracket(&directory));
-    let vetted = visit.caller.require(Rights::EDIT_NAMES, &directory.inode).map_err(Status::from);
+    let vetted = visit.caller.may_link(&file.inode, &directory.inode).map_err(Status::from);
     change_once(visit, tag, &place, vetted.map(|()| Change::Link(place.clone(), file.id))).await?;
     let linked = visit.proxy().inode(file.id).await.ok().map(|inode| inode.attributes(file.id));
     let linked = linked.map(|linked| visit.describe(linked));
@@ -213,8 +221,13 @@ async fn change_once(
     first: &Place,
     vetted: Result<Change, Status>,
 ) -> Result<Option<Attributes>, Status> {
-    match vetted {
-        Ok(change) => persist(async || Ok(visit.proxy().change(tag, change.clone()).await?)).await,
-        Err(refusal) => Ok(visit.proxy().deed(tag, first.parent).await?.ok_or(refusal)?.attributes),
-    }
+    let refusal = match visit.require_wanted().and(vetted) {
+        Ok(change) => match visit.proxy().change(tag, change).await {
+            // A client that is told to try later does so under another tag.
+            Err(FsError::Evicted) => Status::Later,
+            outcome => return Ok(outcome?),
+        },
+        Err(refusal) => refusal,
+    };
+    Ok(visit.proxy().deed(tag, first.parent).await?.ok_or(refusal)?.attributes)
 }

@@ -9,6 +9,7 @@ use plait_model::{TAG_TIME, Tag};
 use plait_runtime::Signal;
 
 use crate::rpc::Results;
+use crate::status::Status;
 
 /// Far more than can be under way at once, so none is dropped before it has ended.
 const REPLIES_MAX: usize = 32_768;
@@ -17,7 +18,7 @@ pub(crate) struct Repeats(RefCell<LruCache<Tag, Rc<Slot>>>);
 
 struct Slot {
     asked: Instant,
-    results: OnceCell<Results>,
+    outcome: OnceCell<Result<Results, Status>>,
     filled: Signal,
 }
 
@@ -31,24 +32,26 @@ impl Repeats {
         &self,
         tag: Tag,
         now: Instant,
-        call: impl Future<Output = Results>,
-    ) -> Results {
-        let counts = |slot: &Rc<Slot>| slot.results.get().is_none() || now < slot.asked + TAG_TIME;
-        let twin = self.0.borrow().peek(&tag).cloned().filter(counts);
-        if let Some(twin) = twin {
-            return twin.filled.wait_for(|| twin.results.get().cloned()).await;
+        call: impl Future<Output = Result<Results, Status>>,
+    ) -> Result<Results, Status> {
+        let counts = |slot: &Rc<Slot>| match slot.outcome.get() {
+            None => true,
+            Some(Err(Status::Later)) => false,
+            Some(_) => now < slot.asked + TAG_TIME,
+        };
+        let twin = || self.0.borrow().peek(&tag).cloned().filter(counts);
+        while let Some(twin) = twin() {
+            match twin.filled.wait_for(|| twin.outcome.get().cloned()).await {
+                Err(Status::Later) => {}
+                outcome => return outcome,
+            }
         }
         let slot =
-            Rc::new(Slot { asked: now, results: OnceCell::new(), filled: Signal::default() });
+            Rc::new(Slot { asked: now, outcome: OnceCell::new(), filled: Signal::default() });
         self.0.borrow_mut().insert(tag, Rc::clone(&slot));
-        let results = call.await;
-        slot.results.get_or_init(|| results.clone());
+        let outcome = call.await;
+        slot.outcome.get_or_init(|| outcome.clone());
         slot.filled.notify();
-        results
-    }
-
-    /// For a call whose reply asks for it to be sent again.
-    pub(crate) fn forget(&self, tag: Tag) {
-        self.0.borrow_mut().remove(&tag);
+        outcome
     }
 }

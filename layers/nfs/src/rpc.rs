@@ -7,7 +7,7 @@ use bytes::Bytes;
 use plait_model::{Credentials, Tag};
 use siphasher::sip128::{Hasher128, SipHasher13};
 
-use crate::calls::Call;
+use crate::calls::{Call, Operation};
 use crate::records::LAST;
 use crate::xdr::{self, Decoder, Encode, Garbage};
 
@@ -19,6 +19,9 @@ const GROUPS_MAX: u32 = 16;
 const VERSION: u32 = 2;
 const CALL: u32 = 0;
 const REPLY: u32 = 1;
+const TRAILING_BYTES_MAX: usize = 256;
+/// Of a write.
+const TAGGED_DATA_BYTES: usize = 512;
 
 /// The caller's number for a call. It stays the same when the call is sent again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -80,10 +83,19 @@ pub(crate) fn decode(
         let (machine, credentials) = caller(&mut input).map_err(|_| Rejection::Credentials)?;
         let (length, arguments) = (input.remaining(), input.head.clone());
         let call = Call::decode(address, &mut input)?;
+        // The arguments would keep all that in memory.
+        if input.remaining() > TRAILING_BYTES_MAX {
+            return Err(Rejection::Arguments);
+        }
         let tag = call.changes_something().then(|| {
             let mut hasher = SipHasher13::new();
-            let start = &arguments[..arguments.len().min(call.telling_bytes())];
-            (from, machine, &credentials, xid, address, length, start).hash(&mut hasher);
+            (from, machine, &credentials, xid, address, length).hash(&mut hasher);
+            match &call {
+                Call::Nfs(handle, Operation::Write { offset, data, .. }) => {
+                    (handle, offset, &data[..data.len().min(TAGGED_DATA_BYTES)]).hash(&mut hasher)
+                }
+                _ => arguments.hash(&mut hasher),
+            }
             Tag(hasher.finish128().as_bytes())
         });
         Ok(Request { credentials, tag, call })

@@ -73,6 +73,7 @@ impl From<FsError> for Status {
             }
             FsError::Site(SiteError::Crossing) => Self::CrossDevice,
             FsError::Evicted
+            | FsError::Site(SiteError::InUse(_))
             | FsError::TooManyOpen
             | FsError::TooManyLocks
             | FsError::Locked

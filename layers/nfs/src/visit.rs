@@ -1,5 +1,8 @@
 //! One call's way into an export: who makes it, and which inodes its handles may stand for.
 
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::pin::pin;
 use std::rc::Rc;
 
 use plait_client::{Bracket, Proxy};
@@ -18,7 +21,18 @@ pub(crate) struct Visit<'a> {
     pub volume: Rc<Volume>,
     pub caller: Credentials,
     pub root: InodeId,
+    is_waiting: &'a dyn Fn() -> bool,
+    /// As the call came.
+    verifier: u64,
     sealer: &'a Sealer,
+}
+
+/// Who has sent a call, and over what.
+pub(crate) struct Origin<'a> {
+    pub address: SocketAddr,
+    pub claimed: Option<Credentials>,
+    /// False once the connection has been closed.
+    pub is_waiting: &'a dyn Fn() -> bool,
 }
 
 /// An inode that has a name within the export, as it was a moment ago.
@@ -43,19 +57,42 @@ impl Subject {
 }
 
 impl<'a> Visit<'a> {
-    /// An export is whatever its path leads to just now, so all gateways agree on it.
     pub(crate) async fn begin(
         export: &'a Export,
         volume: Rc<Volume>,
-        claimed: Option<Credentials>,
+        Origin { claimed, is_waiting, .. }: Origin<'a>,
         sealer: &'a Sealer,
     ) -> Result<Self, FsError> {
-        let mut root = InodeId::ROOT;
-        for name in export.path.names() {
-            let found = volume.proxy.find(&Place { parent: root, name }).await?;
-            root = found.filter(|it| it.kind == Kind::Directory).ok_or(FsError::NotFound)?.inode;
-        }
-        Ok(Self { export, volume, caller: export.identify(claimed), root, sealer })
+        let (verifier, root) = (volume.verifier(), root_of(export, &volume.proxy).await?);
+        Ok(Self {
+            export,
+            volume,
+            caller: export.identify(claimed),
+            root,
+            is_waiting,
+            verifier,
+            sealer,
+        })
+    }
+
+    /// A call that has been held up may have been made through another gateway since, and would
+    /// undo what has followed. A client that does still want it sends it again.
+    pub(crate) fn require_wanted(&self) -> Result<(), Status> {
+        let is_wanted = (self.is_waiting)() && self.volume.verifier() == self.verifier;
+        if is_wanted { Ok(()) } else { Err(Status::Later) }
+    }
+
+    /// Gives an edit up if it is no longer wanted after any of its waits.
+    pub(crate) async fn while_wanted<T>(
+        &self,
+        edit: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Status> {
+        let mut edit = pin!(edit);
+        poll_fn(|context| {
+            self.require_wanted()?;
+            edit.as_mut().poll(context)
+        })
+        .await
     }
 
     pub(crate) fn proxy(&self) -> &Proxy {
@@ -129,14 +166,12 @@ impl<'a> Visit<'a> {
     }
 }
 
-/// Runs a change again if an eviction has cut it short. It has to be one that can be repeated.
-pub(crate) async fn persist<T>(change: impl AsyncFn() -> Result<T, Status>) -> Result<T, Status> {
-    const TRIES_MAX: usize = 3;
-    for _ in 1..TRIES_MAX {
-        match change().await {
-            Err(Status::Later) => {}
-            outcome => return outcome,
-        }
+/// An export is whatever its path leads to just now, so all gateways agree on it.
+pub(crate) async fn root_of(export: &Export, proxy: &Proxy) -> Result<InodeId, FsError> {
+    let mut root = InodeId::ROOT;
+    for name in export.path.names() {
+        let found = proxy.find(&Place { parent: root, name }).await?;
+        root = found.filter(|it| it.kind == Kind::Directory).ok_or(FsError::NotFound)?.inode;
     }
-    change().await
+    Ok(root)
 }

@@ -183,7 +183,8 @@ impl Site {
         let (host, cluster, this) = (process.host(), self.world.latest(), Rc::downgrade(self));
         let outside = self.world.host.clone();
         process.host().spawn(async move {
-            let end = plait_geo::serve(&host, &cluster, options, std::future::pending()).await;
+            let end =
+                plait_geo::serve(&host, &cluster, options, Box::pin(std::future::pending())).await;
             eprintln!("a replicator has ended: {end:?}");
             host.sleep(Duration::from_millis(100)).await;
             outside.spawn(async move { this.upgrade().iter().for_each(Self::restart_replicator) });
