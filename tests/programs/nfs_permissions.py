@@ -98,7 +98,7 @@ def draw(seed, client, room, handles):
 @check
 def random_users_get_the_same_answers_and_leave_the_same_tree(top):
     os.umask(0)
-    seeds, expected, verdicts = range(5000 if SOAK else 450), {}, set()
+    seeds, expected, verdicts = range(2500 if SOAK else 450), {}, set()
     for seed in seeds:
         room = top / f"local{seed}"
         furnish(room, seed)

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use plait_client::{Client, InodeId, NewKind, RenameMode};
-use plait_model::Counters;
+use plait_client::{Client, InodeId, NewKind, Proxy, RenameMode};
+use plait_model::{Change, Counters, Tag};
 
 use crate::world::{
     SERVER_CACHE_BYTES, World, caching, directory_on, in_root, new_file, node, place,
@@ -123,6 +123,9 @@ fn a_create_or_lookup_costs_no_more_in_a_directory_that_has_outgrown_every_cache
     World::run(1, 1, async |world| {
         let client = world.client_in(&world.host, caching(1 << 20)).await;
         let (directory, mut made) = (directory_on(&client, in_root("d"), 0).await, 0);
+        // The server that has made a directory needs no reads for it while it is small.
+        client.sync().await.unwrap();
+        world.restart_servers();
         let mut costs = Vec::new();
         for size in [200, 20_000] {
             let requests_and_reads = |counters: Counters| [counters.requests, counters.misses];
@@ -160,5 +163,26 @@ fn a_create_or_lookup_costs_no_more_in_a_directory_that_has_outgrown_every_cache
             costs[0].iter().zip(&costs[1]).all(|(small, large)| *large <= small * 2 + 20),
             "{costs:?}"
         );
+    });
+}
+
+#[test]
+fn a_gateways_create_takes_one_request_one_write_and_no_read() {
+    World::run(1, 1, async |world| {
+        let proxy = Proxy(world.caching_client().await);
+        let directory = directory_on(&proxy.0, in_root("d"), 0).await;
+        let create = async |number: u8| {
+            let change = Change::Create(place(directory, &number.to_string()), node(NewKind::File));
+            proxy.change(Tag([number; 16]), change).await.unwrap();
+        };
+        create(0).await;
+        let (before, sends) = (world.counters(0).await, world.simulation.sends());
+        for number in 1..=20 {
+            create(number).await;
+        }
+        let (sends, after) = (world.simulation.sends() - sends, world.counters(0).await);
+        assert_eq!([after.requests - before.requests, after.batches - before.batches], [20, 20]);
+        // Each call and its reply, and a few that are about other things. No poll is answered.
+        assert!(sends < 20 * 4 + 16, "{sends}");
     });
 }

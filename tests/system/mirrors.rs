@@ -146,6 +146,8 @@ fn a_node_goes_on_with_its_other_device_when_one_fails() {
         plait up --detach --no-mount --copies 2 --device {device} --device b --device c
         truncate -s 1M $(losetup -nO BACK-FILE {device}); losetup -c {device}
         some_files data; plait put -r data /; same_as data
+        # A writer drops its copies at once, but the device is down only once it has missed some probes.
+        soon '[[ $(status .devices[0].health) == down ]]'
         is "$(status '[.devices[] | [.node, .health]] | tojson')" '[[0,"down"],[0,"up"],[1,"up"]]'
         [[ $(plait status) == *'the device failed to'* ]]
         [[ $(plait scrub) == *'skipped  device'* ]]

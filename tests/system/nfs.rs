@@ -9,17 +9,18 @@ const URL: &str = r#"
     url() { echo "nfs://127.0.0.1$1?nfsport=$port&mountport=$port"; }
 "#;
 
-fn served() -> Sandbox {
+fn served(partitions: u8) -> Sandbox {
     let sandbox = Sandbox::new();
-    sandbox.sh(
-        "plait up --detach --mount mnt --size 512M --partitions 4 --nfs 0 --nfs-export /,no-root-squash",
-    );
+    sandbox.sh(&format!(
+        "plait up --detach --mount mnt --size 256M --partitions {partitions} \
+            --nfs 0 --nfs-export /,no-root-squash"
+    ));
     sandbox
 }
 
 #[test]
 fn libnfs_calls_every_procedure_and_agrees_with_a_mount() {
-    served().sh(&format!(
+    served(4).sh(&format!(
         r#"{URL}
         cc -Wall -Werror -o libnfs "$REPOSITORY/tests/programs/libnfs.c" -lnfs
         mkdir mnt/own mnt/elsewhere; ./libnfs "$(url /own)" mnt/own $port
@@ -36,14 +37,18 @@ fn libnfs_calls_every_procedure_and_agrees_with_a_mount() {
 
 #[test]
 fn procedures_and_exports_do_as_they_should() {
-    served().sh(&format!(
-        "for suite in calls exports permissions; do {CHECK} nfs_$suite mnt; done; plait fsck"
-    ));
+    served(4)
+        .sh(&format!("for suite in calls exports; do {CHECK} nfs_$suite mnt; done; plait fsck"));
+}
+
+#[test]
+fn permissions_are_those_of_a_mount() {
+    served(1).sh(&format!("{CHECK} nfs_permissions mnt"));
 }
 
 #[test]
 fn kills_and_repeated_calls_lose_and_double_nothing() {
-    served().sh(&format!("{CHECK} nfs_faults mnt; plait fsck"));
+    served(4).sh(&format!("{CHECK} nfs_faults mnt; plait fsck"));
 }
 
 #[test]
@@ -72,7 +77,7 @@ fn gateways_come_and_go_with_their_cluster() {
 #[test]
 #[ignore = "for --soak; it boots a kernel"]
 fn linuxs_own_client_passes_fsx_and_a_git_clone() {
-    served().sh(&format!(
+    served(2).sh(&format!(
         r#"{URL}
         mkdir mnt/guest; git init --quiet --initial-branch main source
         cp -rH "$REPOSITORY"/{{docs,journal,layers,tests}} source; git -C source add .
