@@ -138,7 +138,11 @@ async fn ask_server(
 ) {
     let tickets = &shared.tickets;
     let _out = Counted::new(&tickets.out, &tickets.returned);
-    shared.backlog.save(shared.backlog.last()).await;
+    // Those whom a gateway acts for are promised no order between a new file and their other writes.
+    let is_apart = tag.is_some() && matches!(change, Change::Create(..));
+    let subject = shared.cache.node(change.subject());
+    let preceding = if is_apart { subject.saving.last.get() } else { shared.backlog.last() };
+    shared.backlog.save(preceding).await;
     // A transaction may have ended meanwhile.
     if let Err(error) =
         require_whole(shared, &change).await.and(shared.access.may_change().map_err(FsError::from))
@@ -146,7 +150,7 @@ async fn ask_server(
         return drop(caller.send(Err(error)));
     }
     let slot = tickets.returned.wait_for(|| tickets.free_slots.borrow_mut().pop()).await;
-    let (subject, orphan) = (shared.cache.node(change.subject()), last_name_of(shared, &change));
+    let orphan = last_name_of(shared, &change);
     let ask = async |ticket, hasty| {
         let call = async || {
             let session = shared.session(subject.partition.get())?;
