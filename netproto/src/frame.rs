@@ -4,15 +4,16 @@
 //! memory that a disk can write from.
 
 use std::marker::PhantomData;
-use std::ops::Range;
 use std::{fmt, io};
 
 use bytes::Bytes;
-use plait_runtime::{Buffer, Checksum, Stream};
+use plait_runtime::{Checksum, Stream};
 use serde::de::{self, DeserializeOwned, SeqAccess};
 use serde::{Deserialize, Deserializer, Serialize};
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use crate::intake::{Intake, Shortfall};
 
 pub(crate) const VERSION: u16 = 1;
 pub(crate) const BODY_BYTES_MAX: usize = 2 << 20;
@@ -131,16 +132,20 @@ pub(crate) struct Frame<M> {
     pub message: M,
 }
 
-pub(crate) struct FrameReader<'a> {
-    stream: &'a dyn Stream,
-    window: Buffer,
-    /// The part of the window that has been received and not yet used.
-    unread: Range<usize>,
+impl From<Shortfall> for FrameError {
+    fn from(shortfall: Shortfall) -> Self {
+        match shortfall {
+            Shortfall::Ended => Self::Truncated,
+            Shortfall::Io(error) => Self::Io(error),
+        }
+    }
 }
+
+pub(crate) struct FrameReader<'a>(Intake<'a>);
 
 impl<'a> FrameReader<'a> {
     pub(crate) fn new(stream: &'a dyn Stream) -> Self {
-        Self { stream, window: Buffer::recycled(WINDOW_BYTES), unread: 0..0 }
+        Self(Intake::new(stream, WINDOW_BYTES))
     }
 
     /// Reads one frame. After an error or a cancellation the reader is of no more use.
@@ -151,10 +156,10 @@ impl<'a> FrameReader<'a> {
 
     /// The first half of [`next`](Self::next), which takes no memory.
     pub(crate) async fn header(&mut self) -> Result<Header, FrameError> {
-        match self.in_window(HEADER_BYTES).await {
-            Ok(range) => Header::parse(&self.window[range]),
-            Err(FrameError::Truncated) if self.unread.is_empty() => Err(FrameError::Closed),
-            Err(error) => Err(error),
+        match self.0.in_window(HEADER_BYTES).await.map(Header::parse) {
+            Ok(header) => header,
+            Err(Shortfall::Ended) if self.0.is_drained() => Err(FrameError::Closed),
+            Err(shortfall) => Err(shortfall.into()),
         }
     }
 
@@ -162,8 +167,8 @@ impl<'a> FrameReader<'a> {
         &mut self,
         header: Header,
     ) -> Result<Frame<M>, FrameError> {
-        let body = self.take(header.body_bytes.get() as usize).await?;
-        let payload = self.take(header.payload_bytes.get() as usize).await?;
+        let body = self.0.take(header.body_bytes.get() as usize).await?;
+        let payload = self.0.take(header.payload_bytes.get() as usize).await?;
         if header.checksum != Checksum::of(&body).and(&payload).0 {
             return Err(FrameError::Checksum);
         }
@@ -178,57 +183,6 @@ impl<'a> FrameReader<'a> {
         }
         Ok(Frame { id: RequestId(header.request.get()), message })
     }
-
-    async fn take(&mut self, count: usize) -> Result<Bytes, FrameError> {
-        if count == 0 {
-            return Ok(Bytes::new());
-        }
-        if count > WINDOW_BYTES / 2 {
-            let mut buffer = Buffer::recycled(count);
-            let ready = self.unread.len().min(count);
-            buffer[..ready].copy_from_slice(&self.window[self.unread.start..][..ready]);
-            self.unread.start += ready;
-            return Ok(fill(self.stream, buffer, ready).await?.freeze());
-        }
-        let range = self.in_window(count).await?;
-        Ok(Bytes::copy_from_slice(&self.window[range]))
-    }
-
-    /// Where the next `count` bytes are, once they have come.
-    async fn in_window(&mut self, count: usize) -> Result<Range<usize>, FrameError> {
-        while self.unread.len() < count {
-            self.window.copy_within(self.unread.clone(), 0);
-            self.unread = 0..self.unread.len();
-            let window = std::mem::take(&mut self.window);
-            let received;
-            (self.window, received) =
-                self.stream.receive(window, self.unread.end..WINDOW_BYTES).await?;
-            if received == 0 {
-                return Err(FrameError::Truncated);
-            }
-            self.unread.end += received;
-        }
-        self.unread.start += count;
-        Ok(self.unread.start - count..self.unread.start)
-    }
-}
-
-/// Receives exactly the rest of `buffer`.
-pub(crate) async fn fill(
-    stream: &dyn Stream,
-    mut buffer: Buffer,
-    mut filled: usize,
-) -> io::Result<Buffer> {
-    while filled < buffer.len() {
-        let (rest, received);
-        rest = filled..buffer.len();
-        (buffer, received) = stream.receive(buffer, rest).await?;
-        if received == 0 {
-            return Err(io::ErrorKind::UnexpectedEof.into());
-        }
-        filled += received;
-    }
-    Ok(buffer)
 }
 
 /// Decodes a list of at most `MAX` items, so that a small frame cannot unfold into much memory.

@@ -52,7 +52,7 @@ pub(crate) fn decode_all<M: Message>(bytes: &[u8]) -> Vec<M> {
 }
 
 /// Plays bytes back in pieces of uneven size.
-struct Recording<'a>(RefCell<&'a [u8]>);
+pub struct Recording<'a>(pub RefCell<&'a [u8]>);
 
 impl Stream for Recording<'_> {
     fn receive(

@@ -21,7 +21,8 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::cipher::Encrypted;
-use crate::frame::{VERSION, fill};
+use crate::frame::VERSION;
+use crate::intake::fill;
 use crate::key::Proof;
 use crate::node::Epoch;
 use crate::{Admitted, Bearer, Expiry, Key, Pass, TokenId};

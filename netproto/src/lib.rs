@@ -15,6 +15,7 @@ mod frame;
 pub mod fuzz;
 mod gate;
 mod handshake;
+pub mod intake;
 mod key;
 mod link;
 pub mod node;

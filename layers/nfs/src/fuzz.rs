@@ -1,12 +1,10 @@
 //! The decoders that clients can reach, for a fuzzer.
 
 use std::cell::RefCell;
-use std::io;
 use std::net::Ipv4Addr;
-use std::ops::Range;
 
 use bytes::Bytes;
-use plait_runtime::{Buffer, Pending, Stream};
+use plait_netproto::fuzz::Recording;
 
 use crate::records::{RECORD_BYTES_MAX, RecordReader};
 use crate::rpc::{self, Rejection, Request, Results};
@@ -14,7 +12,7 @@ use crate::xdr::Decoder;
 
 /// Takes `bytes` as a stream, and as one record. Neither may panic or outgrow its bounds.
 pub fn calls(bytes: &[u8]) {
-    for record in records(bytes, 1 + bytes.len() / 3) {
+    for record in records(bytes) {
         assert!(record.remaining() <= RECORD_BYTES_MAX.min(bytes.len()));
         check(record);
     }
@@ -33,12 +31,12 @@ fn check(record: Decoder) -> Option<Result<(), Rejection>> {
     }
     let verdict = request.map(drop);
     let reply = rpc::reply(xid, verdict.map(|()| Results::default())).concat();
-    assert_eq!(records(&reply, reply.len()).len(), 1);
+    assert_eq!(records(&reply).len(), 1);
     Some(verdict)
 }
 
-fn records(bytes: &[u8], bytes_at_once: usize) -> Vec<Decoder> {
-    let stream = Recording(RefCell::new(bytes), bytes_at_once);
+fn records(bytes: &[u8]) -> Vec<Decoder> {
+    let stream = Recording(RefCell::new(bytes));
     let (mut reader, mut records) = (RecordReader::new(&stream), Vec::new());
     futures_lite::future::block_on(async {
         while let Ok(mark) = reader.mark().await
@@ -48,30 +46,6 @@ fn records(bytes: &[u8], bytes_at_once: usize) -> Vec<Decoder> {
         }
     });
     records
-}
-
-struct Recording<'a>(RefCell<&'a [u8]>, usize);
-
-impl Stream for Recording<'_> {
-    fn receive(
-        &self,
-        mut buffer: Buffer,
-        range: Range<usize>,
-    ) -> Pending<'_, io::Result<(Buffer, usize)>> {
-        let wanted = range.len().min(self.1);
-        let read = io::Read::read(&mut *self.0.borrow_mut(), &mut buffer[range][..wanted]);
-        Box::pin(async move { Ok((buffer, read?)) })
-    }
-
-    fn send(&self, _: Vec<Bytes>) -> Pending<'_, io::Result<()>> {
-        Box::pin(async { Err(io::ErrorKind::Unsupported.into()) })
-    }
-
-    fn shut_down(&self) {}
-
-    fn is_local(&self) -> bool {
-        true
-    }
 }
 
 #[cfg(test)]
@@ -119,7 +93,7 @@ mod tests {
                 stream.extend((last | (end - start) as u32).to_be_bytes());
                 stream.extend(&record[start..end]);
             }
-            let read = records(&stream.repeat(2), 5000).into_iter();
+            let read = records(&stream.repeat(2)).into_iter();
             let read: Vec<_> = read.map(|it| [it.head, it.tail].concat()).collect();
             assert!(
                 read == vec![record; 2 * usize::from(is_taken)],
