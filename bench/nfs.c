@@ -1,4 +1,5 @@
-// nfs URL ROW: measures one row through libnfs, in an empty directory, and prints its rate.
+// nfs URL FOLDER ROW: measures one row through libnfs, and prints its rate. All rows but `read`
+// make that folder of the export first.
 #define _GNU_SOURCE
 #include <fcntl.h>
 #include <stdio.h>
@@ -11,18 +12,25 @@
 
 #include <nfsc/libnfs.h>
 
-#define MUST(condition) \
-    ((condition) ? (void)0 : (fprintf(stderr, "line %d: %s\n", __LINE__, #condition), exit(1)))
+#define MUST(condition) ((condition) ? (void)0 : fail(__LINE__, #condition))
 
 enum { MIB = 1 << 20, CALL_MIB = 8, FILE_MIB = 1024, FILES = 4000, ENTRIES = 10000, LISTINGS = 10 };
 
-static const char *address;
+static const char *address, *folder;
 static struct nfs_context *nfs;
 static char data[CALL_MIB * MIB];
 
-static void attach(void) {
+static void fail(int line, const char *condition) {
+    const char *error = nfs ? nfs_get_error(nfs) : NULL;
+    fprintf(stderr, "%s, line %d: not %s (%s)\n", address, line, condition, error ? error : "");
+    exit(1);
+}
+
+static void attach(const char *below) {
     struct nfs_url *url = nfs_parse_url_dir(nfs = nfs_init_context(), address);
-    MUST(url && nfs_mount(nfs, url->server, url->path) == 0);
+    char *path;
+    MUST(url && asprintf(&path, "%s%s", url->path, below) > 0);
+    MUST(nfs_mount(nfs, url->server, path) == 0);
     nfs_set_dircache(nfs, 0);
 }
 
@@ -53,7 +61,7 @@ static double create(int clients, int files, int bytes) {
     MUST(pipe(ready) == 0 && pipe(go) == 0);
     for (int client = 0; client < clients; client++) {
         if (fork() != 0) continue;
-        attach();
+        attach(folder);
         MUST(close(go[1]) == 0 && close(ready[1]) == 0 && read(go[0], &byte, 1) == 0);
         for (int number = client; number < files; number += clients) {
             struct nfsfh *file;
@@ -87,12 +95,14 @@ static double list(void) {
 }
 
 int main(int count, char **arguments) {
-    MUST(count == 3);
-    const char *row = arguments[2];
+    MUST(count == 4);
+    const char *row = arguments[3];
     int clients;
-    address = arguments[1];
+    address = arguments[1], folder = arguments[2];
     for (size_t at = 0; at < sizeof data; at++) data[at] = (char)(random() >> 8);
-    attach();
+    attach("");
+    MUST(!strcmp(row, "read") || nfs_mkdir(nfs, folder) == 0);
+    attach(folder);
     double rate = !strcmp(row, "write")                     ? stream(1)
                   : !strcmp(row, "read")                    ? stream(0)
                   : !strcmp(row, "list")                    ? list()

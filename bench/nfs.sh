@@ -11,20 +11,18 @@ stop_nfs() {
 
 # nfs_rate SYSTEM ROW ROUND PORT: `read` finds the file of `write`, though in no cache.
 nfs_rate() {
-    local top=$SCRATCH/gateway/mnt folder=${2/read/write}-$3 client=() url
-    url="nfs://127.0.0.1/$folder?nfsport=$4&mountport=$4"
+    local top=$SCRATCH/gateway/mnt folder=/${2/read/write}-$3 client=() url
+    url="nfs://127.0.0.1/export?nfsport=$4&mountport=$4"
     if [[ $1 == ganesha ]]; then
-        top=$SCRATCH/ganesha/ganesha.state/data url=nfs://127.0.0.1/export/$folder
+        top=$SCRATCH/ganesha/ganesha.state/data url=nfs://127.0.0.1/export
         client=(bench/peers/ganesha run "$SCRATCH/ganesha")
     fi
-    mkdir -p "$top/$folder"
-    sync "$top"
     sync
-    [[ $2 != read ]] || dd if="$top/$folder/large" iflag=nocache count=0 status=none
-    # Until Plait counts the folder as the gateway's alone, and has freed what was removed.
-    sleep 3.5
-    "${client[@]}" "$SCRATCH/nfs" "$url" "$2"
-    [[ $2 != read ]] || rm "$top/$folder/large"
+    [[ $2 != read ]] || dd if="$top$folder/large" iflag=nocache count=0 status=none
+    # Until what the last row has left to do is done.
+    sleep 2
+    "${client[@]}" "$SCRATCH/nfs" "$url" "$folder" "$2" || return
+    [[ $2 != read ]] || rm "$top$folder/large"
 }
 
 part_nfs() {
@@ -33,7 +31,7 @@ part_nfs() {
     cc -O2 -Wall -Werror -o "$SCRATCH/nfs" bench/nfs.c -lnfs
     bench/peers/ganesha up "$SCRATCH/ganesha"
     port=$("$PLAIT" --cluster "$SCRATCH/gateway" up --detach --device "$SCRATCH/image" --force \
-        --scrub-rate 0 --nfs 0 --nfs-export /,no-root-squash | sed 's/.*://')
+        --scrub-rate 0 --nfs 0 --nfs-export /,at=/export,no-root-squash | sed 's/.*://')
     for round in $(rounds); do
         for row in "${NFS_ROWS[@]}"; do
             ours=$(nfs_rate plait "$row" "$round" "$port")

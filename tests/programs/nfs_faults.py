@@ -3,7 +3,7 @@
 import os
 import signal
 
-from harness import KIB, MIB, check, names, noise, same, spread
+from harness import KIB, MIB, check, make, names, noise, same, spread
 from nfs_client import (
     FILE_SYNC,
     NFS,
@@ -15,6 +15,7 @@ from nfs_client import (
     opaque,
     pid_of,
     refuses,
+    supervised,
     words,
 )
 
@@ -150,5 +151,68 @@ def a_write_or_a_truncation_that_is_sent_again_undoes_nothing(top):
         same((top / "f").read_bytes(), b"own")
     for letter in (b"a", b"b"):
         client.xid = 1
-        client.write(handle, 0, letter * 64 * KIB)
-        same((top / "f").read_bytes(), letter * 64 * KIB)
+        client.write(handle, 0, bytes(64 * KIB - 1) + letter)
+        same((top / "f").read_bytes(), bytes(64 * KIB - 1) + letter)
+
+
+@check
+def a_stable_write_or_an_emptying_create_that_goes_to_another_gateway_undoes_nothing(top):
+    directories = spread(top, 4)
+    client, directory = enter(top)
+    handle = client.create(directory, "f")
+    client.write(handle, 0, b"old", FILE_SYNC)
+    write = client.last
+    client.create(directory, "f", guarded=False, size=0)
+    create = client.last
+    with gateway() as client.gateway:
+        client.connect()
+        (top / "f").write_bytes(b"new")
+        client.last = write
+        client.again()
+        same((top / "f").read_bytes(), b"new")
+        # Some of these are on other partitions.
+        for elsewhere in directories:
+            make(elsewhere / "f", b"another file").rename(top / "f")
+            client.last = create
+            client.again()
+            same((top / "f").read_bytes(), b"another file")
+
+
+@check
+def two_programs_that_say_just_the_same_are_both_served(top):
+    def lock_and_unlock(client):
+        client.xid = 1000
+        client.mkdir(directory, "lock")
+        same(names(top), ["lock"])
+        client.remove(directory, "lock", "rmdir")
+        same(names(top), [])
+
+    with gateway() as second:
+        for at in (None, None, second):
+            client, directory = enter(top, at)
+            lock_and_unlock(client)
+    # libnfs has MOUNT on a connection of its own.
+    client = Client(supervised())
+    client.call("fsinfo", opaque(directory))
+    lock_and_unlock(client)
+    # One that has connected again, and has long since resent what it had to.
+    client.connect()
+    for _ in range(256):
+        client.getattr(directory)
+    lock_and_unlock(client)
+
+
+@check
+def a_gateway_runs_no_call_that_has_waited_for_it_to_start(top):
+    client, directory = enter(top)
+    handle, supervisor, old = client.create(directory, "f"), pid_of("supervisor"), pid_of("nfs-0")
+    os.kill(supervisor, signal.SIGSTOP)
+    try:
+        os.kill(old, signal.SIGKILL)
+        same(client.receive(), None)
+        client.connect()
+        client.send(client.record(NFS, 7, opaque(handle) + words(0, 0, 5, 0) + opaque("stale")))
+    finally:
+        os.kill(supervisor, signal.SIGCONT)
+    same(client.receive(), None)
+    same(client.getattr(handle).size, 0)

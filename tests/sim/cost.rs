@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use plait_client::{Client, InodeId, NewKind, Proxy, RenameMode};
-use plait_model::{Change, Counters, Tag};
+use plait_model::{Change, Counters};
 
+use crate::proxies::{tag, wanted};
 use crate::world::{
     SERVER_CACHE_BYTES, World, caching, directory_on, in_root, new_file, node, place,
 };
@@ -173,7 +174,7 @@ fn a_gateways_create_takes_one_request_one_write_and_no_read() {
         let directory = directory_on(&proxy.0, in_root("d"), 0).await;
         let create = async |number: u8| {
             let change = Change::Create(place(directory, &number.to_string()), node(NewKind::File));
-            proxy.change(Tag([number; 16]), change).await.unwrap();
+            proxy.change(tag(number.into()), change, wanted).await.unwrap();
         };
         create(0).await;
         let (before, sends) = (world.counters(0).await, world.simulation.sends());

@@ -396,7 +396,11 @@ fn with_no_copy_left_the_rest_is_served_until_the_node_returns_or_is_given_up() 
         doomed.write_at(HEAD_BYTES, same()).await.unwrap();
         client.unlink(in_root("original")).await.unwrap();
         spared.write_at(0, pattern(2, 9000).into()).await.unwrap();
+        // A gateway's verifier follows this count.
+        let losses = || plait_client::Proxy(client.clone()).losses();
+        assert_eq!(losses(), 0);
         assert_eq!(doomed.sync().await, Err(FsError::Unavailable));
+        assert_ne!(losses(), 0);
         spared.sync().await.unwrap();
         assert_eq!(client.sync().await, Err(FsError::Unavailable));
         assert_eq!(contents(&client, in_root("original")).await, b"only here");

@@ -1,14 +1,21 @@
 //! A change with a tag takes effect once, whichever clients make it and whatever dies in between.
 
-use futures_lite::future::or;
+use std::pin::pin;
+use std::rc::Rc;
+
+use futures_lite::future::{or, poll_once};
 use futures_util::future::try_join_all;
 use plait_client::{FsError, InodeId, NewKind, Proxy, RenameMode};
-use plait_model::{Change, TAG_TIME, Tag};
+use plait_model::{CallDigest, Change, Channel, TAG_TIME, Tag};
 
 use crate::world::{World, directory_on, in_root, new_file, node, place, problems};
 
-fn tag(number: u128) -> Tag {
-    Tag(number.to_be_bytes())
+pub(crate) fn tag(number: u128) -> Tag {
+    Tag { call: CallDigest(number.to_be_bytes()), channel: Channel(0), may_be_resent: false }
+}
+
+pub(crate) fn wanted() -> bool {
+    true
 }
 
 #[test]
@@ -34,7 +41,8 @@ fn a_second_client_gets_the_outcome_wherever_the_first_and_the_servers_have_died
                 let f = new_file(&first, place(b, "f"), Vec::new()).await.id();
                 world.pass(1).await;
                 let (first, change) = (Proxy(first), change([a, b, f]));
-                let finished = async { first.change(tag(1), change.clone()).await.is_err() };
+                let finished =
+                    async { first.change(tag(1), change.clone(), wanted).await.is_err() };
                 let reached = async {
                     world.simulation.after_sends(step).await;
                     true
@@ -45,9 +53,9 @@ fn a_second_client_gets_the_outcome_wherever_the_first_and_the_servers_have_died
 
                 let second = Proxy(world.client().await);
                 had_been_made.push(second.deed(tag(1), change.subject()).await.unwrap().is_some());
-                let outcome = second.change(tag(1), change.clone()).await.unwrap();
-                assert_eq!(second.change(tag(1), change.clone()).await, Ok(outcome));
-                assert!(second.change(tag(2), change).await.is_err());
+                let outcome = second.change(tag(1), change.clone(), wanted).await.unwrap();
+                assert_eq!(second.change(tag(1), change.clone(), wanted).await, Ok(outcome));
+                assert!(second.change(tag(2), change, wanted).await.is_err());
                 assert_eq!(problems(&second.0).await, [""; 0]);
                 was_under_way
             });
@@ -60,15 +68,50 @@ fn a_second_client_gets_the_outcome_wherever_the_first_and_the_servers_have_died
 }
 
 #[test]
+fn the_same_call_on_two_channels_is_one_only_if_either_may_have_been_resent() {
+    for (first, second) in [(false, false), (false, true), (true, false), (true, true)] {
+        World::run(0, 1, async |world| {
+            let proxy = Proxy(world.client().await);
+            let create = async |channel, may_be_resent| {
+                let tag = Tag { channel: Channel(channel), may_be_resent, ..tag(0) };
+                proxy.change(tag, Change::Create(in_root("f"), node(NewKind::File)), wanted).await
+            };
+            let made = create(1, first).await.unwrap();
+            let expected = if first || second { Ok(made) } else { Err(FsError::Exists) };
+            assert_eq!(create(2, second).await, expected);
+        });
+    }
+}
+
+#[test]
+fn a_change_that_has_waited_through_an_eviction_is_not_made() {
+    World::run(0, 1, async |world| {
+        let ((process, sleeper), other) = (world.mortal_client().await, world.client().await);
+        let proxy = Rc::new(Proxy(sleeper));
+        // The removal has to wait until this has been saved.
+        let _unsaved = new_file(&proxy.0, in_root("f"), "text".into()).await;
+        let (losses, own) = (proxy.losses(), Rc::clone(&proxy));
+        let remove = Change::Remove { place: in_root("later"), directory: false };
+        let mut removal = pin!(proxy.change(tag(0), remove, move || own.losses() == losses));
+        assert!(poll_once(&mut removal).await.is_none());
+        process.freeze();
+        new_file(&other, in_root("later"), Vec::new()).await;
+        process.thaw();
+        assert_eq!(removal.await, Err(FsError::Interrupted));
+        assert!(other.lookup(in_root("later")).await.is_ok());
+    });
+}
+
+#[test]
 fn a_tag_is_forgotten_in_time() {
     World::run(0, 1, async |world| {
         let proxy = Proxy(world.client().await);
         let create = Change::Create(in_root("f"), node(NewKind::File));
-        proxy.change(tag(0), create.clone()).await.unwrap();
+        proxy.change(tag(0), create.clone(), wanted).await.unwrap();
         world.pass(TAG_TIME.as_secs() - 5).await;
-        proxy.change(tag(0), create.clone()).await.unwrap();
+        proxy.change(tag(0), create.clone(), wanted).await.unwrap();
         world.pass(10).await;
-        assert_eq!(proxy.change(tag(0), create).await, Err(FsError::Exists));
+        assert_eq!(proxy.change(tag(0), create, wanted).await, Err(FsError::Exists));
     });
 }
 
@@ -79,13 +122,13 @@ fn a_partition_keeps_just_its_latest_tags() {
         let proxy = Proxy(world.client().await);
         let create = |number| Change::Create(in_root(&format!("{number}")), node(NewKind::Fifo));
         for first in (0..66_000).step_by(50) {
-            try_join_all((first..first + 50).map(|at| proxy.change(tag(at), create(at))))
+            try_join_all((first..first + 50).map(|at| proxy.change(tag(at), create(at), wanted)))
                 .await
                 .unwrap();
         }
         world.restart_servers();
         for (number, is_kept) in [(449, false), (500, true), (65_999, true)] {
-            assert_eq!(proxy.change(tag(number), create(number)).await.is_ok(), is_kept);
+            assert_eq!(proxy.change(tag(number), create(number), wanted).await.is_ok(), is_kept);
         }
     });
 }

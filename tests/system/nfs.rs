@@ -69,6 +69,7 @@ fn gateways_come_and_go_with_their_cluster() {
         further=$(pid_of nfs-1); plait down; has_ended $further
 
         plait up --detach; is "$(nfs-cat "$(url /open/f)")" text
+        plait down; plait up --detach --nfs 0; is "$(nfs-cat "$(url /open/f)")" text
         plait down; plait up --detach --no-nfs; is $(status '.gateways | length') 0
         "#
     ));

@@ -45,13 +45,19 @@ impl NfsFlags {
     /// `earlier` with these on top. Exports that are given replace all the earlier ones.
     pub(crate) fn over(&self, earlier: &NfsSettings) -> anyhow::Result<NfsSettings> {
         let mut settings = earlier.clone();
-        settings.listen = self.nfs.or(earlier.listen).filter(|_| !self.no_nfs);
+        let is_kept = |asked: &SocketAddr| {
+            earlier
+                .listen
+                .is_some_and(|it| it.ip() == asked.ip() && [0, it.port()].contains(&asked.port()))
+        };
+        let moved = self.nfs.filter(|asked| !is_kept(asked));
+        settings.listen = moved.or(earlier.listen).filter(|_| !self.no_nfs);
         if !self.nfs_exports.is_empty() {
             ensure!(settings.listen.is_some(), "--nfs-export needs a gateway; add --nfs");
             settings.exports = self.nfs_exports.iter().map(Export::to_string).collect();
         }
         let exports = settings.exports()?;
-        if let Some(listen) = self.nfs.filter(|&listen| Some(listen) != earlier.listen) {
+        if let Some(listen) = moved {
             // Clients come back to the port that they know, so a free one is kept.
             let bound = TcpListener::bind(listen).and_then(|listener| listener.local_addr());
             settings.listen = Some(bound.map_err(|cause| unusable(listen, "--nfs", &cause))?);
@@ -91,5 +97,27 @@ pub(super) fn warn_if_exposed(listen: SocketAddr, exports: &Exports) {
             "Any host that reaches {listen} can use the export {}, as any user; limit that with net=.",
             export.name()
         ));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Command, FromArgMatches};
+
+    use super::*;
+
+    #[test]
+    fn an_address_is_on_loopback_unless_it_says_otherwise() {
+        let rows: [(&[&str], &str); 4] = [
+            (&[], "127.0.0.1:2049"),
+            (&["111"], "127.0.0.1:111"),
+            (&["10.0.0.5"], "10.0.0.5:2049"),
+            (&["[::1]:7"], "[::1]:7"),
+        ];
+        for (given, address) in rows {
+            let words = ["up", "--nfs"].iter().chain(given);
+            let matches = NfsFlags::augment_args(Command::new("up")).get_matches_from(words);
+            assert_eq!(NfsFlags::from_arg_matches(&matches).unwrap().nfs, address.parse().ok());
+        }
     }
 }

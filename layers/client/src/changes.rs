@@ -54,6 +54,13 @@ impl Tickets {
     }
 }
 
+/// A change that is made for somebody else.
+pub(crate) struct Commission {
+    pub tag: Tag,
+    /// Asked after each wait, up to when the change is sent.
+    pub is_wanted: Box<dyn Fn() -> bool>,
+}
+
 /// Returns the attributes of the inode that got a name, if one did.
 pub(crate) fn change(
     shared: &Shared,
@@ -62,11 +69,11 @@ pub(crate) fn change(
     change_with(shared, change, None)
 }
 
-/// A change with a tag is always the server's to make, and so durable once this returns.
+/// A commission is always the server's to make, and so durable once this returns.
 pub(crate) fn change_with(
     shared: &Shared,
     change: Change,
-    tag: Option<Tag>,
+    commission: Option<Commission>,
 ) -> Pending<'_, Result<Option<Attributes>, FsError>> {
     Box::pin(async move {
         shared.access.may_change()?;
@@ -78,7 +85,7 @@ pub(crate) fn change_with(
         }
         let is_likely = || {
             shared.profile.caches
-                && tag.is_none()
+                && commission.is_none()
                 && shared.cache.find(change.subject()).is_some_and(|node| is_ours(shared, &node))
         };
         if is_likely() || matches!(change, Change::Create(..) | Change::Link(..)) {
@@ -104,7 +111,7 @@ pub(crate) fn change_with(
         }
         shared.space.spend(ENTRY_BYTES);
         let (caller, outcome) = oneshot::channel();
-        shared.spawn(async move |shared| ask_server(shared, change, tag, caller).await);
+        shared.spawn(async move |shared| ask_server(shared, change, commission, caller).await);
         outcome.await.unwrap_or_else(|_| Err(disconnected()))
     })
 }
@@ -133,10 +140,10 @@ async fn refill_pool(shared: &Shared, directory: &Node) {
 async fn ask_server(
     shared: &Shared,
     change: Change,
-    tag: Option<Tag>,
+    commission: Option<Commission>,
     caller: oneshot::Sender<Result<Option<Attributes>, FsError>>,
 ) {
-    let tickets = &shared.tickets;
+    let (tickets, tag) = (&shared.tickets, commission.as_ref().map(|it| it.tag));
     let _out = Counted::new(&tickets.out, &tickets.returned);
     // Those whom a gateway acts for are promised no order between a new file and their other writes.
     let is_apart = tag.is_some() && matches!(change, Change::Create(..));
@@ -156,6 +163,9 @@ async fn ask_server(
             let session = shared.session(subject.partition.get())?;
             if !session.is_valid(shared.host.now()) || session.era().is_none() {
                 session.call(shared, Request::CatchUp).await?;
+            }
+            if commission.as_ref().is_some_and(|commission| !(commission.is_wanted)()) {
+                return Err(FsError::Interrupted.into());
             }
             // A later era would not know whether the change has taken effect.
             let answer = session

@@ -11,7 +11,7 @@ use plait_model::{
 };
 use plait_netproto::node::Generation;
 
-use crate::contents::{self, Position};
+use crate::contents::{self, Permit, Position};
 use crate::node::Node;
 use crate::ranges::{self, Sought};
 use crate::shared::Shared;
@@ -148,9 +148,19 @@ impl File {
         data: Bytes,
         unprivileged: bool,
     ) -> Result<u64, FsError> {
+        self.write_if(&|| Ok(()), position, data, unprivileged).await
+    }
+
+    pub(crate) async fn write_if(
+        &self,
+        permit: Permit<'_>,
+        position: Position,
+        data: Bytes,
+        unprivileged: bool,
+    ) -> Result<u64, FsError> {
         let (shared, node) = self.parts();
-        contents::write(shared, node, &|| self.standing.may_edit(), position, data, unprivileged)
-            .await
+        let permit = || permit().and_then(|()| self.standing.may_edit());
+        contents::write(shared, node, &permit, position, data, unprivileged).await
     }
 
     pub async fn set_attributes(&self, changes: AttributeChanges) -> Result<Attributes, FsError> {

@@ -1,12 +1,14 @@
 //! What a gateway needs of a client beyond its public calls.
 
+use bytes::Bytes;
 use plait_model::{
-    AttributeChanges, Attributes, Change, Changed, Cookie, Edit, FsError, Inode, InodeId, Level,
-    Listing, Place, Request, Tag, Target, TreeId, Work,
+    Answer, AttributeChanges, Attributes, Change, Changed, Cookie, Edit, FsError, Inode, InodeId,
+    Level, Listing, Place, Request, Tag, Target, TreeId, Work,
 };
 
+use crate::changes::Commission;
 use crate::session::{expect_answer, failure};
-use crate::{Client, changes, contents, leases, listings, queries};
+use crate::{Client, File, Position, changes, contents, leases, listings, queries};
 
 /// A client that acts for others, who keep no session with it.
 #[doc(hidden)]
@@ -53,35 +55,78 @@ impl Proxy {
         listings::list(self.0.shared(), directory, after, limit, Level::Shared).await
     }
 
-    /// Makes a change durably, unless any client has made one with this tag.
-    pub async fn change(&self, tag: Tag, change: Change) -> Result<Option<Attributes>, FsError> {
+    /// Makes a change durably, unless any client has made its twin. Fails with
+    /// [`FsError::Interrupted`] if it is no longer wanted by the time that it could be sent.
+    pub async fn change(
+        &self,
+        tag: Tag,
+        change: Change,
+        is_wanted: impl Fn() -> bool + 'static,
+    ) -> Result<Option<Attributes>, FsError> {
         // The verifier has told of any loss, and a flood of them must not bar all renames for good.
         drop(self.0.shared().losses.report_any());
-        changes::change_with(self.0.shared(), change, Some(tag)).await
+        let commission = Commission { tag, is_wanted: Box::new(is_wanted) };
+        changes::change_with(self.0.shared(), change, Some(commission)).await
     }
 
     /// `None` if no change with this tag and this [subject](Change::subject) has been made.
     pub async fn deed(&self, tag: Tag, subject: InodeId) -> Result<Option<Changed>, FsError> {
-        let shared = self.0.shared();
-        let subject = shared.cache.node(subject);
-        let answer =
-            shared.session(subject.partition.get())?.call(shared, Request::Deed(tag)).await;
-        expect_answer!(answer.map_err(failure)?, Deed)
+        expect_answer!(self.ask(subject, Request::Deed(tag)).await?, Deed)
     }
 
-    /// Makes the changes that `plan` comes up with for the inode as it is at that moment, unless any
-    /// client has saved changes with this tag.
-    pub async fn set_attributes<E: From<FsError>>(
+    /// From now on, a create in `directory` with this tag does nothing and returns `found`.
+    pub async fn record(
         &self,
         tag: Tag,
+        directory: InodeId,
+        found: Attributes,
+    ) -> Result<(), FsError> {
+        self.ask(directory, Request::Record(tag, found)).await.map(drop)
+    }
+
+    async fn ask(&self, subject: InodeId, request: Request) -> Result<Answer, FsError> {
+        let shared = self.0.shared();
+        let session = shared.session(shared.cache.node(subject).partition.get())?;
+        session.call(shared, request).await.map_err(failure)
+    }
+
+    /// Runs an edit of an inode, unless any client has saved its twin. The tag is saved after it.
+    pub async fn edit_once<E: From<FsError>>(
+        &self,
+        tag: Tag,
+        id: InodeId,
+        edit: impl Future<Output = Result<(), E>>,
+    ) -> Result<(), E> {
+        let shared = self.0.shared();
+        let node = shared.cache.node(id);
+        // A gateway knows the twins on its own channels.
+        if !tag.may_be_resent || self.deed(tag, id).await?.is_none() {
+            edit.await?;
+            shared.backlog.push(shared, Work::Deed(tag), shared.now(), vec![node], None, None);
+        }
+        Ok(())
+    }
+
+    /// Fails with [`FsError::Interrupted`] if it is no longer wanted once the lease is in hand.
+    pub async fn write(
+        &self,
+        file: &File,
+        (offset, data): (u64, Bytes),
+        unprivileged: bool,
+        is_wanted: impl Fn() -> bool,
+    ) -> Result<(), FsError> {
+        let permit = || is_wanted().then_some(()).ok_or(FsError::Interrupted);
+        file.write_if(&permit, Position::At(offset), data, unprivileged).await.map(drop)
+    }
+
+    /// Makes the changes that `plan` comes up with for the inode as it is at that moment.
+    pub async fn set_attributes<E: From<FsError>>(
+        &self,
         id: InodeId,
         plan: impl Fn(&Inode) -> Result<AttributeChanges, E>,
     ) -> Result<(), E> {
         let shared = self.0.shared();
         let node = shared.cache.node(id);
-        if self.deed(tag, id).await?.is_some() {
-            return Ok(());
-        }
         loop {
             let changes = plan(&self.inode(id).await?)?;
             if changes == AttributeChanges::default() {
@@ -93,10 +138,8 @@ impl Proxy {
             };
             match contents::edit(shared, &node, &still_holds, Edit::Attributes(changes)).await {
                 Err(FsError::Interrupted) => leases::settle(shared, &node).await,
-                outcome => break outcome.map(drop)?,
+                outcome => return Ok(outcome.map(drop)?),
             }
         }
-        shared.backlog.push(shared, Work::Deed(tag), shared.now(), vec![node], None, None);
-        Ok(())
     }
 }

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::{
     Attributes, Change, ConflictId, Cookie, Deferred, DirEntry, Era, FencingToken, FlushId,
     FsError, Inode, InodeId, LEASES_MAX, LOCKS_MAX, Level, Lock, LockCall, News, Order, Outcome,
-    PartitionId, Place, Pool, Release, Stripe, StripeIndex, Target, Tree, TreeId,
+    PartitionId, Place, Pool, Release, Stripe, StripeIndex, Tag, Target, Tree, TreeId,
 };
 
 /// How many changes one client can have in flight.
@@ -21,8 +21,6 @@ pub const DEFERRED_MAX: usize = 256;
 pub const STAMPS_MAX: usize = 4096;
 /// Of one page of a listing.
 pub const LISTING_ENTRIES_MAX: u32 = 512;
-/// For how long a [`Tag`] stands for the change that it came with.
-pub const TAG_TIME: Duration = Duration::from_secs(15 * 60);
 
 /// Makes a change take effect once. The server stores each slot's last reply with the change
 /// itself, and gives that reply to a request with the same sequence number.
@@ -32,10 +30,6 @@ pub struct Ticket {
     pub sequence: u64,
     pub tag: Option<Tag>,
 }
-
-/// Names a change that a client makes for somebody else, who may ask again through another client.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Tag(pub [u8; 16]);
 
 /// A place that no two living clients may share. Whoever takes it has the last one evicted at once,
 /// with no wait for its leases to expire.
@@ -167,6 +161,8 @@ pub enum Request {
     Fetch(InodeId, crate::Edition, std::ops::Range<u64>),
     /// Whether the change with this tag has been made here.
     Deed(Tag),
+    /// Has a create with this tag count as made here. It has found that file, and has emptied it.
+    Record(Tag, Attributes),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

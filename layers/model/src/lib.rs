@@ -29,14 +29,14 @@ mod permission;
 mod regions;
 mod site;
 mod stripe;
+mod tag;
 mod transaction;
 mod tree;
 
 pub use attributes::{Attributes, DeviceNumber, Kind, Mode, Owner, Timestamp};
 pub use calls::{
     Answer, Attach, Changed, CheckCursor, Checked, Counters, DEFERRED_MAX, LISTING_ENTRIES_MAX,
-    Listing, Profile, Refusal, Reply, Request, SLOTS, STAMPS_MAX, Seat, Standing, TAG_TIME, Tag,
-    Ticket, Usage,
+    Listing, Profile, Refusal, Reply, Request, SLOTS, STAMPS_MAX, Seat, Standing, Ticket, Usage,
 };
 pub use change::{Change, Deferred, NewKind, NewNode, RenameMode, Sequence, Work};
 pub use conflict::{Conflict, ConflictId, ConflictKind};
@@ -68,6 +68,7 @@ pub use stripe::{
     BLOCK_BYTES, Blocks, FILE_BYTES_MAX, HEAD_BYTES, Piece, STRIPE_BYTES, Stripe, StripeIndex,
     StripeLayout,
 };
+pub use tag::{CallDigest, Channel, TAG_TIME, Tag};
 pub use transaction::{LOCKED_PATHS_MAX, PathLocks, SnapshotId, TRANSACTIONS_MAX, Tenant, Terms};
 
 use bytes::Bytes;

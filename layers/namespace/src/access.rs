@@ -90,6 +90,7 @@ impl Scope<'_> {
             | Request::Stamps(..)
             | Request::Site(_)
             | Request::Deed(_)
+            | Request::Record(..)
             | Request::Change { ticket: Ticket { tag: Some(_), .. }, .. }
             | Request::Change { change: Change::Migrate(..) | Change::CreateFor(..), .. } => {
                 Err(Denial::NeedsKey.into())

@@ -7,7 +7,9 @@ use std::cell::RefCell;
 
 use bytes::Bytes;
 use hashlink::LruCache;
-use plait_model::{Changed, FsError, TAG_TIME, Tag, Timestamp, TransactionId, decode, keys};
+use plait_model::{
+    CallDigest, Changed, FsError, TAG_TIME, Tag, Timestamp, TransactionId, decode, keys,
+};
 use plait_versions::Pages;
 use serde::{Deserialize, Serialize};
 
@@ -27,9 +29,9 @@ struct Deed {
     progress: Progress,
 }
 
-/// The number under which each tag may be found, once the ring has been read.
+/// The number under which each call may be found, once the ring has been read.
 #[derive(Default)]
-pub(crate) struct Deeds(RefCell<Option<LruCache<Tag, u64>>>);
+pub(crate) struct Deeds(RefCell<Option<LruCache<CallDigest, u64>>>);
 
 /// `None` if the change has not been made, or has failed.
 pub(crate) async fn outcome(txn: &Txn<'_>, tag: Tag) -> Result<Option<Changed>, Setback> {
@@ -46,7 +48,7 @@ pub(crate) async fn record(txn: &mut Txn<'_>, tag: Tag, progress: Progress) -> R
     let number = txn.header().deeds;
     txn.header().deeds += 1;
     txn.put(key(number), &Deed { number, tag, time: txn.now, progress });
-    txn.namespace.deeds.0.borrow_mut().as_mut().map(|hints| hints.insert(tag, number));
+    txn.namespace.deeds.0.borrow_mut().as_mut().map(|hints| hints.insert(tag.call, number));
     Ok(())
 }
 
@@ -64,9 +66,10 @@ pub(crate) async fn conclude(
 
 async fn find(txn: &Txn<'_>, tag: Tag) -> Result<Option<Deed>, FsError> {
     require_hints(txn).await?;
-    let hint = txn.namespace.deeds.0.borrow().as_ref().and_then(|hints| hints.peek(&tag).copied());
+    let hint =
+        txn.namespace.deeds.0.borrow().as_ref().and_then(|hints| hints.peek(&tag.call).copied());
     let Some(number) = hint else { return Ok(None) };
-    Ok(txn.read::<Deed>(key(number)).await?.filter(|deed| deed.tag == tag))
+    Ok(txn.read::<Deed>(key(number)).await?.filter(|deed| deed.tag.is_twin_of(tag)))
 }
 
 async fn require_hints(txn: &Txn<'_>) -> Result<(), FsError> {
@@ -77,12 +80,12 @@ async fn require_hints(txn: &Txn<'_>) -> Result<(), FsError> {
     Ok(())
 }
 
-async fn read_ring(txn: &Txn<'_>) -> Result<LruCache<Tag, u64>, FsError> {
+async fn read_ring(txn: &Txn<'_>) -> Result<LruCache<CallDigest, u64>, FsError> {
     let mut pages = Pages::raw(&txn.namespace.records.group, keys::starting_with(&[keys::DEEDS]));
     let mut found = Vec::new();
     while let Some(page) = pages.next().await? {
         for (_, record) in page {
-            found.push(decode(&record).map(|Deed { tag, number, .. }| (tag, number))?);
+            found.push(decode(&record).map(|Deed { tag, number, .. }| (tag.call, number))?);
         }
     }
     found.sort_unstable_by_key(|&(_, number)| number);

@@ -13,7 +13,7 @@ use crate::summons::Turn;
 use crate::takeover::Ballot;
 use crate::trail;
 
-pub(crate) const FORMAT: u32 = 7;
+pub(crate) const FORMAT: u32 = 8;
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub(crate) struct Header {

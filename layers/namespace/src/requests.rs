@@ -5,10 +5,12 @@ use std::time::Duration;
 
 use futures_lite::future::yield_now;
 use plait_model::{
-    Answer, Counters, FsError, LISTING_ENTRIES_MAX, Refusal, Reply, Request, Tree, TreeError, Usage,
+    Answer, Changed, Counters, FsError, LISTING_ENTRIES_MAX, Refusal, Reply, Request, Tree,
+    TreeError, Usage,
 };
 use plait_netproto::{Bearer, ClientId, Service};
 
+use crate::changes::Progress;
 use crate::gate::{self, Gate};
 use crate::header::Header;
 use crate::server::Namespace;
@@ -263,6 +265,10 @@ async fn in_step(
             Answer::Listing(listing)
         }
         Request::Deed(tag) => Answer::Deed(deeds::outcome(txn, tag).await?),
+        Request::Record(tag, found) => {
+            let changed = Changed { attributes: Some(found), elsewhere: Vec::new() };
+            deeds::record(txn, tag, Progress::done(changed)).await.map(|()| Answer::Done)?
+        }
         Request::Stripe(id, index) => Answer::Stripes(
             queries::stripe(txn, id, index)
                 .await?

@@ -11,11 +11,13 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use futures_lite::future::{or, yield_now, zip};
+use plait_model::{Channel, Tag};
 use plait_netproto::budget::{REQUEST_WEIGHT, Scale};
 use plait_runtime::{Host, Signal, Socket, SocketListener, Stream};
 
 use crate::gateway::Gateway;
 use crate::records::{Ended, RecordReader, SMALL_BYTES_MAX};
+use crate::resumption::Resumption;
 use crate::rpc::{self, Request};
 use crate::visit::Origin;
 
@@ -44,6 +46,7 @@ pub(crate) struct Connections {
 struct Connection {
     stream: Socket,
     client: SocketAddr,
+    channel: Channel,
     /// No export admits its address and port.
     is_stranger: bool,
     last_call: Cell<Option<Instant>>,
@@ -53,6 +56,20 @@ struct Connection {
     outbox: RefCell<(Vec<Bytes>, usize)>,
     is_closed: Cell<bool>,
     changed: Signal,
+}
+
+/// The way back to a caller.
+#[derive(Clone)]
+pub(crate) struct Line {
+    gateway: Rc<Gateway>,
+    connection: Rc<Connection>,
+}
+
+impl Line {
+    pub(crate) fn is_open(&self) -> bool {
+        self.gateway.connections.note_awake(self.gateway.host.now());
+        !self.connection.is_closed.get()
+    }
 }
 
 impl Connections {
@@ -100,6 +117,7 @@ impl Connections {
             let connection = Rc::new(Connection {
                 stream,
                 client,
+                channel: Channel(gateway.host.random_u64()),
                 is_stranger,
                 last_call,
                 scale,
@@ -138,8 +156,9 @@ impl Connections {
 impl Connection {
     async fn serve(self: &Rc<Self>, gateway: &Rc<Gateway>) {
         let receive = async {
-            let mut reader = RecordReader::new(&self.stream);
-            while self.take_call(gateway, &mut reader).await.is_ok() {}
+            let (mut reader, mut resumption) =
+                (RecordReader::new(&self.stream), Resumption::default());
+            while self.take_call(gateway, &mut reader, &mut resumption).await.is_ok() {}
             self.close();
         };
         zip(receive, self.send(gateway)).await;
@@ -151,6 +170,7 @@ impl Connection {
         self: &Rc<Self>,
         gateway: &Rc<Gateway>,
         reader: &mut RecordReader<'_>,
+        resumption: &mut Resumption,
     ) -> Result<(), Ended> {
         self.scale.lighter.until(|| self.is_closed.get() || self.scale.connection_has_room()).await;
         let mark = reader.mark().await?;
@@ -173,15 +193,14 @@ impl Connection {
         self.weigh(gateway, if is_large { reply_bytes } else { weight });
         self.last_call.set(Some(gateway.host.now()));
         self.running.update(|count| count + 1);
+        let may_be_resent = request.as_ref().is_ok_and(|request| resumption.covers(&request.call));
         let (this, own) = (Rc::clone(self), Rc::clone(gateway));
         gateway.host.spawn(async move {
-            let is_waiting = &|| {
-                own.connections.note_awake(own.host.now());
-                !this.is_closed.get()
-            };
             let outcome = match request {
-                Ok(Request { credentials: claimed, tag, call }) => {
-                    let origin = Origin { address: this.client, claimed, is_waiting };
+                Ok(Request { credentials: claimed, digest, call }) => {
+                    let tag = digest.map(|call| Tag { call, channel: this.channel, may_be_resent });
+                    let line = Line { gateway: Rc::clone(&own), connection: Rc::clone(&this) };
+                    let origin = Origin { address: this.client, claimed, line };
                     Ok(own.answer(origin, tag, call).await)
                 }
                 Err(rejection) => Err(rejection),

@@ -7,8 +7,7 @@
 use std::time::Instant;
 
 use bytes::Bytes;
-use plait_client::Position;
-use plait_model::{FsError, Inode, Rights};
+use plait_model::{FsError, Inode, Rights, Tag};
 
 use crate::inodes::about;
 use crate::rpc::Results;
@@ -56,27 +55,33 @@ pub(crate) async fn read(
     Ok(Results { data, ..about(visit, subject, (length, is_end, length)) })
 }
 
+/// Only a stable write has a `tag`. Any other has to be run again wherever it is sent again.
 pub(crate) async fn write(
     visit: &Visit<'_>,
+    tag: Option<Tag>,
     subject: &Subject,
-    (offset, data, is_stable): (u64, Bytes, bool),
+    (offset, data): (u64, Bytes),
     now: Instant,
 ) -> Result<Results, Status> {
     may_write(visit, &subject.inode)?;
     let (volume, unprivileged) = (&visit.volume, !visit.caller.is_root());
     let (verifier, bracket, count) = (volume.verifier(), visit.bracket(subject), data.len() as u32);
     let write = async {
+        if count == 0 {
+            return Ok(());
+        }
         let file = volume.files.open(volume.client(), subject.id, now).await?;
-        let written = file.write(Position::At(offset), data, unprivileged).await;
-        Ok(written.inspect_err(|_| volume.files.close(subject.id))?)
+        visit.require_wanted()?;
+        let written = volume.proxy.write(&file, (offset, data), unprivileged, visit.wanted()).await;
+        written.inspect_err(|_| volume.files.close(subject.id)).map_err(Status::from)
     };
-    if count > 0 {
-        visit.while_wanted(write).await?;
-    }
-    if is_stable {
-        bracket.save().await?;
-    }
-    let stability = if is_stable { FILE_SYNC } else { UNSTABLE };
+    let stability = match tag {
+        Some(tag) => {
+            volume.proxy.edit_once(tag, subject.id, write).await?;
+            bracket.save().await.map(|()| FILE_SYNC)?
+        }
+        None => write.await.map(|()| UNSTABLE)?,
+    };
     Ok(Results::of((Status::Ok, visit.close(bracket).await, count, stability, verifier)))
 }
 

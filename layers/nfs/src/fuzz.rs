@@ -25,9 +25,9 @@ pub fn calls(bytes: &[u8]) {
 /// `None` for what closes the connection.
 fn check(record: Decoder) -> Option<Result<(), Rejection>> {
     let (xid, request) = rpc::decode(record, Ipv4Addr::LOCALHOST.into()).ok()?;
-    if let Ok(Request { call, tag, .. }) = &request {
+    if let Ok(Request { call, digest, .. }) = &request {
         assert!(call.reply_bytes() <= 4 * RECORD_BYTES_MAX);
-        assert_eq!(tag.is_some(), call.changes_something());
+        assert_eq!(digest.is_some(), call.changes_something());
     }
     let verdict = request.map(drop);
     let reply = rpc::reply(xid, verdict.map(|()| Results::default())).concat();

@@ -88,7 +88,7 @@ impl Gateway {
         self.volumes.take_clients()
     }
 
-    pub(crate) async fn answer(&self, origin: Origin<'_>, tag: Option<Tag>, call: Call) -> Results {
+    pub(crate) async fn answer(&self, origin: Origin, tag: Option<Tag>, call: Call) -> Results {
         let (handle, operation) = match call {
             Call::Null => return Results::default(),
             Call::GetPort(program, protocol) => {
@@ -115,7 +115,7 @@ impl Gateway {
 
     async fn run(
         &self,
-        origin: Origin<'_>,
+        origin: Origin,
         tag: Option<Tag>,
         handle: &Sealed,
         operation: Operation,
@@ -159,7 +159,8 @@ impl Gateway {
                 Box::pin(contents::read(visit, subject, (offset, count), now)).await
             }
             Operation::Write { offset, is_stable, data } => {
-                Box::pin(contents::write(visit, subject, (offset, data, is_stable), now)).await
+                let tag = is_stable.then(tag);
+                Box::pin(contents::write(visit, tag, subject, (offset, data), now)).await
             }
             Operation::Commit => Box::pin(contents::commit(visit, subject)).await,
             Operation::List { after, bytes_max, is_plus } => {

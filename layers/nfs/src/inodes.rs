@@ -29,6 +29,7 @@ pub(crate) async fn set_attributes(
     guard: Option<Timestamp>,
 ) -> Result<Consistency, Status> {
     let plan = |inode: &Inode| {
+        visit.require_wanted()?;
         if guard.is_some_and(|changed| changed != wire::expressible(inode.changed)) {
             return Err(Status::NotInStep);
         } else if changes.size.is_some() {
@@ -39,7 +40,8 @@ pub(crate) async fn set_attributes(
         Ok(visit.caller.vet(AttributeChanges { mode, ..changes }, inode)?)
     };
     let bracket = visit.bracket(subject);
-    visit.while_wanted(visit.proxy().set_attributes(tag, subject.id, plan)).await?;
+    let proxy = visit.proxy();
+    proxy.edit_once(tag, subject.id, proxy.set_attributes(subject.id, plan)).await?;
     bracket.save().await?;
     Ok(visit.close(bracket).await)
 }

@@ -20,6 +20,7 @@ mod mount;
 mod names;
 mod records;
 mod repeats;
+mod resumption;
 mod rpc;
 mod status;
 mod subtree;

@@ -22,7 +22,7 @@ const MOUNTS_MAX: usize = 512;
 #[derive(Default)]
 pub(crate) struct Mounts(RefCell<BTreeSet<(IpAddr, Vec<u8>)>>);
 
-pub(crate) async fn answer(gateway: &Gateway, origin: Origin<'_>, call: MountCall) -> Results {
+pub(crate) async fn answer(gateway: &Gateway, origin: Origin, call: MountCall) -> Results {
     let (mounts, ip) = (&gateway.mounts.0, origin.address.ip());
     match call {
         MountCall::Mount(path) => match mount(gateway, origin, &path).await {
@@ -46,7 +46,7 @@ pub(crate) async fn answer(gateway: &Gateway, origin: Origin<'_>, call: MountCal
 }
 
 /// Any directory of an export can be mounted by a caller who could walk there.
-async fn mount(gateway: &Gateway, origin: Origin<'_>, path: &[u8]) -> Result<Sealed, Status> {
+async fn mount(gateway: &Gateway, origin: Origin, path: &[u8]) -> Result<Sealed, Status> {
     let (path, from) = (PlainPath::new(path)?, origin.address);
     let export = gateway.exports.holding(&path, from.ip()).filter(|export| export.admits(from));
     let export = export.ok_or(Status::Access)?;

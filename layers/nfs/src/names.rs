@@ -50,8 +50,11 @@ pub(crate) async fn create(
                     (Err(Status::NotFound), _) if refusal == Status::Exists => continue,
                     (Err(_), _) => return Err(refusal),
                     (Ok(found), _) if found.kind != Kind::File => return Err(Status::Exists),
+                    (Ok(found), Creation::Unchecked(_)) if wishes.size.is_none() => found,
                     (Ok(found), Creation::Unchecked(_)) => {
-                        resize(visit, tag, found, wishes.size, None).await?
+                        let resized = resize(visit, tag, found, wishes.size, None).await?;
+                        // By the time that it is sent again, another file may have the name.
+                        visit.proxy().record(tag, directory.id, resized).await.map(|()| resized)?
                     }
                     (Ok(found), Creation::Exclusive(verifier))
                         if [found.accessed, found.modified] == verifier.map(time) =>
@@ -73,7 +76,7 @@ pub(crate) async fn create(
 
 async fn resize(
     visit: &Visit<'_>,
-    Tag(tag): Tag,
+    tag: Tag,
     file: Attributes,
     size: Option<u64>,
     modified: Option<SetTime>,
@@ -86,7 +89,7 @@ async fn resize(
         AttributeChanges { size, modified, ..AttributeChanges::default() },
     );
     // The call's own tag stands for its name.
-    let tag = Tag(tag.map(|byte| !byte));
+    let tag = tag.sequel();
     let resized = Box::pin(inodes::set_attributes(visit, tag, &subject, changes, None)).await?;
     Ok(resized.after.ok_or(Status::Stale)?.attributes)
 }
@@ -222,7 +225,7 @@ async fn change_once(
     vetted: Result<Change, Status>,
 ) -> Result<Option<Attributes>, Status> {
     let refusal = match visit.require_wanted().and(vetted) {
-        Ok(change) => match visit.proxy().change(tag, change).await {
+        Ok(change) => match visit.proxy().change(tag, change, visit.wanted()).await {
             // A client that is told to try later does so under another tag.
             Err(FsError::Evicted) => Status::Later,
             outcome => return Ok(outcome?),

@@ -1,30 +1,34 @@
 //! The replies to the latest calls that have changed something, for clients that send one again.
 
-use std::cell::{OnceCell, RefCell};
-use std::rc::Rc;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
 use std::time::Instant;
 
 use hashlink::LruCache;
-use plait_model::{TAG_TIME, Tag};
+use plait_model::{CallDigest, TAG_TIME, Tag};
 use plait_runtime::Signal;
 
 use crate::rpc::Results;
 use crate::status::Status;
 
-/// Far more than can be under way at once, so none is dropped before it has ended.
 const REPLIES_MAX: usize = 32_768;
 
-pub(crate) struct Repeats(RefCell<LruCache<Tag, Rc<Slot>>>);
+pub(crate) struct Repeats {
+    running: RefCell<BTreeSet<CallDigest>>,
+    ended: Signal,
+    replies: RefCell<LruCache<CallDigest, Reply>>,
+}
 
-struct Slot {
+struct Reply {
+    tag: Tag,
     asked: Instant,
-    outcome: OnceCell<Result<Results, Status>>,
-    filled: Signal,
+    outcome: Result<Results, Status>,
 }
 
 impl Repeats {
     pub(crate) fn new() -> Self {
-        Self(RefCell::new(LruCache::new(REPLIES_MAX)))
+        let (running, ended) = Default::default();
+        Self { running, ended, replies: RefCell::new(LruCache::new(REPLIES_MAX)) }
     }
 
     /// Runs `call` unless its twin has been or is being run. The caller must not give up on it.
@@ -34,24 +38,21 @@ impl Repeats {
         now: Instant,
         call: impl Future<Output = Result<Results, Status>>,
     ) -> Result<Results, Status> {
-        let counts = |slot: &Rc<Slot>| match slot.outcome.get() {
-            None => true,
-            Some(Err(Status::Later)) => false,
-            Some(_) => now < slot.asked + TAG_TIME,
-        };
-        let twin = || self.0.borrow().peek(&tag).cloned().filter(counts);
-        while let Some(twin) = twin() {
-            match twin.filled.wait_for(|| twin.outcome.get().cloned()).await {
-                Err(Status::Later) => {}
-                outcome => return outcome,
-            }
+        self.ended.until(|| !self.running.borrow().contains(&tag.call)).await;
+        if let Some(reply) = self.replies.borrow().peek(&tag.call)
+            && reply.tag.is_twin_of(tag)
+            && now < reply.asked + TAG_TIME
+        {
+            return reply.outcome.clone();
         }
-        let slot =
-            Rc::new(Slot { asked: now, outcome: OnceCell::new(), filled: Signal::default() });
-        self.0.borrow_mut().insert(tag, Rc::clone(&slot));
+        self.running.borrow_mut().insert(tag.call);
         let outcome = call.await;
-        slot.outcome.get_or_init(|| outcome.clone());
-        slot.filled.notify();
+        if !matches!(outcome, Err(Status::Later)) {
+            let reply = Reply { tag, asked: now, outcome: outcome.clone() };
+            self.replies.borrow_mut().insert(tag.call, reply);
+        }
+        self.running.borrow_mut().remove(&tag.call);
+        self.ended.notify();
         outcome
     }
 }

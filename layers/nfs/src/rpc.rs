@@ -4,7 +4,8 @@ use std::hash::Hash;
 use std::net::IpAddr;
 
 use bytes::Bytes;
-use plait_model::{Credentials, Tag};
+use plait_model::{CallDigest, Credentials};
+use plait_runtime::Checksum;
 use siphasher::sip128::{Hasher128, SipHasher13};
 
 use crate::calls::{Call, Operation};
@@ -20,8 +21,6 @@ const VERSION: u32 = 2;
 const CALL: u32 = 0;
 const REPLY: u32 = 1;
 const TRAILING_BYTES_MAX: usize = 256;
-/// Of a write.
-const TAGGED_DATA_BYTES: usize = 512;
 
 /// The caller's number for a call. It stays the same when the call is sent again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -30,8 +29,8 @@ pub(crate) struct Xid(u32);
 pub(crate) struct Request {
     /// `None` for AUTH_NONE.
     pub credentials: Option<Credentials>,
-    /// Of a call that changes something: the same at every gateway, and for no other call.
-    pub tag: Option<Tag>,
+    /// Of a call that changes something: it is the same at every gateway.
+    pub digest: Option<CallDigest>,
     pub call: Call,
 }
 
@@ -87,18 +86,18 @@ pub(crate) fn decode(
         if input.remaining() > TRAILING_BYTES_MAX {
             return Err(Rejection::Arguments);
         }
-        let tag = call.changes_something().then(|| {
+        let digest = call.changes_something().then(|| {
             let mut hasher = SipHasher13::new();
             (from, machine, &credentials, xid, address, length).hash(&mut hasher);
             match &call {
-                Call::Nfs(handle, Operation::Write { offset, data, .. }) => {
-                    (handle, offset, &data[..data.len().min(TAGGED_DATA_BYTES)]).hash(&mut hasher)
+                Call::Nfs(handle, Operation::Write { offset, is_stable, data }) => {
+                    (handle, offset, is_stable, Checksum::of(data)).hash(&mut hasher)
                 }
                 _ => arguments.hash(&mut hasher),
             }
-            Tag(hasher.finish128().as_bytes())
+            CallDigest(hasher.finish128().as_bytes())
         });
-        Ok(Request { credentials, tag, call })
+        Ok(Request { credentials, digest, call })
     };
     Ok((xid, request()))
 }

@@ -39,8 +39,8 @@ impl Subtree<'_> {
     pub(crate) async fn holds(&self, id: InodeId, inode: &Inode) -> Result<bool, FsError> {
         if self.root == InodeId::ROOT || self.root == id {
             return Ok(true);
-        } else if let Ok(directory) = inode.directory() {
-            return self.holds_directory(directory.parent).await;
+        } else if inode.directory().is_ok() {
+            return self.holds_directory(id).await;
         }
         let hint = self.whereabouts.0.borrow_mut().get(&id).cloned();
         if let Some(place) = hint
@@ -69,12 +69,15 @@ impl Subtree<'_> {
         }
     }
 
-    async fn holds_directory(&self, mut id: InodeId) -> Result<bool, FsError> {
-        for _ in 0..DEPTH_MAX {
+    async fn holds_directory(&self, start: InodeId) -> Result<bool, FsError> {
+        let (mut id, mut gone) = (start, None);
+        for _ in 0..=DEPTH_MAX {
             if id == self.root || id == InodeId::ROOT {
                 break;
             }
             match self.proxy.inode(id).await {
+                // What is below it may have been moved away first.
+                Err(FsError::Stale) if id != start && gone.replace(id) != Some(id) => id = start,
                 Err(FsError::Stale) => break,
                 inode => id = inode?.directory()?.parent,
             }

@@ -1,14 +1,13 @@
 //! One call's way into an export: who makes it, and which inodes its handles may stand for.
 
-use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::rc::Rc;
 
 use plait_client::{Bracket, Proxy};
 use plait_model::{Attributes, Credentials, FsError, Inode, InodeId, Kind, Name, Place, Rights};
 
 use crate::calls::Text;
+use crate::connections::Line;
 use crate::export::Export;
 use crate::handle::{Handle, Sealed, Sealer};
 use crate::status::Status;
@@ -21,18 +20,17 @@ pub(crate) struct Visit<'a> {
     pub volume: Rc<Volume>,
     pub caller: Credentials,
     pub root: InodeId,
-    is_waiting: &'a dyn Fn() -> bool,
+    line: Line,
     /// As the call came.
     verifier: u64,
     sealer: &'a Sealer,
 }
 
 /// Who has sent a call, and over what.
-pub(crate) struct Origin<'a> {
+pub(crate) struct Origin {
     pub address: SocketAddr,
     pub claimed: Option<Credentials>,
-    /// False once the connection has been closed.
-    pub is_waiting: &'a dyn Fn() -> bool,
+    pub line: Line,
 }
 
 /// An inode that has a name within the export, as it was a moment ago.
@@ -60,39 +58,23 @@ impl<'a> Visit<'a> {
     pub(crate) async fn begin(
         export: &'a Export,
         volume: Rc<Volume>,
-        Origin { claimed, is_waiting, .. }: Origin<'a>,
+        Origin { claimed, line, .. }: Origin,
         sealer: &'a Sealer,
     ) -> Result<Self, FsError> {
         let (verifier, root) = (volume.verifier(), root_of(export, &volume.proxy).await?);
-        Ok(Self {
-            export,
-            volume,
-            caller: export.identify(claimed),
-            root,
-            is_waiting,
-            verifier,
-            sealer,
-        })
+        Ok(Self { export, volume, caller: export.identify(claimed), root, line, verifier, sealer })
     }
 
-    /// A call that has been held up may have been made through another gateway since, and would
-    /// undo what has followed. A client that does still want it sends it again.
+    /// Tells whether the call is still to be run. One that has been held up may have been made
+    /// through another gateway since, and would undo what has followed. A client that does still
+    /// want it sends it again.
+    pub(crate) fn wanted(&self) -> impl Fn() -> bool + use<> {
+        let (line, volume, verifier) = (self.line.clone(), Rc::clone(&self.volume), self.verifier);
+        move || line.is_open() && volume.verifier() == verifier
+    }
+
     pub(crate) fn require_wanted(&self) -> Result<(), Status> {
-        let is_wanted = (self.is_waiting)() && self.volume.verifier() == self.verifier;
-        if is_wanted { Ok(()) } else { Err(Status::Later) }
-    }
-
-    /// Gives an edit up if it is no longer wanted after any of its waits.
-    pub(crate) async fn while_wanted<T>(
-        &self,
-        edit: impl Future<Output = Result<T, Status>>,
-    ) -> Result<T, Status> {
-        let mut edit = pin!(edit);
-        poll_fn(|context| {
-            self.require_wanted()?;
-            edit.as_mut().poll(context)
-        })
-        .await
+        if self.wanted()() { Ok(()) } else { Err(Status::Later) }
     }
 
     pub(crate) fn proxy(&self) -> &Proxy {
