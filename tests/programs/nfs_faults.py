@@ -6,6 +6,7 @@ import signal
 from harness import KIB, MIB, check, make, names, noise, same, spread
 from nfs_client import (
     FILE_SYNC,
+    MOUNT,
     NFS,
     Client,
     end,
@@ -170,6 +171,13 @@ def a_stable_write_or_an_emptying_create_that_goes_to_another_gateway_undoes_not
         client.last = write
         client.again()
         same((top / "f").read_bytes(), b"new")
+        # Here the repetition comes first.
+        late, _ = enter(top)
+        client.setattr(handle, size=0)
+        (top / "f").write_bytes(b"new")
+        late.last = client.last
+        late.again()
+        same((top / "f").read_bytes(), b"new")
         # Some of these are on other partitions.
         for elsewhere in directories:
             make(elsewhere / "f", b"another file").rename(top / "f")
@@ -203,7 +211,7 @@ def two_programs_that_say_just_the_same_are_both_served(top):
 
 
 @check
-def a_gateway_runs_no_call_that_has_waited_for_it_to_start(top):
+def a_gateway_serves_only_mounts_that_have_waited_for_it_to_start(top):
     client, directory = enter(top)
     handle, supervisor, old = client.create(directory, "f"), pid_of("supervisor"), pid_of("nfs-0")
     os.kill(supervisor, signal.SIGSTOP)
@@ -212,7 +220,10 @@ def a_gateway_runs_no_call_that_has_waited_for_it_to_start(top):
         same(client.receive(), None)
         client.connect()
         client.send(client.record(NFS, 7, opaque(handle) + words(0, 0, 5, 0) + opaque("stale")))
+        newcomer = Client(supervised())
+        newcomer.send(newcomer.record(MOUNT, 1, opaque("/")))
     finally:
         os.kill(supervisor, signal.SIGCONT)
     same(client.receive(), None)
+    same(newcomer.receive()[:20], bytes(20))
     same(client.getattr(handle).size, 0)

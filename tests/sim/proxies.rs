@@ -69,7 +69,15 @@ fn a_second_client_gets_the_outcome_wherever_the_first_and_the_servers_have_died
 
 #[test]
 fn the_same_call_on_two_channels_is_one_only_if_either_may_have_been_resent() {
-    for (first, second) in [(false, false), (false, true), (true, false), (true, true)] {
+    // Whether each may have been resent, the seconds between them, and whether they are one.
+    let rows = [
+        (false, false, 0, false),
+        (false, true, 60, true),
+        (true, true, 60, true),
+        (true, false, 20, true),
+        (true, false, 60, false),
+    ];
+    for (first, second, seconds, are_one) in rows {
         World::run(0, 1, async |world| {
             let proxy = Proxy(world.client().await);
             let create = async |channel, may_be_resent| {
@@ -77,7 +85,8 @@ fn the_same_call_on_two_channels_is_one_only_if_either_may_have_been_resent() {
                 proxy.change(tag, Change::Create(in_root("f"), node(NewKind::File)), wanted).await
             };
             let made = create(1, first).await.unwrap();
-            let expected = if first || second { Ok(made) } else { Err(FsError::Exists) };
+            world.pass(seconds).await;
+            let expected = if are_one { Ok(made) } else { Err(FsError::Exists) };
             assert_eq!(create(2, second).await, expected);
         });
     }

@@ -31,18 +31,7 @@ pub(crate) fn supervised(
     let (settings, stop) = (home.settings()?, terminal::patient_stop_bell()?);
     let (exports, cache_bytes) = (settings.nfs.exports()?, settings.caches.mount_bytes()?);
     let claim = Claim::new(home, [SUPERVISED])?;
-    turn_away_queued(&listener)?;
     Server { cluster, listener, exports, claim, cache_bytes, stop }.run(|| Ok(()))
-}
-
-/// The supervisor goes on listening while there is no gateway. Whoever has sent a call meanwhile may
-/// have taken it to another since, and otherwise connects again.
-fn turn_away_queued(listener: &TcpListener) -> std::io::Result<()> {
-    /// As many as Linux queues.
-    const QUEUED_MAX: usize = 4096;
-    listener.set_nonblocking(true)?;
-    listener.incoming().take(QUEUED_MAX).map_while(Result::ok).for_each(drop);
-    Ok(())
 }
 
 impl Server {

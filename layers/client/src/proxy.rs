@@ -99,8 +99,7 @@ impl Proxy {
     ) -> Result<(), E> {
         let shared = self.0.shared();
         let node = shared.cache.node(id);
-        // A gateway knows the twins on its own channels.
-        if !tag.may_be_resent || self.deed(tag, id).await?.is_none() {
+        if self.deed(tag, id).await?.is_none() {
             edit.await?;
             shared.backlog.push(shared, Work::Deed(tag), shared.now(), vec![node], None, None);
         }

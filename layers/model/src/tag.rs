@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 
 /// For how long a [`Tag`] stands for the change that it came with.
 pub const TAG_TIME: Duration = Duration::from_secs(15 * 60);
+/// How long after its repetition a call may arrive. A gateway that is held up for so long drops it.
+const OVERTAKEN_TIME: Duration = Duration::from_secs(30);
 
 /// A hash of all that a call says. Two programs on one host can happen to say just the same.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
@@ -25,10 +27,11 @@ pub struct Tag {
 }
 
 impl Tag {
-    /// Whether both are of one call. The one that was sent first can be the last to arrive.
-    pub fn is_twin_of(self, other: Self) -> bool {
-        self.call == other.call
-            && (self.channel == other.channel || self.may_be_resent || other.may_be_resent)
+    /// Whether this is the call that was made `age` ago with the `earlier` tag.
+    pub fn repeats(self, earlier: Self, age: Duration) -> bool {
+        let is_resent = self.channel == earlier.channel || self.may_be_resent;
+        let is_overtaken = earlier.may_be_resent && age <= OVERTAKEN_TIME;
+        self.call == earlier.call && age <= TAG_TIME && (is_resent || is_overtaken)
     }
 
     /// For a second change that the same call makes.

@@ -4,12 +4,11 @@
 //! reply in hand leaves that reply to the next. They form a ring, which needs no sweeping.
 
 use std::cell::RefCell;
+use std::time::Duration;
 
 use bytes::Bytes;
 use hashlink::LruCache;
-use plait_model::{
-    CallDigest, Changed, FsError, TAG_TIME, Tag, Timestamp, TransactionId, decode, keys,
-};
+use plait_model::{CallDigest, Changed, FsError, Tag, Timestamp, TransactionId, decode, keys};
 use plait_versions::Pages;
 use serde::{Deserialize, Serialize};
 
@@ -35,12 +34,13 @@ pub(crate) struct Deeds(RefCell<Option<LruCache<CallDigest, u64>>>);
 
 /// `None` if the change has not been made, or has failed.
 pub(crate) async fn outcome(txn: &Txn<'_>, tag: Tag) -> Result<Option<Changed>, Setback> {
-    let Some(Deed { time, progress, .. }) = find(txn, tag).await? else { return Ok(None) };
+    let age = |deed: &Deed| Duration::from_secs(txn.now.seconds.abs_diff(deed.time.seconds));
+    let deed = find(txn, tag.call).await?.filter(|deed| tag.repeats(deed.tag, age(deed)));
+    let Some(Deed { progress, .. }) = deed else { return Ok(None) };
     if progress.errand.is_some_and(|errand| errands::is_running(txn, errand)) {
         return Err(Setback::Wait);
     }
-    let is_recent = txn.now.seconds.abs_diff(time.seconds) <= TAG_TIME.as_secs();
-    Ok(progress.result.and_then(Result::ok).filter(|_| is_recent))
+    Ok(progress.result.and_then(Result::ok))
 }
 
 pub(crate) async fn record(txn: &mut Txn<'_>, tag: Tag, progress: Progress) -> Result<(), FsError> {
@@ -58,18 +58,19 @@ pub(crate) async fn conclude(
     errand: TransactionId,
     progress: Progress,
 ) -> Result<(), FsError> {
-    if let Some(deed) = find(txn, tag).await?.filter(|deed| deed.progress.errand == Some(errand)) {
+    if let Some(deed) =
+        find(txn, tag.call).await?.filter(|deed| deed.progress.errand == Some(errand))
+    {
         txn.put(key(deed.number), &Deed { progress, ..deed });
     }
     Ok(())
 }
 
-async fn find(txn: &Txn<'_>, tag: Tag) -> Result<Option<Deed>, FsError> {
+async fn find(txn: &Txn<'_>, call: CallDigest) -> Result<Option<Deed>, FsError> {
     require_hints(txn).await?;
-    let hint =
-        txn.namespace.deeds.0.borrow().as_ref().and_then(|hints| hints.peek(&tag.call).copied());
+    let hint = txn.namespace.deeds.0.borrow().as_ref().and_then(|hints| hints.peek(&call).copied());
     let Some(number) = hint else { return Ok(None) };
-    Ok(txn.read::<Deed>(key(number)).await?.filter(|deed| deed.tag.is_twin_of(tag)))
+    Ok(txn.read::<Deed>(key(number)).await?.filter(|deed| deed.tag.call == call))
 }
 
 async fn require_hints(txn: &Txn<'_>) -> Result<(), FsError> {

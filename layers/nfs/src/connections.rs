@@ -6,11 +6,12 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use futures_lite::future::{or, yield_now, zip};
+use futures_lite::future::{or, poll_once, yield_now, zip};
 use plait_model::{Channel, Tag};
 use plait_netproto::budget::{REQUEST_WEIGHT, Scale};
 use plait_runtime::{Host, Signal, Socket, SocketListener, Stream};
@@ -33,7 +34,7 @@ const PULSE: Duration = Duration::from_millis(500);
 /// After the gateway has been held up for this long, clients may have gone to another, and left
 /// calls in its sockets that must not be run.
 const PAUSE_MAX: Duration = Duration::from_secs(3);
-/// Long enough to turn away the connections that have queued meanwhile.
+/// Long enough to accept the connections that have queued meanwhile.
 const DRAIN_TIME: Duration = Duration::from_millis(200);
 
 pub(crate) struct Connections {
@@ -49,6 +50,8 @@ struct Connection {
     channel: Channel,
     /// No export admits its address and port.
     is_stranger: bool,
+    /// It may have waited to be accepted for so long that its client has gone elsewhere.
+    has_queued: bool,
     last_call: Cell<Option<Instant>>,
     scale: Scale,
     running: Cell<usize>,
@@ -96,10 +99,18 @@ impl Connections {
 
     pub(crate) async fn admit(gateway: &Rc<Gateway>, listener: &SocketListener) {
         let this = &gateway.connections;
+        // The supervisor goes on listening while there is no gateway.
+        this.drained.set(gateway.host.now() + DRAIN_TIME);
         for number in 0.. {
             // A flood of connections must not starve the thread's other tasks.
             yield_now().await;
-            let stream = match listener.accept_socket().await {
+            let mut accept = pin!(listener.accept_socket());
+            let queued = poll_once(&mut accept).await;
+            if queued.is_none() {
+                this.drained.set(gateway.host.now());
+            }
+            let accepted = if let Some(queued) = queued { queued } else { accept.await };
+            let stream = match accepted {
                 Ok(accepted) => accepted,
                 Err(error) => {
                     tracing::debug!(%error, "cannot accept a connection");
@@ -110,7 +121,7 @@ impl Connections {
             let Some(client) = stream.peer() else { continue };
             let is_stranger = !gateway.exports.all().iter().any(|it| it.admits(client));
             this.note_awake(gateway.host.now());
-            if gateway.host.now() < this.drained.get() || !this.make_way(is_stranger) {
+            if !this.make_way(is_stranger) {
                 continue;
             }
             let (last_call, scale, running, outbox, is_closed, changed) = Default::default();
@@ -119,6 +130,7 @@ impl Connections {
                 client,
                 channel: Channel(gateway.host.random_u64()),
                 is_stranger,
+                has_queued: gateway.host.now() < this.drained.get(),
                 last_call,
                 scale,
                 running,
@@ -184,6 +196,11 @@ impl Connection {
         }
         let record = gateway.host.within(STALL_MAX, reader.record(mark)).await.ok_or(Ended)??;
         let (xid, request) = rpc::decode(record, self.client.ip()).map_err(|_| Ended)?;
+        let may_be_resent = request.as_ref().is_ok_and(|request| resumption.covers(&request.call));
+        // A client that does want it connects again. One that is mounting would not.
+        if may_be_resent && self.has_queued {
+            return Err(Ended);
+        }
         let reply_bytes = request.as_ref().map_or(0, |request| request.call.reply_bytes());
         let weight = record_weight + if self.is_stranger { 0 } else { reply_bytes };
         // A call that holds memory already never waits for more, so none waits for another.
@@ -193,7 +210,6 @@ impl Connection {
         self.weigh(gateway, if is_large { reply_bytes } else { weight });
         self.last_call.set(Some(gateway.host.now()));
         self.running.update(|count| count + 1);
-        let may_be_resent = request.as_ref().is_ok_and(|request| resumption.covers(&request.call));
         let (this, own) = (Rc::clone(self), Rc::clone(gateway));
         gateway.host.spawn(async move {
             let outcome = match request {

@@ -227,7 +227,7 @@ async fn change_once(
     let refusal = match visit.require_wanted().and(vetted) {
         Ok(change) => match visit.proxy().change(tag, change, visit.wanted()).await {
             // A client that is told to try later does so under another tag.
-            Err(FsError::Evicted) => Status::Later,
+            Err(FsError::Evicted | FsError::Interrupted) => Status::Later,
             outcome => return Ok(outcome?),
         },
         Err(refusal) => refusal,

@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use std::time::Instant;
 
 use hashlink::LruCache;
-use plait_model::{CallDigest, TAG_TIME, Tag};
+use plait_model::{CallDigest, Tag};
 use plait_runtime::Signal;
 
 use crate::rpc::Results;
@@ -40,8 +40,7 @@ impl Repeats {
     ) -> Result<Results, Status> {
         self.ended.until(|| !self.running.borrow().contains(&tag.call)).await;
         if let Some(reply) = self.replies.borrow().peek(&tag.call)
-            && reply.tag.is_twin_of(tag)
-            && now < reply.asked + TAG_TIME
+            && tag.repeats(reply.tag, now - reply.asked)
         {
             return reply.outcome.clone();
         }
