@@ -1,6 +1,7 @@
 // nfs URL FOLDER ROW: measures one row through libnfs, and prints its rate. All rows but `read`
 // make that folder of the export first.
 #define _GNU_SOURCE
+#include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -15,6 +16,7 @@
 #define MUST(condition) ((condition) ? (void)0 : fail(__LINE__, #condition))
 
 enum { MIB = 1 << 20, CALL_MIB = 8, FILE_MIB = 1024, FILES = 4000, ENTRIES = 10000, LISTINGS = 10 };
+enum { TRIES_MAX = 60000 };
 
 static const char *address, *folder;
 static struct nfs_context *nfs;
@@ -54,6 +56,15 @@ static double stream(int is_write) {
     return FILE_MIB / (now() - start);
 }
 
+// Ganesha answers NFS3ERR_JUKEBOX while it is out of descriptors, and libnfs does not try again.
+static struct nfsfh *new_file(const char *name) {
+    struct nfsfh *file;
+    int outcome, tries = 0;
+    while ((outcome = nfs_creat(nfs, name, 0644, &file)) == -EAGAIN && ++tries < TRIES_MAX) usleep(1000);
+    MUST(outcome == 0);
+    return file;
+}
+
 // Each client is a process with a connection of its own. All use one directory.
 static double create(int clients, int files, int bytes) {
     int ready[2], go[2], status;
@@ -64,9 +75,8 @@ static double create(int clients, int files, int bytes) {
         attach(folder);
         MUST(close(go[1]) == 0 && close(ready[1]) == 0 && read(go[0], &byte, 1) == 0);
         for (int number = client; number < files; number += clients) {
-            struct nfsfh *file;
             snprintf(name, sizeof name, "/file-%d", number);
-            MUST(nfs_creat(nfs, name, 0644, &file) == 0);
+            struct nfsfh *file = new_file(name);
             // The library commits a file that it has written as it closes it.
             MUST(bytes == 0 || nfs_pwrite(nfs, file, 0, bytes, data) == bytes);
             MUST(nfs_close(nfs, file) == 0);
