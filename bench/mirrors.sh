@@ -7,7 +7,7 @@ MIRRORED=(plait ceph gluster)
 start_mirrored() {
     local folder=$SCRATCH/$1-$2 devices=() copy
     if [[ $1 != plait ]]; then
-        REPLICAS=$2 OSD_GIB=4 "bench/peers/$1" up "$folder"
+        REPLICAS=$2 IMAGE_GIB=4 "bench/peers/$1" up "$folder"
         return
     fi
     for copy in $(seq "$2"); do
