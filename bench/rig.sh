@@ -2,6 +2,9 @@
 # What the parts of bench/run share: an image, a node on it, and tables.
 
 ROUNDS=${ROUNDS:-5} ROW_SECONDS=${ROW_SECONDS:-3}
+# Of `plait bench fs`, for the parts that measure what a feature costs.
+# shellcheck disable=SC2034
+FS_ROWS=(seq_write seq_read rand_read_4k rand_write_fsync_4k create_fsync_4k create stat rename unlink)
 
 # set_up FOLDER: the image is written in full, so that no write pays for the host's extents.
 set_up() {

@@ -39,7 +39,7 @@ part_neighbours() {
     at plain1 up --detach --size 3G --scrub-rate 0 --listen 10.9.0.1 >/dev/null
     for _ in $(rounds $((2 * ROUNDS - 1))); do
         for cluster in $(shuf -e plain attached cut); do
-            "$PLAIT" bench fs "$(top "${cluster}1")" --size $((256 / SHRINK))M \
+            "$PLAIT" bench fs "$(top "${cluster}1")" "${FS_ROWS[@]}" --size $((256 / SHRINK))M \
                 --seconds "$(jq -n "$ROW_SECONDS / 3")" >"$SCRATCH/rows-$cluster"
             # What it has left to do must not fall on the next in line.
             at attached1 site sync

@@ -40,7 +40,8 @@ part_bystanders() {
                 loader=$!
             fi
             sleep 1
-            "$PLAIT" bench fs "$SCRATCH/versions-txn/mnt" --size $((256 / SHRINK))M --seconds "$seconds" >"$SCRATCH/rows-$load"
+            "$PLAIT" bench fs "$SCRATCH/versions-txn/mnt" "${FS_ROWS[@]}" --size $((256 / SHRINK))M \
+                --seconds "$seconds" >"$SCRATCH/rows-$load"
             if [[ $load != alone ]]; then
                 kill "$loader"
                 wait "$loader" || grep -q interrupted "$SCRATCH/log"

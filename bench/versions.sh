@@ -179,7 +179,7 @@ part_overhead() {
                 keep_sealing >/dev/null 2>&1 &
                 sealer=$!
             fi
-            "$PLAIT" bench fs "$SCRATCH/versions-$cluster/${views[$cluster]}" \
+            "$PLAIT" bench fs "$SCRATCH/versions-$cluster/${views[$cluster]}" "${FS_ROWS[@]}" \
                 --size $((SHRINK > 32 ? 8 : 256 / SHRINK))M --seconds "$(jq -n "$ROW_SECONDS / 3")" >"$SCRATCH/rows-$cluster"
             [[ $cluster != sealing ]] || kill "$sealer"
             sleep 2

@@ -182,8 +182,9 @@ def tree(bench: Bench, name: str) -> None:
         for turn, (step, command) in enumerate(steps.items()):
             drop_caches(pages=False)
             start = time.monotonic()
+            # Not Python's own timeout, under which it looks for the end only every 50 ms.
             subprocess.run(
-                command, check=True, stdout=subprocess.DEVNULL, timeout=120, cwd=bench.side(turn)
+                ["timeout", "120", *command], check=True, stdout=subprocess.DEVNULL, cwd=bench.side(turn)
             )
             report(f"{name}_{step}", time.monotonic() - start, "s")
 

@@ -8,9 +8,11 @@ pub mod fs;
 pub mod node;
 mod pattern;
 mod row;
+mod saved;
 pub mod txn;
 
 pub use row::Row;
+pub use saved::{Comparison, Saved, SavedError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum BenchError {

@@ -1,6 +1,7 @@
 //! Test data in which each block says where it belongs and how often it has been written.
 
-use std::cell::Cell;
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::Relaxed;
 
 use plait_runtime::Buffer;
 
@@ -12,15 +13,19 @@ const STAMP_BYTES: usize = 12;
 
 pub(crate) struct Pattern {
     filler: Vec<u8>,
-    versions: Vec<Cell<u32>>,
+    versions: Vec<AtomicU32>,
 }
 
 impl Pattern {
     /// Covers the whole mebibytes within `bytes`.
     pub(crate) fn new(bytes: u64) -> Self {
+        Self::of_blocks((bytes >> 20) * MIB_BLOCKS)
+    }
+
+    pub(crate) fn of_blocks(count: u64) -> Self {
         let mut filler = vec![0; BLOCK_BYTES - STAMP_BYTES];
         fastrand::fill(&mut filler);
-        Self { filler, versions: vec![Cell::new(0); ((bytes >> 20) * MIB_BLOCKS) as usize] }
+        Self { filler, versions: (0..count).map(|_| AtomicU32::new(0)).collect() }
     }
 
     pub(crate) fn blocks(&self) -> u64 {
@@ -30,7 +35,7 @@ impl Pattern {
     fn stamp(&self, block: u64) -> [u8; STAMP_BYTES] {
         let mut stamp = [0; STAMP_BYTES];
         stamp[..8].copy_from_slice(&block.to_le_bytes());
-        stamp[8..].copy_from_slice(&self.versions[block as usize].get().to_le_bytes());
+        stamp[8..].copy_from_slice(&self.versions[block as usize].load(Relaxed).to_le_bytes());
         stamp
     }
 
@@ -38,7 +43,7 @@ impl Pattern {
     pub(crate) fn next(&self, first: u64, count: u64) -> Buffer {
         let mut data = Buffer::recycled(count as usize * BLOCK_BYTES);
         for (block, contents) in (first..).zip(data.chunks_mut(BLOCK_BYTES)) {
-            self.versions[block as usize].update(|version| version.wrapping_add(1));
+            self.versions[block as usize].fetch_add(1, Relaxed);
             contents[..STAMP_BYTES].copy_from_slice(&self.stamp(block));
             contents[STAMP_BYTES..].copy_from_slice(&self.filler);
         }

@@ -65,6 +65,19 @@ impl Row {
         }
     }
 
+    pub(crate) fn restart(&mut self) {
+        self.started = Instant::now();
+    }
+
+    /// With that of another thread, which has run at the same time.
+    pub(crate) fn merge(mut self, other: Self) -> Self {
+        let end = (self.started + self.elapsed).max(other.started + other.elapsed);
+        self.started = self.started.min(other.started);
+        self.elapsed = end - self.started;
+        self.nanos.add(other.nanos).expect("all rows have the same bounds");
+        self
+    }
+
     /// Counts an operation that ends now.
     pub(crate) fn record(&mut self, began: Instant) {
         let now = Instant::now();

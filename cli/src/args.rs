@@ -482,6 +482,16 @@ pub(crate) enum Bench {
         #[command(flatten)]
         load: Load,
     },
+    /// Compare the saved output of two runs
+    #[command(
+        after_help = "Example: plait bench fs mnt >old; plait bench fs mnt >new; plait bench compare old new"
+    )]
+    Compare {
+        /// A file with the output of one run, or of several, whose medians then count
+        old: PathBuf,
+        /// Another such file
+        new: PathBuf,
+    },
     /// Load a running cluster with small transactions
     #[command(after_help = "Example: plait bench txn --clients 4 txn_update")]
     Txn {

@@ -1,14 +1,14 @@
 //! `plait bench`.
 
 use std::fs::File;
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use plait_bench::node::Target;
 use plait_bench::txn::Crowd;
-use plait_bench::{Plan, Row};
+use plait_bench::{Plan, Row, Saved};
 use plait_client::Name;
 use plait_cluster::Cluster;
 use plait_runtime::{Host, Placement};
@@ -21,6 +21,7 @@ use crate::size::Size;
 use crate::{online, terminal};
 
 const DATA_BYTES: u64 = 1 << 30;
+const SAVED_BYTES_MAX: u64 = 1 << 20;
 
 pub(crate) fn run(home: &Home, target: Bench) -> anyhow::Result<()> {
     let progress = terminal::progress("Measuring, for {elapsed} so far");
@@ -32,10 +33,34 @@ pub(crate) fn run(home: &Home, target: Bench) -> anyhow::Result<()> {
             let plan = Plan { rows, row_time: seconds, data_bytes: Plan::DATA_BYTES_MIN };
             txn(home, &Crowd { clients: clients.into(), rate, name }, &plan, report)
         }
+        Bench::Compare { old, new } => {
+            progress.finish_and_clear();
+            compare(&old, &new)
+        }
         Bench::Fs { directory, load } => {
             fs(&directory, load, report).with_context(|| format!("cannot measure {directory:?}"))
         }
     }
+}
+
+fn compare(old: &Path, new: &Path) -> anyhow::Result<()> {
+    let read = |path: &Path| -> anyhow::Result<Saved> {
+        let mut text = String::new();
+        File::open(path)?.take(SAVED_BYTES_MAX + 1).read_to_string(&mut text)?;
+        ensure!(
+            text.len() as u64 <= SAVED_BYTES_MAX,
+            "it is larger than {}",
+            Size(SAVED_BYTES_MAX)
+        );
+        Ok(text.parse()?)
+    };
+    let [old, new] = [old, new].map(|path| {
+        read(path).with_context(|| format!("{path:?} is not the saved output of `plait bench`"))
+    });
+    let (old, new) = (old?, new?);
+    let table =
+        old.beside(&new).context("they have no figure in common; run the same rows twice")?;
+    Ok(write!(io::stdout(), "{table}")?)
 }
 
 fn plan(load: Load, free_bytes: u64) -> anyhow::Result<Plan> {

@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::size::Size;
 
-const CACHE: Size = Size(64 << 20);
+const NAMESPACE_CACHE: Size = Size(64 << 20);
+const MOUNT_CACHE: Size = Size(256 << 20);
 
 /// What is not set has its default.
 #[derive(Args, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -17,7 +18,7 @@ pub(crate) struct CacheSettings {
     /// Memory for each namespace server's cache, from 1M to 64G [default: 64M]
     #[arg(long = "namespace-cache", id = "namespace-cache", value_name = "SIZE", value_parser = parse)]
     pub namespace: Option<Size>,
-    /// Memory for each mount's cache, from 1M to 64G [default: 64M]
+    /// Memory for each mount's cache, from 1M to 64G [default: 256M]
     #[arg(long = "mount-cache", id = "mount-cache", value_name = "SIZE", value_parser = parse)]
     pub mount: Option<Size>,
 }
@@ -37,11 +38,11 @@ impl CacheSettings {
     }
 
     pub(crate) fn namespace_bytes(&self) -> anyhow::Result<usize> {
-        bytes(self.namespace, "--namespace-cache")
+        bytes(self.namespace.unwrap_or(NAMESPACE_CACHE), "--namespace-cache")
     }
 
     pub(crate) fn mount_bytes(&self) -> anyhow::Result<usize> {
-        bytes(self.mount, "--mount-cache")
+        bytes(self.mount.unwrap_or(MOUNT_CACHE), "--mount-cache")
     }
 }
 
@@ -49,8 +50,8 @@ pub(crate) fn parse(text: &str) -> Result<Size, &'static str> {
     in_range(text.parse()?)
 }
 
-fn bytes(size: Option<Size>, flag: &str) -> anyhow::Result<usize> {
-    let size = in_range(size.unwrap_or(CACHE));
+fn bytes(size: Size, flag: &str) -> anyhow::Result<usize> {
+    let size = in_range(size);
     Ok(size.map_err(|flaw| anyhow!("{flaw}; choose another {flag}"))?.0.try_into()?)
 }
 

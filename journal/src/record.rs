@@ -59,7 +59,7 @@ impl Entry {
         // A guess that spares most entries a copy as they grow.
         let mut bytes = Vec::with_capacity(records.iter().map(|record| 64 + bulk(record)).sum());
         for record in records {
-            bytes = postcard::to_extend(record, bytes).expect("a vector takes any record");
+            postcard::to_io(record, &mut bytes).expect("a vector takes any record");
         }
         Self(bytes)
     }

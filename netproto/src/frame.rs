@@ -105,8 +105,7 @@ pub(crate) fn encode(id: RequestId, mut message: impl Message, head: &mut Vec<u8
     let start = head.len();
     head.reserve(HEADER_BYTES + 96);
     head.resize(start + HEADER_BYTES, 0);
-    *head =
-        postcard::to_extend(&message, std::mem::take(head)).expect("a vector takes any message");
+    postcard::to_io(&message, &mut *head).expect("a vector takes any message");
     let (slot, body) = head[start..].split_at_mut(HEADER_BYTES);
     slot.copy_from_slice(&header_for(id, body, &payload));
     payload

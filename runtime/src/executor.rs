@@ -142,6 +142,7 @@ impl Machine {
                 self.wait();
             } else {
                 self.ring.turn(Some(Duration::ZERO));
+                self.ring.probe();
             }
             self.timers.wake_due(Instant::now());
         }
@@ -161,17 +162,11 @@ impl Machine {
 
     fn wait(&self) {
         let start = Instant::now();
-        let found = loop {
-            if start.elapsed() >= self.spin.time() {
-                break false;
-            }
-            if self.ring.turn(Some(Duration::ZERO)) > 0 {
-                break true;
-            }
-            // The process that we wait for may need this very core.
-            std::thread::yield_now();
-        };
-        if !found {
+        let has_completions = || self.ring.turn(Some(Duration::ZERO)) > 0;
+        if has_completions() {
+            // So that a stream of them starves no watch.
+            self.ring.probe();
+        } else if !self.spin.poll(start, || self.ring.probe() | has_completions()) {
             let deadline = self.timers.next_deadline();
             self.ring
                 .turn(deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));

@@ -4,22 +4,45 @@
 //! while its waits are shorter than that, and hardly at all once they are not.
 
 use std::cell::Cell;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// Each long wait halves the time, down to a 64th of the limit.
 const HALVINGS_MAX: u32 = 6;
+/// A yield that takes longer than this has let another thread run.
+const LONE_YIELD_MAX: Duration = Duration::from_micros(3);
+/// How often a thread that seems to have its core to itself finds out whether it still has.
+const LONE_YIELD_PAUSE: Duration = Duration::from_micros(12);
 
 pub(crate) struct Spin {
     limit: Duration,
     halvings: Cell<u32>,
+    shares_core: Cell<bool>,
 }
 
 impl Spin {
     pub(crate) fn new(limit: Duration) -> Self {
-        Self { limit, halvings: Cell::new(HALVINGS_MAX) }
+        Self { limit, halvings: Cell::new(HALVINGS_MAX), shares_core: Cell::new(true) }
     }
 
-    pub(crate) fn time(&self) -> Duration {
+    /// False if the time has passed before `finds_work` did.
+    pub(crate) fn poll(&self, start: Instant, mut finds_work: impl FnMut() -> bool) -> bool {
+        let (end, mut yielded, mut now) = (start + self.time(), start, start);
+        while now < end {
+            // The process that we wait for may need this very core.
+            if self.shares_core.get() || now - yielded >= LONE_YIELD_PAUSE {
+                std::thread::yield_now();
+                yielded = Instant::now();
+                self.shares_core.set(yielded - now > LONE_YIELD_MAX);
+            }
+            if finds_work() {
+                return true;
+            }
+            now = Instant::now();
+        }
+        false
+    }
+
+    fn time(&self) -> Duration {
         self.limit / (1 << self.halvings.get())
     }
 

@@ -4,7 +4,7 @@ import ctypes
 import os
 import struct
 
-from harness import as_user, check, fails, make, mode, names, noise, opened, same, spread
+from harness import as_user, check, fails, make, mode, names, noise, opened, outcome, same, spread
 from syscalls import KEEP_SIZE, PUNCH_HOLE, call, fallocate, getfacl, setfacl
 
 ALICE, BOB, CAROL, STAFF = 4001, 4002, 4003, 5000
@@ -117,6 +117,15 @@ def changing_a_file_clears_setuid_and_setgid_unless_root_does_it(here):
             with as_user(user):
                 change(file)
             same((file.name, mode(file)), (file.name, after))
+
+
+@check
+def a_chown_that_names_nobody_clears_setuid_only_for_the_owner(here):
+    for user, after in [(BOB, "6755"), (ALICE, "755"), (0, "755")]:
+        file = make(here / str(user), b"text", 0o6755, (ALICE, ALICE))
+        with as_user(user):
+            outcome(os.chown, file, -1, -1)
+        same((user, mode(file)), (user, after))
 
 
 @check

@@ -4,8 +4,8 @@ use bytes::Bytes;
 use plait_client::{InodeId, NewKind, PartitionId, XattrMode};
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Birth, Body, Bucket, Entry, HashKey, Hold, Inode, Kind, Mark, Place, Pointer, Stored,
-    StripeIndex, TransactionId, Transit, TreeId, decode, encode,
+    Birth, Body, Bucket, Entry, Hold, Inode, Kind, Mark, Place, Pointer, Stored, StripeIndex,
+    TransactionId, Transit, TreeId, decode, encode,
 };
 use plait_netproto::node::{Batch, Generation, Op};
 use plait_versions::history;
@@ -72,8 +72,7 @@ impl Tree<'_> {
     }
 
     fn entry_key(&self, parent: InodeId, name: &str) -> Bytes {
-        let bucket =
-            HashKey(self.world.cluster.map.id.into_bytes()).bucket_of(&place(parent, name).name);
+        let bucket = self.world.cluster.map.hash_key().bucket_of(&place(parent, name).name);
         Table::Entries.key(parent, bucket.0)
     }
 

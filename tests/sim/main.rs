@@ -4,6 +4,7 @@
 
 mod access;
 mod archives;
+mod budgets;
 mod calls;
 mod cost;
 mod crashes;
@@ -18,12 +19,15 @@ mod merges;
 mod mirrors;
 mod model;
 mod operator;
+mod overwrites;
 mod path_locks;
 mod proxies;
 mod read_ahead;
 mod refusals;
+mod rosters;
 mod serial;
 mod sharing;
+mod shifts;
 mod sites;
 mod snapshots;
 mod space;

@@ -135,7 +135,9 @@ fn benchmarks_print_every_row_and_clean_up() {
     let free = || sandbox.status()["free_bytes"].as_u64().unwrap();
     let before = free();
     let node = "rand_read_4k_d1 rand_read_4k_d32 seq_read_1m seq_write_1m durable_write_4k_d1 durable_write_4k_d32 meta_batch_d32 meta_get_d32";
-    let fs = "seq_write seq_read rand_read_4k rand_write_fsync_4k create_fsync_4k create stat rename unlink";
+    let fs = "seq_write seq_read rand_read_4k rand_read_4k_16 rand_write_fsync_4k rand_write_fsync_4k_16 \
+        create_fsync_4k create_fsync_4k_16 create stat rename unlink create_16 stat_16 rename_16 \
+        unlink_16 mkdir_2 tree_write tree_walk tree_remove";
     for (target, rows) in [("node", node), ("fs mnt", fs)] {
         let printed = sandbox.sh(&format!("plait bench {target} --seconds 0.05 --size 16m"));
         // So short a row may have no moment between checkpoints.
@@ -157,7 +159,14 @@ fn benchmarks_print_every_row_and_clean_up() {
             "{printed}"
         );
     }
-    sandbox.sh("is \"$(ls -A mnt)\" ''; plait fsck");
+    sandbox.sh(r#"
+        for run in old new; do plait bench fs mnt --seconds 0.05 stat >$run; done
+        plait bench compare old new >table
+        is "$(cut -d' ' -f1 table | xargs)" 'FIGURE stat stat_p50 stat_p99 stat_p99.9 Geometric'
+        fails 'line 1' plait bench compare old table
+        fails 'larger than' plait bench compare /dev/zero new
+        is "$(ls -A mnt)" ''; plait fsck
+        "#);
     crate::sandbox::eventually("the space is back", || free() + (1 << 20) > before);
 }
 

@@ -1,7 +1,7 @@
 //! One mount of four partitions behaves as a local disk does, before and after a restart.
 
 use crate::partitioned::{CHECK, RESTART, mounted_once};
-use crate::sandbox::eventually;
+use crate::sandbox::{Sandbox, eventually};
 
 fn check(suite: &str) {
     mounted_once("256M").sh(&format!("{CHECK} {suite} mnt --restart '{RESTART}'; plait fsck"));
@@ -20,6 +20,13 @@ fn rename_flags_and_listings_work_as_on_a_local_disk() {
 #[test]
 fn holes_copies_mappings_and_open_flags_work_as_on_a_local_disk() {
     check("contents");
+}
+
+#[test]
+fn no_common_operation_takes_more_requests_of_the_kernel_than_its_budget() {
+    let sandbox = Sandbox::mounted("128M");
+    let mount = sandbox.pid("mount").unwrap();
+    sandbox.sh(&format!("MOUNT_PID={mount} {CHECK} budgets mnt"));
 }
 
 #[test]

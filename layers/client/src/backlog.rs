@@ -44,6 +44,8 @@ pub(crate) struct Entry {
     pub receipt: Option<Receipt>,
     /// It has been lost, and only keeps its place.
     pub is_void: bool,
+    /// It is an [overwrite](crate::overwrites) of which its partition need not hear.
+    pub is_silent: bool,
     bytes: usize,
     due: Instant,
 }
@@ -154,12 +156,16 @@ impl Backlog {
             let bytes = data_bytes + 256;
             (earlier.end, last.deferred.time, last.bytes) = (end, time, last.bytes + bytes);
             last.data.extend(data);
+            last.is_silent = false;
             self.bytes.update(|total| total + bytes);
         } else {
             self.issued.update(|Sequence(count)| Sequence(count + 1));
             let (deferred, bytes) =
                 (Deferred { sequence: self.last(), time, work }, ENTRY_BYTES + data_bytes);
-            nodes.iter().for_each(|node| node.saving.last.set(deferred.sequence));
+            for node in &nodes {
+                node.saving.last.set(deferred.sequence);
+                node.users.has_changed.set(true);
+            }
             let (data, receipt, due) =
                 (data.into_iter().collect(), receipt.cloned(), shared.host.now() + DELAY);
             entries.push_back(Entry {
@@ -170,6 +176,7 @@ impl Backlog {
                 data,
                 receipt,
                 is_void: false,
+                is_silent: false,
                 bytes,
                 due,
             });
@@ -182,6 +189,13 @@ impl Backlog {
             self.grown.notify();
         }
         self.last()
+    }
+
+    /// Marks the changes that have been pushed after `sequence`, and have not been joined to it.
+    pub(crate) fn silence_after(&self, sequence: Sequence) {
+        let mut entries = self.entries.borrow_mut();
+        let later = entries.iter_mut().rev().take_while(|entry| entry.deferred.sequence > sequence);
+        later.for_each(|entry| entry.is_silent = true);
     }
 
     /// Waits until all up to `sequence` have been saved or lost.

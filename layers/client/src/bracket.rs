@@ -35,8 +35,7 @@ impl<'a> Bracket<'a> {
     pub fn open(client: &'a Client, id: InodeId) -> Self {
         let node = client.shared().cache.node(id);
         let Brackets { open, disturbances } = &node.brackets;
-        let is_known = open.get() == 0 && leases::covers(client.shared(), &node, Level::Shared);
-        let before = node.inode.borrow().as_ref().filter(|_| is_known).map(|it| it.attributes(id));
+        let before = client.known_attributes(id).filter(|_| open.get() == 0);
         open.update(|count| count + 1);
         node.brackets.disturb();
         let (disturbances, losses) = (disturbances.get(), node.saving.losses.get());

@@ -18,7 +18,7 @@ use crate::leases::{self, is_ours};
 use crate::node::Node;
 use crate::session::{expect_answer, failure};
 use crate::shared::{Counted, Shared, disconnected};
-use crate::{foreign, queries, space, trace};
+use crate::{foreign, queries, shifts, space, trace};
 
 /// Enough for an inode, its name and a link's target.
 const CHANGE_BYTES: usize = 2 * ENTRY_BYTES;
@@ -83,9 +83,12 @@ pub(crate) fn change_with(
         if shared.trace.is_on() {
             Box::pin(trace::note_change(shared, &change)).await?;
         }
+        let may_defer = shared.profile.caches && commission.is_none();
+        if may_defer {
+            shifts::prepare(shared, &change).await;
+        }
         let is_likely = || {
-            shared.profile.caches
-                && commission.is_none()
+            may_defer
                 && shared.cache.find(change.subject()).is_some_and(|node| is_ours(shared, &node))
         };
         if is_likely() || matches!(change, Change::Create(..) | Change::Link(..)) {

@@ -274,8 +274,13 @@ impl Client {
     }
 
     pub async fn usage(&self) -> Result<Usage, FsError> {
+        self.shared().backlog.save(self.shared().backlog.last()).await;
+        self.saved_usage().await
+    }
+
+    /// Without the changes that have yet to be saved, and so with no wait for them.
+    pub async fn saved_usage(&self) -> Result<Usage, FsError> {
         let shared = self.shared();
-        shared.backlog.save(shared.backlog.last()).await;
         // This needs no session, so its answer must not renew one.
         let ask = shared.sessions.iter().map(async |session| {
             let (atlas, link) = (shared.groups.atlas(), &session.link);
@@ -327,6 +332,25 @@ impl Client {
     /// Whether each page that is read counts against a transaction, so that none should be read ahead.
     pub fn traces_reads(&self) -> bool {
         self.shared().trace.is_on()
+    }
+
+    /// As [`list`](Self::list), for a caller that will want each entry's attributes.
+    pub async fn list_fully(
+        &self,
+        directory: InodeId,
+        after: Cookie,
+        limit: u32,
+    ) -> Result<Listing, FsError> {
+        self.shared().trace.note(directory, Read::Listing);
+        listings::list(self.shared(), directory, after, limit, Level::Shared).await
+    }
+
+    /// As [`attributes`](Self::attributes), if that takes no wait.
+    pub fn known_attributes(&self, id: InodeId) -> Option<Attributes> {
+        let node = self.shared().cache.find(id).filter(|it| it.exposure.dropping.get() == 0)?;
+        let inode = queries::cached(self.shared(), &node)?;
+        self.shared().trace.note_stat(id);
+        Some(inode.attributes(id))
     }
 
     /// For how long these attributes may be kept, if they are passed on before the next wait.

@@ -17,7 +17,7 @@ use plait_runtime::Pending;
 use crate::backlog::{ENTRY_BYTES, Receipt};
 use crate::node::Node;
 use crate::shared::Shared;
-use crate::{access, foreign, leases, space, stripes, trace};
+use crate::{access, foreign, leases, overwrites, space, stripes, trace};
 
 /// The most that one read returns or one write takes.
 pub(crate) const TRANSFER_BYTES_MAX: usize = 64 << 20;
@@ -81,7 +81,13 @@ pub(crate) fn read<'a>(
             let Some(head) = head else { continue };
             let is_missing = Cell::new(false);
             let read = |piece| read_piece(shared, node, (edition, head), piece, &is_missing);
-            let parts = try_join_all(Piece::split(offset..end).map(read)).await;
+            let data = match Piece::exactly(&(offset..end)) {
+                Ok(only) => read(only).await,
+                Err(_) => {
+                    let parts = try_join_all(Piece::split(offset..end).map(read)).await;
+                    parts.map(|parts| parts.concat().into())
+                }
+            };
             drop(lease);
             // A change of our own may have put a clone in the place of an object.
             let is_replaced = is_missing.get()
@@ -98,9 +104,7 @@ pub(crate) fn read<'a>(
             // Otherwise we have been away, and the file may have changed or gone under us.
             if leases::is_in_force(shared, node) && session.era() == era {
                 node.exposure.note_data();
-                return parts.map(|parts| {
-                    if let [only] = &parts[..] { only.clone() } else { parts.concat().into() }
-                });
+                return data;
             }
         }
     })
@@ -244,13 +248,14 @@ pub(crate) async fn edit_in_turn(
     shared.access.may_change()?;
     shared.trace.note_change();
     pay_end(shared, node);
-    let (mut inode, now) = (node.inode.borrow().clone().ok_or(FsError::Evicted)?, shared.now());
+    let mut inode = node.inode.borrow().clone().ok_or(FsError::Evicted)?;
     // Its site has left it to another since the caller looked.
     if inode.foreign.is_some() && !shared.is_agent.get() {
         return Err(SiteError::NotOurs.into());
     }
     let edits = plan(&inode)?;
-    let size = inode.size;
+    let (size, shared_time) = (inode.size, overwrites::shared_time(shared, node, &inode, &edits));
+    let now = shared_time.unwrap_or_else(|| shared.now());
     for (edit, _) in &edits {
         count_blocks(node, &mut inode, edit);
         edit.apply(&mut inode, now)?;
@@ -261,7 +266,11 @@ pub(crate) async fn edit_in_turn(
     let attributes = inode.attributes(node.id);
     node.saving.shrinks.update(|count| count.wrapping_add((inode.size < size).into()));
     shared.cache.set_inode(node, Some(inode));
+    if matches!(edits.last(), Some((Edit::Write { .. }, _))) {
+        overwrites::note(shared, node, shared_time.is_some());
+    }
     let receipt = (!is_covered || !shared.profile.caches).then(Receipt::default);
+    let preceding = shared.backlog.last();
     for (mut edit, data) in edits {
         if let Edit::Write { bytes, head } = &mut edit {
             // The flusher fills this in, from all the writes that have been joined by then.
@@ -276,6 +285,9 @@ pub(crate) async fn edit_in_turn(
             data,
             receipt.as_ref(),
         );
+    }
+    if shared_time.is_some() {
+        shared.backlog.silence_after(preceding);
     }
     drop(lease);
     if node.users.opens.get() == 0 {

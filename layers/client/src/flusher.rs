@@ -75,7 +75,7 @@ async fn save(shared: &Shared) -> Result<(), FsError> {
     }
 }
 
-/// Sends the changes that come first and are ready, and says how many the server has applied.
+/// Sends the changes that come first and are ready, and says how many have been saved by that.
 async fn send(shared: &Shared) -> Result<usize, FsError> {
     let (mut changes, mut bytes) = (Vec::new(), 0);
     let (partition, era) = {
@@ -86,6 +86,10 @@ async fn send(shared: &Shared) -> Result<usize, FsError> {
                 && !entry.is_void
                 && needs_placing(entry).is_none()
         };
+        let silent = entries.iter().take_while(|entry| entry.is_silent && is_ready(entry)).count();
+        if silent > 0 {
+            return Ok(silent);
+        }
         for entry in entries.iter().take(DEFERRED_MAX).take_while(is_ready) {
             if bytes >= REQUEST_BYTES_MAX {
                 break;

@@ -37,6 +37,11 @@ impl Hush {
         self.spell.get()
     }
 
+    /// `None` while it is ending.
+    pub(crate) fn open_spell(&self) -> Option<Spell> {
+        (self.askers.get() == 0).then(|| self.spell())
+    }
+
     pub(crate) fn holds_back(&self, write: Sequence) -> bool {
         self.barrier.get().is_some_and(|barrier| write > barrier)
     }

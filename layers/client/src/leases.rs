@@ -21,7 +21,8 @@ pub(crate) fn covers(shared: &Shared, node: &Node, level: Level) -> bool {
 
 /// Whether changes to the inode can be deferred.
 pub(crate) fn is_ours(shared: &Shared, node: &Node) -> bool {
-    covers(shared, node, Level::Exclusive) && node.lease.get().recalled.is_none()
+    covers(shared, node, Level::Exclusive)
+        && (node.lease.get().recalled.is_none() || node.shifts.is_on())
 }
 
 /// What the inode's contents or names can be kept under. `None` if that would not be safe, or not pay.

@@ -2,7 +2,7 @@
 
 use hashlink::LruCache;
 use plait_model::{
-    Cookie, DirEntry, FsError, InodeId, LISTING_ENTRIES_MAX, Level, Listing, Request,
+    Cookie, DirEntry, FsError, InodeId, LISTING_ENTRIES_MAX, Level, Listing, Place, Request, Target,
 };
 
 use crate::leases;
@@ -29,7 +29,7 @@ struct Stretch {
 }
 
 /// About `limit` entries that come after `after`. Those that it has to ask for come with leases of
-/// `wish`.
+/// `wish`, and with any wish their names are cached.
 pub(crate) async fn list(
     shared: &Shared,
     directory: InodeId,
@@ -38,6 +38,9 @@ pub(crate) async fn list(
     wish: Level,
 ) -> Result<Listing, FsError> {
     let (node, limit) = (shared.cache.node(directory), limit.clamp(1, LISTING_ENTRIES_MAX));
+    if let Some(page) = from_names(shared, &node, after, limit, wish) {
+        return Ok(page);
+    }
     leases::settle(shared, &node).await;
     let ask = async |limit| {
         let request = Request::List { directory, after, limit, wish };
@@ -45,10 +48,18 @@ pub(crate) async fn list(
     };
     let Some(revision) = leases::steady_revision(shared, &node) else { return ask(limit).await };
     let known = node.inode.borrow().as_ref().ok_or(FsError::Evicted)?.directory()?;
+    let visit = |entries: &[DirEntry]| {
+        let (mut names, saved) = (shared.names.borrow_mut(), shared.backlog.settled());
+        for entry in entries.iter().filter(|_| wish >= Level::Shared) {
+            let place = Place { parent: directory, name: entry.name.clone() };
+            names.learn(&node, place, Some(Target { inode: entry.inode, kind: entry.kind }), saved);
+        }
+    };
     let is_following = {
         let mut listings = shared.listings.borrow_mut();
         let stretch = listings.stretches.get(&directory).filter(|it| it.revision == revision);
         if let Some(entries) = stretch.and_then(|stretch| stretch.after(after, limit)) {
+            visit(&entries);
             return Ok(Listing { parent: known.parent, entries });
         }
         stretch.is_some_and(|stretch| stretch.end() == after)
@@ -57,9 +68,35 @@ pub(crate) async fn list(
     let mut page = ask(if is_following { LISTING_ENTRIES_MAX } else { limit }).await?;
     if leases::steady_revision(shared, &node) == Some(revision) {
         shared.listings.borrow_mut().extend(&node, after, &page.entries, known.entries);
+        visit(&page.entries);
     }
     page.entries.truncate(limit as usize);
     Ok(page)
+}
+
+fn from_names(
+    shared: &Shared,
+    node: &Node,
+    after: Cookie,
+    limit: u32,
+    wish: Level,
+) -> Option<Listing> {
+    // A change that a server is making for us may be half done in the cache.
+    if !leases::covers(shared, node, Level::Shared) || shared.tickets.are_out() {
+        return None;
+    }
+    let parent = node.inode.borrow().as_ref()?.directory().ok()?.parent;
+    let mut entries =
+        shared.names.borrow_mut().list(node, shared.groups.map().hash_key(), after)?;
+    entries.truncate(limit as usize);
+    // Else one request would get the leases that the caller will ask for one by one.
+    let is_leased =
+        |it: &DirEntry| shared.cache.find(it.inode).is_some_and(|it| it.level() >= wish);
+    let is_enough = wish < Level::Shared
+        || shared.backlog.is_dirty(node)
+        || entries.iter().any(is_leased)
+        || entries.is_empty();
+    is_enough.then_some(Listing { parent, entries })
 }
 
 impl Listings {

@@ -1,9 +1,10 @@
 //! The names that a client knows to be in use, or free, in directories on which it has a lease.
 
 use hashlink::LruCache;
-use plait_model::{Filter, Place, Sequence, Target};
+use plait_model::{Cookie, DirEntry, Filter, HashKey, Place, Sequence, Target};
 
 use crate::node::Node;
+use crate::rosters::Rosters;
 
 /// What a cached name costs beside its bytes.
 const NAME_BYTES: usize = 200;
@@ -32,6 +33,7 @@ pub(crate) struct Names {
     /// The names that have left the cache. With these a create needs no lookup in a directory that
     /// this client has filled, however large that has grown.
     dropped: Filter,
+    rosters: Rosters,
 }
 
 impl Names {
@@ -39,9 +41,10 @@ impl Names {
         Self {
             cached: LruCache::new_unbounded(),
             bytes: 0,
-            bytes_max: bytes_max / 4 * 3,
+            bytes_max: bytes_max / 8 * 5,
             tenures: 0,
             dropped: Filter::new(bytes_max / 4),
+            rosters: Rosters::new(bytes_max / 8),
         }
     }
 
@@ -54,6 +57,16 @@ impl Names {
                 && !self.dropped.may_have(place))
             .then_some(None),
         }
+    }
+
+    /// The rest of a listing, if all the directory's names are known.
+    pub(crate) fn list(
+        &mut self,
+        directory: &Node,
+        key: HashKey,
+        after: Cookie,
+    ) -> Option<Vec<DirEntry>> {
+        self.rosters.list(directory, directory.tenure.get().number, key, after)
     }
 
     pub(crate) fn note_empty(&self, directory: &Node) {
@@ -87,6 +100,7 @@ impl Names {
             self.tenures += 1;
             directory.tenure.update(|tenure| Tenure { number: self.tenures, ..tenure });
         }
+        self.rosters.set(directory, directory.tenure.get().number, &place, target);
         let bytes = cost(&place);
         if self
             .cached

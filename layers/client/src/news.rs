@@ -93,6 +93,7 @@ fn granted(shared: &Shared, from: PartitionId, id: InodeId, grant: Grant, inode:
 }
 
 fn changed(shared: &Shared, node: &Node, inode: &Inode) {
+    node.users.has_changed.set(true);
     if inode.is_orphan(node.id) {
         node.users.orphaned.set(true);
         shared.cache.review(node.id);

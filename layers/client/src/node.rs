@@ -11,6 +11,8 @@ use plait_runtime::{Signal, Turns};
 use crate::bracket::Brackets;
 use crate::downstream::Exposure;
 use crate::names::Tenure;
+use crate::overwrites::Unseen;
+use crate::shifts::Shifts;
 use crate::stripes::BlockMap;
 
 pub(crate) struct Node {
@@ -25,6 +27,7 @@ pub(crate) struct Node {
     pub brackets: Brackets,
     /// Of a directory's cached names.
     pub tenure: Cell<Tenure>,
+    pub shifts: Shifts,
     pub users: Users,
     pub saving: Saving,
     pub locking: Locking,
@@ -63,6 +66,8 @@ pub(crate) struct Users {
     /// Edits are made one at a time.
     pub turn: Turns,
     pub last_used: Cell<Option<Instant>>,
+    /// Whether this client has changed it since it last gave any of the lease back.
+    pub has_changed: Cell<bool>,
     /// This client has taken its last name.
     pub orphaned: Cell<bool>,
     /// That was answered early, and the inode's partition may not know yet.
@@ -84,6 +89,7 @@ pub(crate) struct Saving {
     pub shrinks: Cell<u32>,
     /// Whether we have had to guess how many blocks it has.
     pub guessed: Cell<bool>,
+    pub unseen: Unseen,
     /// How often changes or locks have been lost, and why the last were.
     pub losses: Cell<u32>,
     pub loss: RefCell<Option<FsError>>,
@@ -110,6 +116,7 @@ impl Node {
             revision: Cell::default(),
             brackets: Brackets::default(),
             tenure,
+            shifts: Shifts::default(),
             users,
             saving,
             locking,

@@ -2,13 +2,13 @@
 
 use bytes::Bytes;
 use plait_model::{
-    Answer, AttributeChanges, Attributes, Change, Changed, Cookie, Edit, FsError, Inode, InodeId,
-    Level, Listing, Place, Request, Tag, Target, TreeId, Work,
+    Answer, AttributeChanges, Attributes, Change, Changed, Edit, FsError, Inode, InodeId, Level,
+    Place, Request, Tag, Target, TreeId, Work,
 };
 
 use crate::changes::Commission;
 use crate::session::{expect_answer, failure};
-use crate::{Client, File, Position, changes, contents, leases, listings, queries};
+use crate::{Client, File, Position, changes, contents, leases, queries};
 
 /// A client that acts for others, who keep no session with it.
 #[doc(hidden)]
@@ -29,13 +29,6 @@ impl Proxy {
         queries::inode(shared, &shared.cache.node(id), Level::Shared).await
     }
 
-    /// As [`inode`](Self::inode), if that takes no request.
-    pub fn known_attributes(&self, id: InodeId) -> Option<Attributes> {
-        let shared = self.0.shared();
-        let node = shared.cache.find(id).filter(|it| leases::covers(shared, it, Level::Shared))?;
-        node.inode.borrow().as_ref().map(|inode| inode.attributes(id))
-    }
-
     pub async fn find(&self, place: &Place) -> Result<Option<Target>, FsError> {
         Ok(queries::find(self.0.shared(), place).await?.map(|(target, _)| target))
     }
@@ -43,16 +36,6 @@ impl Proxy {
     /// The names of an inode that has just been read, and so has no unsaved ones elsewhere.
     pub async fn places(&self, id: InodeId) -> Result<Vec<Place>, FsError> {
         queries::places(self.0.shared(), id).await
-    }
-
-    /// As [`Client::list`], for a caller that will read each entry's inode.
-    pub async fn list_fully(
-        &self,
-        directory: InodeId,
-        after: Cookie,
-        limit: u32,
-    ) -> Result<Listing, FsError> {
-        listings::list(self.0.shared(), directory, after, limit, Level::Shared).await
     }
 
     /// Makes a change durably, unless any client has made its twin. Fails with

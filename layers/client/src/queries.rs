@@ -18,7 +18,9 @@ pub(crate) async fn inode(shared: &Shared, node: &Node, wish: Level) -> Result<I
     cached(shared, node).map_or_else(|| expect_answer!(answer, Inode), Ok)
 }
 
-fn cached(shared: &Shared, node: &Node) -> Option<Inode> {
+/// For a caller that may show it to others.
+pub(crate) fn cached(shared: &Shared, node: &Node) -> Option<Inode> {
+    node.saving.unseen.reveal();
     node.users.last_used.set(Some(shared.host.now()));
     node.inode.borrow().clone().filter(|_| leases::covers(shared, node, Level::Shared))
 }

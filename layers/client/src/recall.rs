@@ -1,13 +1,17 @@
 //! Giving a lease back, once nothing relies on it: no call, no unsaved change, no cache downstream.
 
 use std::rc::Rc;
+use std::time::Duration;
 
 use plait_model::{Level, PartitionId, Release, Request};
 
 use crate::node::Node;
 use crate::session::Session;
 use crate::shared::Shared;
-use crate::{contents, downstream, leases, news};
+use crate::{contents, downstream, leases, news, shifts};
+
+/// What has been used more recently may be about to be opened, and keeps its pin.
+const REST_MIN: Duration = Duration::from_millis(250);
 
 /// With `to`, the inode is migrating there.
 pub(crate) fn begin(
@@ -39,11 +43,18 @@ pub(crate) fn begin(
 }
 
 async fn comply(shared: &Shared, node: &Rc<Node>) {
+    shifts::wait_out(shared, node).await;
+    // Whoever wants a file that we have finished with is likely to change it, and can then do so
+    // without asking us again.
+    if is_finished(shared, node) {
+        node.update_lease(|lease| lease.recalled = Some(Level::None));
+    }
     let keep = || node.lease.get().recalled.unwrap_or_default();
     if keep() < Level::Shared {
         // This writes pages that were changed through a mapping, so users are still let in.
         downstream::drop_pages_in_time(shared, node).await;
     }
+    node.shifts.end();
     node.update_lease(|lease| lease.yielding = true);
     let is_unused = || {
         let is_served = |level| {
@@ -72,6 +83,14 @@ async fn comply(shared: &Shared, node: &Rc<Node>) {
     release(shared, node, keep().max(if node.is_in_use() { Level::Pin } else { Level::None }));
     node.exposure.is_overruled.set(false);
     node.update_lease(|lease| (lease.recalled, lease.yielding) = (None, false));
+}
+
+fn is_finished(shared: &Shared, node: &Node) -> bool {
+    let now = shared.host.now();
+    node.users.has_changed.take()
+        && node.inode.borrow().as_ref().is_some_and(|inode| inode.file().is_ok())
+        && node.users.last_used.get().is_none_or(|used| used + REST_MIN <= now)
+        && !(node.is_in_use() || node.users.orphaned.get() || node.exposure.has_promises(now))
 }
 
 /// Takes the pin and the locks of an open file to its new partition.

@@ -25,6 +25,9 @@ use crate::trace::{Recorder, Tracer};
 use crate::trees::Orders;
 use crate::{Downstream, Options};
 
+/// Of the cache, for the backlog and for reading ahead. More would only make a sync or a recall longer.
+const DATA_BYTES_MAX: usize = 32 << 20;
+
 pub(crate) struct Shared {
     pub host: Host,
     pub groups: Groups,
@@ -72,7 +75,9 @@ impl Shared {
         options: &Options,
         tracer: Option<Tracer>,
     ) -> Rc<Self> {
-        let (id, share) = (ClientId(host.random_u64()), options.cache_bytes / 4);
+        let id = ClientId(host.random_u64());
+        let data_bytes = DATA_BYTES_MAX.min(options.cache_bytes / 2);
+        let share = (options.cache_bytes - data_bytes) / 2;
         Rc::new_cyclic(|this| Self {
             host: host.clone(),
             groups,
@@ -93,8 +98,8 @@ impl Shared {
             cache: Cache::new(share, cluster.map.partitions.len()),
             names: RefCell::new(Names::new(share - share / 4)),
             listings: RefCell::new(Listings::new(share / 4)),
-            read_ahead: ReadAhead::new(2 * share),
-            backlog: Backlog::new(2 * share),
+            read_ahead: ReadAhead::new(data_bytes),
+            backlog: Backlog::new(data_bytes),
             losses: Losses::default(),
             space: Space::default(),
             tickets: Tickets::default(),

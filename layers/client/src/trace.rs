@@ -6,8 +6,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use plait_model::{
-    Change, Footprint, FsError, HEAD_BYTES, HashKey, InodeId, Kind, Level, Place, Read, Tree,
-    TreeError,
+    Change, Footprint, FsError, HEAD_BYTES, InodeId, Kind, Level, Place, Read, Tree, TreeError,
 };
 use plait_versions::{Reader, View};
 
@@ -121,7 +120,7 @@ impl Recorder {
 
 pub(crate) fn note_name(shared: &Shared, place: &Place) {
     if shared.trace.is_on() {
-        let bucket = HashKey(shared.groups.map().id.into_bytes()).bucket_of(&place.name);
+        let bucket = shared.groups.map().hash_key().bucket_of(&place.name);
         shared.trace.note(place.parent, Read::Name(bucket));
     }
 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
 
-use plait_model::{InodeId, Label, MergeStyle, Origin, PartitionId, Policy, StripeIndex};
+use plait_model::{HashKey, InodeId, Label, MergeStyle, Origin, PartitionId, Policy, StripeIndex};
 use plait_netproto::node::{Epoch, GroupId};
 use plait_netproto::{Endpoint, Key, Route, TokenId};
 use serde::{Deserialize, Serialize};
@@ -346,6 +346,11 @@ impl ClusterMap {
             group.holds == GroupUse::Nothing || any_gone && self.group_health(group) >= Health::Gone
         };
         self.groups.iter().any(is_lost)
+    }
+
+    /// What orders the entries of each directory.
+    pub fn hash_key(&self) -> HashKey {
+        HashKey(self.id.into_bytes())
     }
 
     pub fn partition_ids(&self) -> impl Iterator<Item = PartitionId> + use<> {

@@ -1,21 +1,22 @@
-//! Reads requests from `/dev/fuse`, gives each a task, and writes the replies.
+//! Answers the requests that come from `/dev/fuse`. Only one that has to wait gets a task.
 
 use std::io::{self, IoSlice};
 use std::os::fd::{AsFd, OwnedFd};
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 
 use async_lock::Semaphore;
 use bytes::Bytes;
-use futures_lite::future::or;
-use nix::fcntl::{FcntlArg, OFlag, fcntl};
+use futures_lite::future::{or, poll_once};
 use plait_client::Client;
-use plait_runtime::{Buffer, Host, Ring};
+use plait_runtime::{Host, Ring};
 use zerocopy::IntoBytes;
 
 use crate::abi::{self, opcode};
-use crate::dispatch::{Dispatcher, WRITE_BYTES_MAX};
-use crate::interrupts::Interrupts;
+use crate::dispatch::Dispatcher;
+use crate::inbox::Inbox;
+use crate::interrupts::{Call, Interrupts};
 use crate::notifier::{Kernel, Launcher, Notifier};
 use crate::translate::{Arguments, Errno};
 use crate::writeback::{Class, Writeback};
@@ -24,10 +25,14 @@ use crate::writeback::{Class, Writeback};
 /// thread that waits for it. Those are not limited, for one may have to end another.
 const WRITES_MAX: usize = 256;
 const SMALL_BYTES_MAX: usize = 68 << 10;
-/// The largest write and its headers.
-pub(crate) const REQUEST_BYTES_MAX: usize = WRITE_BYTES_MAX + 4096;
-/// A request up to this size is copied out of the read buffer. A larger one takes the buffer.
-const COPIED_BYTES_MAX: usize = 256 << 10;
+
+struct Channel {
+    host: Host,
+    device: Rc<OwnedFd>,
+    inbox: Rc<Inbox>,
+    dispatcher: Dispatcher,
+    writeback: Writeback,
+}
 
 /// Serves the descriptor that [`mount`](crate::mount) returned, until it is unmounted.
 pub async fn serve(
@@ -37,59 +42,64 @@ pub async fn serve(
     client: Client,
     launcher: Launcher,
 ) -> io::Result<()> {
-    fcntl(&device, FcntlArg::F_SETFL(OFlag::O_NONBLOCK))?;
     let device = Rc::new(device);
     let notifier = Rc::new(Notifier::new(host, ring, &device, launcher));
     client.set_downstream(Box::new(Kernel {
         notifier: Rc::downgrade(&notifier),
         root: client.root(),
     }));
-    let dispatcher = Rc::new(Dispatcher::new(client));
-    let (writeback, interrupts) = (Rc::new(Writeback::default()), Rc::new(Interrupts::default()));
+    let channel = Rc::new(Channel {
+        host: host.clone(),
+        device: Rc::clone(&device),
+        inbox: Inbox::new(&device)?,
+        dispatcher: Dispatcher::new(client),
+        writeback: Writeback::default(),
+    });
+    let interrupts = Rc::new(Interrupts::default());
     let places = Arc::new(Semaphore::new(WRITES_MAX));
-    let mut buffer = Buffer::recycled(REQUEST_BYTES_MAX);
-    loop {
-        let place = places.acquire_arc().await;
-        let request = match nix::unistd::read(&device, &mut buffer) {
-            Ok(length) if length <= COPIED_BYTES_MAX => Bytes::copy_from_slice(&buffer[..length]),
-            Ok(length) => std::mem::replace(&mut buffer, Buffer::recycled(REQUEST_BYTES_MAX))
-                .freeze()
-                .slice(..length),
-            Err(nix::Error::EAGAIN) => {
-                ring.readable(&device).await?;
-                continue;
-            }
-            Err(nix::Error::EINTR | nix::Error::ENOENT) => continue,
-            Err(nix::Error::ENODEV | nix::Error::ECONNABORTED) => return Ok(()),
-            Err(errno) => return Err(errno.into()),
-        };
+    while let Some(request) = channel.inbox.next(ring).await? {
         let mut arguments = Arguments(request);
         let header: abi::InHeader =
             arguments.next().map_err(|_| io::Error::other("a FUSE request has no header"))?;
         if header.opcode == opcode::INTERRUPT {
             interrupts.note(arguments.next().unwrap_or(0));
             continue;
-        } else if dispatcher.note(&header, &mut arguments) {
+        } else if channel.dispatcher.note(&header, &mut arguments) {
             continue;
         }
-        let (place, call) =
-            ((arguments.0.len() > SMALL_BYTES_MAX).then_some(place), interrupts.begin(&header));
-        let class = writeback.begin(&header, &arguments.0);
-        let (own_host, device) = (host.clone(), Rc::clone(&device));
-        let (dispatcher, writeback) = (Rc::clone(&dispatcher), Rc::clone(&writeback));
+        let is_large = arguments.0.len() > SMALL_BYTES_MAX;
+        let call = interrupts.begin(&header);
+        let mut answer = Box::pin(Rc::clone(&channel).answer(call, header, arguments));
+        if poll_once(&mut answer).await.is_some() {
+            continue;
+        }
+        let place = is_large.then(|| places.try_acquire_arc()).flatten();
         host.spawn(async move {
-            let answer = async {
-                if class == Class::Barrier {
-                    let drained = writeback.drain(&own_host, &device).await;
-                    return dispatcher.sync_all().await.and(drained).map(|()| Bytes::new());
-                }
-                dispatcher.answer(&call, &header, arguments).await
-            };
-            let outcome = or(answer, call.given_up(&own_host)).await;
-            writeback.end(class, outcome.as_ref().err().copied());
-            reply(&device, header.unique, outcome);
+            answer.await;
             drop(place);
         });
+        if is_large {
+            drop(places.acquire().await);
+        }
+    }
+    Ok(())
+}
+
+impl Channel {
+    async fn answer(self: Rc<Self>, call: Call, header: abi::InHeader, arguments: Arguments) {
+        let Self { host, device, inbox, dispatcher, writeback } = &*self;
+        let class = writeback.begin(&header, &arguments.0);
+        let answer = pin!(async {
+            if class == Class::Barrier {
+                let drained = writeback.drain(host, inbox).await;
+                let synced = Box::pin(dispatcher.sync_all()).await;
+                return synced.and(drained).map(|()| Bytes::new());
+            }
+            dispatcher.answer(&call, &header, arguments).await
+        });
+        let outcome = or(answer, call.given_up(host)).await;
+        writeback.end(class, outcome.as_ref().err().copied());
+        reply(device, header.unique, outcome);
     }
 }
 

@@ -8,7 +8,7 @@ use crate::acls::CachedAcls;
 use crate::files::Files;
 use crate::interrupts::Call;
 use crate::translate::{self, Arguments, Errno, attr_reply, bytes_of};
-use crate::{locks, tree, xattrs};
+use crate::{listing, locks, privileges, tree, xattrs};
 
 pub(crate) const WRITE_BYTES_MAX: usize = 1 << 20;
 /// Reads ahead and other requests that no program is blocked on.
@@ -36,7 +36,7 @@ impl Dispatcher {
         let nothing = |()| Bytes::new();
         Ok(match header.opcode {
             opcode::INIT => self.init(arguments.next()?)?,
-            opcode::STATFS => translate::statfs_reply(client.usage().await?),
+            opcode::STATFS => translate::statfs_reply(client.saved_usage().await?),
             opcode::LOOKUP => tree::lookup(client, acls, arguments.place(node)?).await?,
             opcode::GETATTR => attr_reply(client, client.attributes(node).await?),
             opcode::SETATTR => self.set_attributes(header, arguments.next()?).await?,
@@ -74,7 +74,8 @@ impl Dispatcher {
             }
             opcode::RENAME2 => tree::rename(client, node, arguments.next()?, arguments).await?,
             opcode::OPENDIR => bytes_of(abi::OpenOut::default()),
-            opcode::READDIR => tree::list(client, node, arguments.next()?).await?,
+            opcode::READDIR => listing::plain(client, node, arguments.next()?).await?,
+            opcode::READDIRPLUS => listing::full(client, acls, node, arguments.next()?).await?,
             opcode::FSYNCDIR => client.sync_inode(node).await.map(nothing)?,
             opcode::RELEASEDIR | opcode::DESTROY => Bytes::new(),
 
@@ -138,9 +139,7 @@ impl Dispatcher {
         request: abi::SetattrIn,
     ) -> Result<Bytes, Errno> {
         let (node, changes) = (self.subject(header), translate::changes(&request));
-        if changes.size.is_some() && changes.mode.is_none() {
-            self.files.drop_privileges(header, node).await?;
-        }
+        privileges::before_setattr(&self.client, header, &request).await?;
         let attributes = match request.valid & set::HANDLE {
             0 => self.client.set_attributes(node, changes).await?,
             _ => self.files.get(request.handle)?.file.set_attributes(changes).await?,
@@ -163,11 +162,16 @@ impl Dispatcher {
             | feature::POSIX_ACL
             | feature::MAX_PAGES
             | feature::CACHE_SYMLINKS
+            | feature::HANDLE_KILLPRIV_V2
             | feature::SETXATTR_EXT
             | feature::INIT_EXT
             | feature::DIRECT_IO_ALLOW_MMAP;
+        // A transaction would be taken to have read each entry's attributes.
+        let plus = feature::DO_READDIRPLUS | feature::READDIRPLUS_AUTO;
+        let wanted = wanted | if self.client.traces_reads() { 0 } else { plus };
         let agreed = wanted & (u64::from(kernel.high_flags) << 32 | u64::from(kernel.flags));
         self.files.can_map_direct.set(agreed & feature::DIRECT_IO_ALLOW_MMAP != 0);
+        self.files.keeps_maps_current.set(kernel.minor >= abi::MINOR_WITH_LATE_INVALIDATION);
         Ok(bytes_of(abi::InitOut {
             major: abi::MAJOR,
             minor: abi::MINOR,

@@ -13,8 +13,8 @@ use plait_client::{
 use slab::Slab;
 
 use crate::acls::CachedAcls;
-use crate::translate::{Errno, bytes_of, entry_reply};
-use crate::{abi, tree};
+use crate::translate::{Errno, bytes_of, entry};
+use crate::{abi, privileges, tree};
 
 /// The reply has 32 bits for its count.
 const COPY_BYTES_MAX: u64 = 1 << 30;
@@ -25,6 +25,8 @@ pub(crate) struct Files {
     open: RefCell<Slab<Rc<Open>>>,
     /// Whether the kernel can map a file that bypasses its cache.
     pub can_map_direct: Cell<bool>,
+    /// Whether a mapping is sure to show a write that has bypassed the cache.
+    pub keeps_maps_current: Cell<bool>,
 }
 
 pub(crate) struct Open {
@@ -35,7 +37,8 @@ pub(crate) struct Open {
 
 impl Files {
     pub(crate) fn new(client: Client) -> Self {
-        Self { client, open: RefCell::default(), can_map_direct: Cell::new(false) }
+        let (open, can_map_direct, keeps_maps_current) = Default::default();
+        Self { client, open, can_map_direct, keeps_maps_current }
     }
 
     pub(crate) fn get(&self, handle: u64) -> Result<Rc<Open>, Errno> {
@@ -54,8 +57,10 @@ impl Files {
         // And in a transaction it reads no page ahead, which would make each a request of its own.
         let is_shared =
             flags & libc::O_APPEND != 0 || file.is_contended() || self.client.traces_reads();
-        let is_direct =
-            is_shared && (self.can_map_direct.get() || flags & libc::O_ACCMODE == libc::O_WRONLY);
+        let only_writes = flags & libc::O_ACCMODE == libc::O_WRONLY;
+        // Pages are no use to a writer: the next reader finds a new time, and the kernel drops them.
+        let is_direct = is_shared && (self.can_map_direct.get() || only_writes)
+            || only_writes && self.keeps_maps_current.get();
         // A call that waits for another site must not hold pages that its outcome makes stale.
         let is_direct = is_direct || file.needs_owner(flags & libc::O_ACCMODE != libc::O_RDONLY);
         let open_flags = if is_direct { abi::OPEN_DIRECT } else { 0 }
@@ -92,7 +97,7 @@ impl Files {
         };
         let attributes = tree::refreshed(client, attributes).await;
         Ok([
-            entry_reply(client, acls, &place, Some(attributes)),
+            bytes_of(entry(client, acls, &place, Some(attributes))),
             self.open_reply(file, request.flags),
         ]
         .concat()
@@ -151,24 +156,6 @@ impl Files {
         Ok(bytes_of(abi::WriteOut { size: request.size, padding: 0 }))
     }
 
-    /// For a change of contents other than a write. The kernel does this too, but only if it knows
-    /// that another mount has set setuid or setgid.
-    pub(crate) async fn drop_privileges(
-        &self,
-        header: &abi::InHeader,
-        id: InodeId,
-    ) -> Result<(), FsError> {
-        if header.uid != 0 {
-            let mode = self.client.mode(id).await?;
-            if mode != mode.unprivileged() {
-                let changes =
-                    AttributeChanges { mode: Some(mode.unprivileged()), ..Default::default() };
-                self.client.set_attributes(id, changes).await?;
-            }
-        }
-        Ok(())
-    }
-
     /// For each `close`.
     pub(crate) async fn flush(&self, request: abi::FlushIn) -> Result<Bytes, Errno> {
         let (open, owner) = (self.get(request.handle)?, LockOwner(request.lock_owner));
@@ -203,7 +190,7 @@ impl Files {
     ) -> Result<Bytes, Errno> {
         let (file, end) =
             (&self.get(request.handle)?.file, request.offset.saturating_add(request.length));
-        self.drop_privileges(header, file.id()).await?;
+        privileges::before_edit(&self.client, header, file.id()).await?;
         match request.mode & !libc::FALLOC_FL_KEEP_SIZE {
             libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE => {
                 file.punch(request.offset..end).await?
@@ -238,7 +225,7 @@ impl Files {
         request: abi::CopyIn,
     ) -> Result<Bytes, Errno> {
         let (source, target) = (self.get(request.source)?, self.get(request.target)?);
-        self.drop_privileges(header, target.file.id()).await?;
+        privileges::before_edit(&self.client, header, target.file.id()).await?;
         let length = request.length.min(COPY_BYTES_MAX);
         let copied = target.file.copy_from(&source.file, request.from, request.to, length).await?;
         Ok(bytes_of(abi::WriteOut { size: copied as u32, padding: 0 }))

@@ -4,7 +4,7 @@
 //! call, so those end only if they go on waiting, and not for a signal that is merely a notice or a stop.
 
 use std::cell::RefCell;
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -32,7 +32,7 @@ const NOTICES: [i32; 11] = [
 #[derive(Default)]
 pub(crate) struct Interrupts {
     /// Whether each request that is under way has been interrupted.
-    calls: RefCell<HashMap<u64, bool>>,
+    calls: RefCell<BTreeMap<u64, bool>>,
     noted: Signal,
 }
 

@@ -16,7 +16,8 @@ use nix::sys::signal::{SigSet, Signal};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::abi;
-use crate::channel::{REQUEST_BYTES_MAX, reply};
+use crate::channel::reply;
+use crate::inbox::REQUEST_BYTES_MAX;
 use crate::translate::Errno;
 
 const POLL_MILLISECONDS: u8 = 5;

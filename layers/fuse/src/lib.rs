@@ -8,12 +8,15 @@ mod acls;
 mod channel;
 mod dispatch;
 mod files;
+mod inbox;
 mod interrupts;
 mod invalidator;
+mod listing;
 mod locks;
 #[allow(unsafe_code)]
 mod mount;
 mod notifier;
+mod privileges;
 mod translate;
 mod tree;
 mod writeback;

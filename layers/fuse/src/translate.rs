@@ -111,7 +111,7 @@ pub(crate) fn bytes_of(reply: impl IntoBytes + Immutable) -> Bytes {
     Bytes::copy_from_slice(reply.as_bytes())
 }
 
-fn type_bits(kind: Kind) -> u32 {
+pub(crate) fn type_bits(kind: Kind) -> u32 {
     match kind {
         Kind::File => libc::S_IFREG,
         Kind::Directory => libc::S_IFDIR,
@@ -181,12 +181,12 @@ pub(crate) fn attr_reply(client: &Client, attributes: Attributes) -> Bytes {
 
 /// For a name that leads to an inode, which the kernel may then use until it forgets it, or for
 /// one that is free.
-pub(crate) fn entry_reply(
+pub(crate) fn entry(
     client: &Client,
     acls: &CachedAcls,
     place: &Place,
     found: Option<Attributes>,
-) -> Bytes {
+) -> abi::EntryOut {
     let lifetime = client.promise_name(place, found.map(|found| found.id));
     let (entry_seconds, entry_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
     let mut entry = abi::EntryOut { entry_seconds, entry_nanos, ..Default::default() };
@@ -200,7 +200,7 @@ pub(crate) fn entry_reply(
         (entry.attr_seconds, entry.attr_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
         (entry.node, entry.attr) = (attributes.id.0, attr(&attributes));
     }
-    bytes_of(entry)
+    entry
 }
 
 pub(crate) fn statfs_reply(usage: Usage) -> Bytes {
@@ -217,26 +217,4 @@ pub(crate) fn statfs_reply(usage: Usage) -> Bytes {
         fragment_size: BLOCK_BYTES,
         ..Default::default()
     })
-}
-
-/// Adds an entry to a listing, unless that would make it longer than `bytes_max`.
-pub(crate) fn push_dirent(
-    listing: &mut Vec<u8>,
-    bytes_max: usize,
-    (name, inode, kind, offset): (&[u8], InodeId, Kind, u64),
-) -> bool {
-    let end = (listing.len() + size_of::<abi::Dirent>() + name.len()).next_multiple_of(8);
-    if end > bytes_max {
-        return false;
-    }
-    let dirent = abi::Dirent {
-        ino: inode.0,
-        offset,
-        name_len: name.len() as u32,
-        kind: type_bits(kind) >> 12,
-    };
-    listing.extend_from_slice(dirent.as_bytes());
-    listing.extend_from_slice(name);
-    listing.resize(end, 0);
-    true
 }

@@ -2,15 +2,12 @@
 
 use bytes::Bytes;
 use plait_client::{
-    Attributes, Client, Cookie, FsError, InodeId, Kind, NewKind, NewNode, Owner, Place, RenameMode,
+    Attributes, Client, FsError, InodeId, NewKind, NewNode, Owner, Place, RenameMode,
 };
 
 use crate::abi;
 use crate::acls::CachedAcls;
-use crate::translate::{self, Arguments, Errno, entry_reply};
-
-/// What an entry with a short name takes in a listing.
-const DIRENT_BYTES: u32 = 32;
+use crate::translate::{self, Arguments, Errno, bytes_of, entry};
 
 pub(crate) fn new_node(header: &abi::InHeader, kind: NewKind, mode: u32, umask: u32) -> NewNode {
     let owner = Owner { user: header.uid, group: header.gid };
@@ -23,8 +20,8 @@ pub(crate) async fn lookup(
     place: Place,
 ) -> Result<Bytes, FsError> {
     match client.lookup(place.clone()).await {
-        Err(FsError::NotFound) => Ok(entry_reply(client, acls, &place, None)),
-        found => Ok(entry_reply(client, acls, &place, Some(found?))),
+        Err(FsError::NotFound) => Ok(bytes_of(entry(client, acls, &place, None))),
+        found => Ok(bytes_of(entry(client, acls, &place, Some(found?)))),
     }
 }
 
@@ -35,7 +32,7 @@ pub(crate) async fn create(
     node: NewNode,
 ) -> Result<Bytes, FsError> {
     let made = client.create(place.clone(), node).await?;
-    Ok(entry_reply(client, acls, &place, Some(made)))
+    Ok(bytes_of(entry(client, acls, &place, Some(made))))
 }
 
 pub(crate) async fn link(
@@ -45,7 +42,7 @@ pub(crate) async fn link(
     place: Place,
 ) -> Result<Bytes, FsError> {
     let linked = refreshed(client, client.link(id, place.clone()).await?).await;
-    Ok(entry_reply(client, acls, &place, Some(linked)))
+    Ok(bytes_of(entry(client, acls, &place, Some(linked))))
 }
 
 /// The kernel takes the size that comes with a new name over any that it has seen since, and drops
@@ -69,28 +66,4 @@ pub(crate) async fn rename(
     let new_parent = translate::inode_of(client, rename.new_parent);
     client.rename(names.place(parent)?, names.place(new_parent)?, mode).await?;
     Ok(Bytes::new())
-}
-
-pub(crate) async fn list(
-    client: &Client,
-    directory: InodeId,
-    read: abi::TransferIn,
-) -> Result<Bytes, FsError> {
-    let page = client
-        .list(directory, Cookie(read.offset), read.size / DIRENT_BYTES)
-        .await
-        .map_err(FsError::of_parent)?;
-    let parent = if directory == client.root() { directory } else { page.parent };
-    let dots = [(&b"."[..], directory, Kind::Directory, 1), (b"..", parent, Kind::Directory, 2)];
-    let entries = page
-        .entries
-        .iter()
-        .map(|entry| (&entry.name.as_bytes()[..], entry.inode, entry.kind, entry.cookie.0));
-    let mut listing = Vec::new();
-    for entry in dots.into_iter().filter(|&(.., offset)| offset > read.offset).chain(entries) {
-        if !translate::push_dirent(&mut listing, read.size as usize, entry) {
-            break;
-        }
-    }
-    Ok(listing.into())
 }

@@ -5,17 +5,15 @@
 //! next within our reply to one. So with fewer out and nothing to read, none is left.
 
 use std::cell::Cell;
-use std::os::fd::{AsFd, OwnedFd};
 use std::time::Duration;
 
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use plait_runtime::Host;
 use zerocopy::FromBytes;
 
 use crate::abi::{self, opcode};
 use crate::dispatch::BACKGROUND_MAX;
-use crate::translate::Errno;
-use crate::translate::ROOT_NODE;
+use crate::inbox::Inbox;
+use crate::translate::{Errno, ROOT_NODE};
 
 const POLL_PAUSE: Duration = Duration::from_millis(1);
 
@@ -71,13 +69,10 @@ impl Writeback {
     }
 
     /// Waits until every page write that the kernel has queued is done, and says if one failed.
-    pub(crate) async fn drain(&self, host: &Host, device: &OwnedFd) -> Result<(), Errno> {
-        let has_requests = || {
-            poll(&mut [PollFd::new(device.as_fd(), PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
-        };
+    pub(crate) async fn drain(&self, host: &Host, inbox: &Inbox) -> Result<(), Errno> {
         while self.page_writes.get() > 0
             || self.background.get() >= BACKGROUND_MAX
-            || has_requests()
+            || inbox.has_requests()
         {
             host.sleep(POLL_PAUSE).await;
         }

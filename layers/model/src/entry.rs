@@ -18,6 +18,13 @@ pub struct HashKey(pub [u8; 16]);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct BucketId(pub u64);
 
+impl BucketId {
+    /// That of a name which has the bucket to itself.
+    pub fn first_cookie(self) -> Cookie {
+        Cookie(self.0 << SLOT_BITS)
+    }
+}
+
 impl HashKey {
     pub fn bucket_of(&self, name: &Name) -> BucketId {
         BucketId(

@@ -79,7 +79,9 @@ pub use tree::{
 
 /// A record as it is stored on a node, in postcard encoding.
 pub fn encode(record: &impl serde::Serialize) -> Bytes {
-    postcard::to_stdvec(record).expect("a vector takes any record").into_boxed_slice().into()
+    // Room for most, so that they are written with no reallocation.
+    let bytes = postcard::to_io(record, Vec::with_capacity(256));
+    Bytes::copy_from_slice(&bytes.expect("a vector takes any record"))
 }
 
 /// Of a record's encoding. It is the same on every host, and stored IDs and names derive from it.

@@ -65,7 +65,7 @@ async fn apply_some(txn: &mut Txn<'_>, client: ClientId, all: &[Deferred]) -> Re
         )
         .await?;
     let mut cursor: Cursor = txn.read(keys::cursor(client)).await?.unwrap_or_default();
-    let mut count = 0;
+    let (mut count, before) = (0, cursor.applied);
     for deferred in all {
         if deferred.sequence <= cursor.applied {
             txn.namespace.repeats.update(|count| count + 1);
@@ -77,21 +77,24 @@ async fn apply_some(txn: &mut Txn<'_>, client: ClientId, all: &[Deferred]) -> Re
                 txn.keep();
             }
         } else {
-            match apply_one(txn, client, deferred, &mut cursor.pool).await {
-                Ok(()) => cursor.applied = deferred.sequence,
+            let mut pool = cursor.pool.clone();
+            match apply_one(txn, client, deferred, &mut pool).await {
+                Ok(()) => cursor = Cursor { applied: deferred.sequence, pool },
                 Err(setback) if count == 0 => return Err(setback),
                 Err(_) => {
                     txn.undo();
                     break;
                 }
             }
-            txn.put(keys::cursor(client), &cursor);
             txn.keep();
         }
         count += 1;
         if txn.kept.is_full() {
             break;
         }
+    }
+    if cursor.applied != before {
+        txn.put(keys::cursor(client), &cursor);
     }
     Ok(count)
 }

@@ -20,6 +20,13 @@ pub(crate) fn is_untidy(id: InodeId, inode: &Inode) -> bool {
 impl Txn<'_> {
     /// With no regard for leases or migration.
     pub(crate) async fn stored(&self, id: InodeId) -> Result<Option<Stored>, FsError> {
+        match self.recent.get(id) {
+            None => Box::pin(self.fetch(id)).await,
+            known => Ok(known),
+        }
+    }
+
+    async fn fetch(&self, id: InodeId) -> Result<Option<Stored>, FsError> {
         let mut stored = self.read(keys::inode(id)).await?;
         if let Some(Stored::Here { inode, extra_parts }) = &mut stored {
             let mut extras = BytesMut::new();
@@ -31,7 +38,7 @@ impl Txn<'_> {
             }
             inode.extras = Extras(extras.freeze());
         }
-        Ok(stored)
+        Ok(stored.inspect(|stored| self.recent.insert(id, stored.clone())))
     }
 
     pub(crate) async fn peek(&self, id: InodeId) -> Result<Option<Inode>, FsError> {
@@ -69,7 +76,7 @@ impl Txn<'_> {
 
     /// Whether an inode that may be anywhere is this partition's.
     pub(crate) async fn is_here(&self, id: InodeId) -> Result<bool, FsError> {
-        Ok(match self.read(keys::inode(id)).await? {
+        Ok(match self.stored(id).await? {
             Some(Stored::Here { .. }) => true,
             Some(Stored::Forward(_)) => false,
             None => self.namespace.groups.map().home_of(id) == self.namespace.partition,
@@ -145,7 +152,12 @@ impl Txn<'_> {
                     let since = file.is_astir().then(|| self.namespace.stirred(file));
                     file.stirred = since.unwrap_or_default();
                 }
-                self.put(keys::inode(id), &Stored::Here { inode, extra_parts });
+                let mut stored = Stored::Here { inode, extra_parts };
+                self.put(keys::inode(id), &stored);
+                if let Stored::Here { inode, .. } = &mut stored {
+                    inode.extras = Extras(extras);
+                }
+                self.recent.insert(id, stored);
             }
             None => self.delete(keys::inode(id)),
         }

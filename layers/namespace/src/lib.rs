@@ -40,6 +40,7 @@ mod plan;
 mod queries;
 mod quiet;
 mod reaper;
+mod recent;
 mod reconcile;
 mod records;
 mod rename;

@@ -8,8 +8,7 @@ use std::time::Duration;
 use futures_lite::future::or;
 use plait_cluster::{Cluster, Groups};
 use plait_model::{
-    Denial, FencingToken, FsError, HashKey, Owner, PartitionId, Refusal, Tree, TreeId, TreeKind,
-    TreeState,
+    Denial, FencingToken, FsError, Owner, PartitionId, Refusal, Tree, TreeId, TreeKind, TreeState,
 };
 use plait_netproto::{ClientId, Gate, Patience, Server};
 use plait_runtime::{Host, Listener, Pending, Turns};
@@ -159,7 +158,7 @@ impl Namespace {
         let fences = Fences::default();
         fences.raise(&groups, partition, header.token).await?;
         let lease_bytes = options.cache_bytes / 4;
-        let hash_key = HashKey(cluster.map.id.into_bytes());
+        let hash_key = cluster.map.hash_key();
         let common = Rc::new(Common {
             host: host.clone(),
             partition,

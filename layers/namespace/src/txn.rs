@@ -16,6 +16,7 @@ use serde::de::DeserializeOwned;
 
 use crate::effects::Effect;
 use crate::header::Header;
+use crate::recent::RecentInodes;
 use crate::records::Overlay;
 use crate::server::Namespace;
 
@@ -144,6 +145,7 @@ pub(crate) struct Txn<'a> {
     pub capped: RefCell<Vec<InodeId>>,
     /// Whether it is part of an errand or a landing, which cannot be given up.
     pub is_owed: bool,
+    pub recent: RecentInodes,
 }
 
 impl<'a> Txn<'a> {
@@ -159,6 +161,7 @@ impl<'a> Txn<'a> {
             recalls: BTreeMap::new(),
             claimed: RefCell::default(),
             capped: RefCell::default(),
+            recent: RecentInodes::default(),
             is_owed: matches!(actor, Actor::ErrandOf(_)),
         }
     }
@@ -170,6 +173,7 @@ impl<'a> Txn<'a> {
 
     pub(crate) fn undo(&mut self) {
         self.changes = Changes::none(self.kept.header);
+        self.recent = RecentInodes::default();
     }
 
     /// The first answer that the step's own changes give, or else those of its round.
@@ -228,7 +232,10 @@ impl<'a> Txn<'a> {
     pub(crate) fn set(&mut self, key: Bytes, value: Option<Bytes>) {
         self.changes.bytes += key.len() + value.as_ref().map_or(0, Bytes::len);
         match Table::holding(&key) {
-            Some(_) => {
+            Some(table) => {
+                if let (Table::Inodes | Table::Extras, Some((id, _))) = (table, keys::parse(&key)) {
+                    self.recent.forget(id);
+                }
                 self.changes.versioned.insert(keys::in_tree(self.namespace.tree, &key), value)
             }
             None => self.changes.records.insert(key, value),

@@ -7,8 +7,8 @@ use hashlink::LruCache;
 use plait_cluster::Groups;
 use plait_model::keys::{self, Table};
 use plait_model::{
-    Bucket, BucketId, Entry, Extras, FsError, HashKey, Inode, InodeId, Name, PATH_BYTES_MAX,
-    PartitionId, Place, PlainPath, Pointer, Stored, Stripe, StripeIndex, TransactionId, decode,
+    Bucket, BucketId, Entry, Extras, FsError, Inode, InodeId, Name, PATH_BYTES_MAX, PartitionId,
+    Place, PlainPath, Pointer, Stored, Stripe, StripeIndex, TransactionId, decode,
 };
 use plait_runtime::Pending;
 
@@ -46,7 +46,7 @@ impl Reader {
     }
 
     pub fn bucket_of(&self, place: &Place) -> BucketId {
-        HashKey(self.groups.map().id.into_bytes()).bucket_of(&place.name)
+        self.groups.map().hash_key().bucket_of(&place.name)
     }
 
     /// Finds an inode as a client would, even one without a name.

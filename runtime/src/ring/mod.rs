@@ -90,6 +90,18 @@ impl Ring {
         self.ready(fd, libc::POLLIN).await
     }
 
+    /// For the one descriptor that keeps a thread busiest: waits until `probe` has read something
+    /// from it, or it is readable. The kernel is asked to tell of that only once the thread has to
+    /// sleep, which spares both ends a wake-up. `probe` must not block, or use the ring.
+    pub async fn watch(&self, fd: &Rc<OwnedFd>, probe: Rc<dyn Fn() -> bool>) -> io::Result<()> {
+        Operation::watch(&self.0, fd, probe).await.0.map(drop)
+    }
+
+    /// Whether that has ended a [`watch`](Self::watch).
+    pub(crate) fn probe(&self) -> bool {
+        self.0.borrow_mut().probe()
+    }
+
     pub(crate) async fn ready(&self, fd: &Rc<OwnedFd>, events: i16) -> io::Result<()> {
         let poll = opcode::PollAdd::new(raw(fd), events as u32);
         // SAFETY: the entry points at no memory.

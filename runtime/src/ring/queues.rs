@@ -6,12 +6,13 @@
 use std::any::Any;
 use std::cell::RefCell;
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use io_uring::types::Fd;
 use io_uring::{opcode, squeue};
 use slab::Slab;
 
@@ -33,9 +34,19 @@ pub(super) struct Queues {
     pub polled: Option<Uring>,
     pub polls_a_disk: bool,
     polled_in_flight: usize,
+    watch: Option<Watch>,
     slots: Slab<Slot>,
     /// Counts operations, so that a late cancellation cannot hit a slot's next occupant.
     issued: u32,
+}
+
+/// Tries a descriptor without blocking, and says whether it had anything.
+pub(super) type Probe = Rc<dyn Fn() -> bool>;
+
+/// A wait for a descriptor that the kernel is told of only once the thread has to sleep.
+struct Watch {
+    probe: Probe,
+    entry: squeue::Entry,
 }
 
 enum Slot {
@@ -51,6 +62,7 @@ impl Queues {
             polled,
             polls_a_disk: false,
             polled_in_flight: 0,
+            watch: None,
             slots: Slab::new(),
             issued: 0,
         }
@@ -73,8 +85,24 @@ impl Queues {
             // No interrupt would end a sleep.
             patience = Some(Duration::ZERO);
         }
+        if patience != Some(Duration::ZERO) {
+            self.submit_watch();
+        }
         self.main.enter(patience);
         count + self.reap(Lane::Main)
+    }
+
+    fn submit_watch(&mut self) {
+        if let Some(watch) = self.watch.take() {
+            // SAFETY: a poll refers to no memory, and its operation holds the descriptor.
+            unsafe { self.main.push(&watch.entry) };
+        }
+    }
+
+    pub(super) fn probe(&mut self) -> bool {
+        let Some(watch) = self.watch.take_if(|watch| (watch.probe)()) else { return false };
+        complete(&mut self.slots, watch.entry.get_user_data(), 0);
+        true
     }
 
     fn reap(&mut self, lane: Lane) -> usize {
@@ -85,14 +113,22 @@ impl Queues {
         let mut count = 0;
         for completion in uring.completions().filter(|entry| entry.user_data() != UNTRACKED) {
             count += 1;
-            let slot = slot_of(completion.user_data());
-            match std::mem::replace(&mut self.slots[slot], Slot::Done(completion.result())) {
-                Slot::Waiting(waker) => waker.into_iter().for_each(Waker::wake),
-                Slot::Abandoned { .. } => drop(self.slots.remove(slot)),
-                Slot::Done(_) => unreachable!("an operation completes once"),
-            }
+            complete(&mut self.slots, completion.user_data(), completion.result());
         }
         count
+    }
+
+    fn new_tag(&mut self) -> u64 {
+        self.issued = self.issued.wrapping_add(1);
+        u64::from(self.issued) << 32 | self.slots.insert(Slot::Waiting(None)) as u64
+    }
+}
+
+fn complete(slots: &mut Slab<Slot>, tag: u64, result: i32) {
+    match std::mem::replace(&mut slots[slot_of(tag)], Slot::Done(result)) {
+        Slot::Waiting(waker) => waker.into_iter().for_each(Waker::wake),
+        Slot::Abandoned { .. } => drop(slots.remove(slot_of(tag))),
+        Slot::Done(_) => unreachable!("an operation completes once"),
     }
 }
 
@@ -129,12 +165,23 @@ impl<'a, T> Operation<'a, T> {
         memory: T,
     ) -> Self {
         let state = &mut *queues.borrow_mut();
-        state.issued = state.issued.wrapping_add(1);
         state.polled_in_flight += usize::from(lane == Lane::Polled);
-        let tag = u64::from(state.issued) << 32 | state.slots.insert(Slot::Waiting(None)) as u64;
+        let tag = state.new_tag();
         // SAFETY: the operation holds `fd` and `memory` until the completion, or the slot does.
         unsafe { state.lane(lane).push(&entry.user_data(tag)) };
         Self { queues, tag, resources: Some((Rc::clone(fd), memory)) }
+    }
+}
+
+impl<'a> Operation<'a, ()> {
+    /// Only the latest of these is probed.
+    pub(super) fn watch(queues: &'a RefCell<Queues>, fd: &Rc<OwnedFd>, probe: Probe) -> Self {
+        let state = &mut *queues.borrow_mut();
+        let tag = state.new_tag();
+        let poll = opcode::PollAdd::new(Fd(fd.as_raw_fd()), libc::POLLIN as u32);
+        state.submit_watch();
+        state.watch = Some(Watch { probe, entry: poll.build().user_data(tag) });
+        Self { queues, tag, resources: Some((Rc::clone(fd), ())) }
     }
 }
 
@@ -160,7 +207,8 @@ impl<T> Drop for Operation<'_, T> {
         let Some(resources) = self.resources.take() else { return };
         let mut queues = self.queues.borrow_mut();
         let slot = slot_of(self.tag);
-        if matches!(queues.slots[slot], Slot::Done(_)) {
+        let unsent = queues.watch.take_if(|watch| watch.entry.get_user_data() == self.tag);
+        if unsent.is_some() || matches!(queues.slots[slot], Slot::Done(_)) {
             queues.slots.remove(slot);
             return;
         }
