@@ -251,6 +251,28 @@ mod tests {
     }
 
     #[test]
+    fn a_watch_ends_by_its_probe_or_by_the_kernel_and_can_be_given_up() {
+        run(Placement::Anywhere, async |host, ring| {
+            let (reader, mut writer) = io::pipe().unwrap();
+            let (reader, limit) = (Rc::new(reader.into()), Duration::from_secs(60));
+            let watch = |is_found: bool| ring.watch(&reader, Rc::new(move || is_found));
+            // Before the kernel has heard of it, and after.
+            assert!(futures_lite::future::poll_once(watch(false)).await.is_none());
+            assert!(host.within(Duration::from_millis(5), watch(false)).await.is_none());
+            // A thread that has other work still probes.
+            let busy = async {
+                loop {
+                    futures_lite::future::yield_now().await;
+                }
+            };
+            host.within(limit, futures_lite::future::or(watch(true), busy)).await.unwrap().unwrap();
+            io::Write::write_all(&mut writer, b"x").unwrap();
+            host.within(limit, watch(false)).await.unwrap().unwrap();
+        })
+        .unwrap();
+    }
+
+    #[test]
     fn a_deadline_ends_a_wait() {
         let outcome = run(Placement::Anywhere, async |host, _| {
             host.within(Duration::from_millis(5), std::future::pending::<()>()).await

@@ -12,27 +12,43 @@ const HALVINGS_MAX: u32 = 6;
 const LONE_YIELD_MAX: Duration = Duration::from_micros(3);
 /// How often a thread that seems to have its core to itself finds out whether it still has.
 const LONE_YIELD_PAUSE: Duration = Duration::from_micros(12);
+/// One that takes longer than this has met a thread that keeps the core. Work that came meanwhile
+/// would have woken a sleeper, so polling stops for a multiple of that time.
+const BRIEF_YIELD_MAX: Duration = Duration::from_micros(300);
+const REST_FACTOR: u32 = 8;
+/// A thread that was stopped in a yield does not rest for ever.
+const REST_MAX: Duration = Duration::from_millis(50);
 
 pub(crate) struct Spin {
     limit: Duration,
     halvings: Cell<u32>,
     shares_core: Cell<bool>,
+    rests_until: Cell<Option<Instant>>,
 }
 
 impl Spin {
     pub(crate) fn new(limit: Duration) -> Self {
-        Self { limit, halvings: Cell::new(HALVINGS_MAX), shares_core: Cell::new(true) }
+        Self {
+            limit,
+            halvings: Cell::new(HALVINGS_MAX),
+            shares_core: Cell::new(true),
+            rests_until: Cell::new(None),
+        }
     }
 
     /// False if the time has passed before `finds_work` did.
     pub(crate) fn poll(&self, start: Instant, mut finds_work: impl FnMut() -> bool) -> bool {
         let (end, mut yielded, mut now) = (start + self.time(), start, start);
-        while now < end {
+        while now < end && self.rests_until.get() < Some(now) {
             // The process that we wait for may need this very core.
             if self.shares_core.get() || now - yielded >= LONE_YIELD_PAUSE {
                 std::thread::yield_now();
                 yielded = Instant::now();
                 self.shares_core.set(yielded - now > LONE_YIELD_MAX);
+                if yielded - now > BRIEF_YIELD_MAX {
+                    self.rests_until
+                        .set(Some(yielded + REST_MAX.min((yielded - now) * REST_FACTOR)));
+                }
             }
             if finds_work() {
                 return true;
