@@ -6,9 +6,18 @@ from collections.abc import Iterable
 from pathlib import Path
 
 import chart
-from results import SYSTEMS, Row, load
+from results import ROWS, SETUPS, SYSTEMS, Row, load
 
 TITLES = {"one-copy": "One copy", "two-copies": "Two copies", "two-mounts": "Two mounts"}
+SETTINGS = """## Settings
+
+All have their defaults, but for these. Ceph has its settings for flash and no authentication,
+Gluster the `metadata-cache` group, MooseFS and JuiceFS no trash, and JuiceFS no disk cache. bindfs
+is threaded and forwards `O_DIRECT`. Plait and Ceph have image files that were written in full
+first, and the others folders. Between steps the kernel's caches are dropped, but no system's own:
+Plait's mount has up to 256 MiB of names and inodes. All but Plait, Ceph and bindfs serve `O_DIRECT`
+reads through a page cache.
+"""
 
 
 def table(headings: list[str], lines: Iterable[list[str]]) -> str:
@@ -54,7 +63,7 @@ def overall(rows: list[Row], system: str) -> str:
 
 
 def section(setup: str, rows: list[Row]) -> str:
-    shown = [it for it in SYSTEMS if any(it in row.figures for row in rows)]
+    shown = SETUPS[setup]
     headings = ["Row", *(SYSTEMS[it].title for it in shown)]
     rounds = max(len(figures) for row in rows for figures in row.figures.values())
     medians = [[label(row), *(median(row, it) for it in shown), *verdict(row)] for row in rows]
@@ -82,16 +91,32 @@ def guarantees() -> str:
     return f"## What survives a power cut once a call has returned\n\n{table(headings, lines)}"
 
 
-def main(folder: Path) -> None:
+def gaps(setup: str, rows: list[Row]) -> list[str]:
+    """What would make a comparison flatter Plait, or leave it out."""
+    rounds = max(len(figures) for row in rows for figures in row.figures.values())
+    found = [f"{setup}: a system has failed `{it.name}`" for it in rows if not it.is_whole(rounds)]
+    return found if len(rows) == ROWS else [*found, f"{setup}: {len(rows)} rows of {ROWS} ran"]
+
+
+def main(folder: Path) -> int:
+    problems: list[str] = []
     machine = "".join(f"- {line}\n" for line in (folder / "machine.txt").read_text().splitlines())
     parts = [f"# Plait beside its rivals\n\n{machine}"]
     for setup, rows in load(folder / "results.csv").items():
+        if missing := gaps(setup, rows):
+            problems += missing
+            (folder / f"{setup}.svg").unlink(missing_ok=True)
+            parts.append(f"## {TITLES[setup]}\n\nNo comparison; {'; '.join(missing)}.\n")
+            continue
         (folder / f"{setup}.svg").write_text(chart.draw(TITLES[setup], rows))
         parts.append(section(setup, rows))
-    (folder / "report.md").write_text("\n".join([*parts, guarantees()]))
+    (folder / "report.md").write_text("\n".join([*parts, guarantees(), SETTINGS]))
+    for problem in problems:
+        print(f"{problem}; run that setup again", file=sys.stderr)
+    return 1 if problems else 0
 
 
 if __name__ == "__main__":
     if len(sys.argv) != 2:
         sys.exit(__doc__)
-    main(Path(sys.argv[1]))
+    sys.exit(main(Path(sys.argv[1])))

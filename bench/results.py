@@ -29,6 +29,13 @@ SYSTEMS = {
     "native": System("Native", False, True, "no", "yes", True),
 }
 
+SETUPS = {
+    "one-copy": list(SYSTEMS),
+    "two-copies": ["plait", "ceph", "gluster", "moosefs"],
+    "two-mounts": ["plait", "ceph", "gluster"],
+}
+ROWS = 20
+
 
 @dataclass
 class Row:
@@ -62,6 +69,11 @@ class Row:
     def best_rival(self) -> str | None:
         rivals = [it for it in self.figures if SYSTEMS[it].is_rival and not self.gives_less(it)]
         return max(rivals, key=lambda it: self.speed(self.median(it)), default=None)
+
+    def is_whole(self, rounds: int) -> bool:
+        """Whether Plait and each rival that counts have a figure for every round."""
+        counted = [it for it in SETUPS[self.setup] if SYSTEMS[it].is_rival and not self.gives_less(it)]
+        return all(len(self.figures.get(it, {})) == rounds for it in ["plait", *counted])
 
     def aim(self, rival: str) -> float:
         """For Plait's ratio: twice the rival, or bindfs if that is slower, but never below 1."""

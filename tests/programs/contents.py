@@ -3,7 +3,7 @@
 import mmap
 import os
 
-from harness import KIB, MIB, check, fails, make, noise, opened, outcome, same, spread
+from harness import KIB, MIB, Child, check, fails, make, noise, opened, outcome, same, spread
 from syscalls import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE, fallocate
 
 # Holes need not be found to the byte, but those that are multiples of this have to be.
@@ -149,6 +149,23 @@ def mappings_and_calls_see_each_other(here):
     with shared:
         shared[MIB : MIB + 4] = model[MIB : MIB + 4] = b"last"
     same((here / "file").read_bytes(), model)
+
+
+@check
+def stores_to_a_mapped_page_undo_no_write_beside_them(here):
+    path, count = make(here / "file", bytes(4 * KIB)), 4000
+
+    def write():
+        with opened(path, os.O_WRONLY) as file:
+            for offset in range(count):
+                os.pwrite(file, b"x", offset)
+
+    with opened(path) as file, mmap.mmap(file, 0) as shared:
+        writer = Child(write)
+        while writer.is_running():
+            shared[-1] ^= 1
+        writer.result()
+    same(path.read_bytes()[:count], b"x" * count)
 
 
 @check

@@ -3,6 +3,7 @@
 import ctypes
 import os
 import struct
+import subprocess
 
 from harness import as_user, check, fails, make, mode, names, noise, opened, outcome, same, spread
 from syscalls import KEEP_SIZE, PUNCH_HOLE, call, fallocate, getfacl, setfacl
@@ -120,8 +121,16 @@ def changing_a_file_clears_setuid_and_setgid_unless_root_does_it(here):
 
 
 @check
+def the_mode_alone_shows_at_once_that_a_write_has_cleared_setuid(here):
+    file = make(here / "file", b"text", 0o6777)
+    with as_user(ALICE):
+        CHANGES["write"](file)
+    same(subprocess.check_output(["stat", "-c", "%a", file]), b"777\n")
+
+
+@check
 def a_chown_that_names_nobody_clears_setuid_only_for_the_owner(here):
-    for user, after in [(BOB, "6755"), (ALICE, "755"), (0, "755")]:
+    for user, after in [(BOB, "6755"), (ALICE, "755")]:
         file = make(here / str(user), b"text", 0o6755, (ALICE, ALICE))
         with as_user(user):
             outcome(os.chown, file, -1, -1)

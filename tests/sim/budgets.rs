@@ -131,6 +131,26 @@ fn another_clients_files_are_listed_in_bulk_and_removed_with_no_flush_each() {
 }
 
 #[test]
+fn files_that_no_cache_has_are_found_and_changed_in_bulk_in_the_order_of_their_making() {
+    measure(async |meter, client, _| {
+        let (world, count) = (meter.world, 5 * TIMES);
+        let maker = world.caching_client().await;
+        let directory = directory_on(&maker, in_root("cold"), 0).await;
+        let at = |prefix, number| place(directory, &format!("{prefix}{number}"));
+        for number in 0..count {
+            maker.create(at('a', number), node(NewKind::File)).await.unwrap();
+        }
+        maker.disconnect().await.unwrap();
+        world.restart_servers();
+        let stat = async |it| client.lookup(at('a', it)).await.map(drop).unwrap();
+        meter.hold("stat", count, budget(0.03, 0.15, 0.0), stat).await;
+        world.restart_servers();
+        let unlink = async |it| client.unlink(at('a', it)).await.unwrap();
+        meter.hold("unlink", count, budget(0.05, 0.25, 0.03), unlink).await;
+    });
+}
+
+#[test]
 fn data_goes_to_the_nodes_and_hardly_troubles_the_server() {
     measure(async |meter, client, directory| {
         let file: File = new_file(client, place(directory, "f"), Vec::new()).await;

@@ -12,8 +12,8 @@ use crate::node::Node;
 
 /// Each page of a listing sorts them all.
 const ENTRIES_MAX: u64 = 1024;
-/// What a name, or a roster, costs beside a name's bytes.
-const ENTRY_BYTES: usize = 160;
+/// What a name, or a roster, costs beside a name's bytes, with the table's spare room.
+const ENTRY_BYTES: usize = 256;
 
 pub(crate) struct Rosters {
     rosters: LruCache<InodeId, Roster>,
@@ -48,6 +48,9 @@ impl Rosters {
         let cost =
             |name: Option<Target>| name.map_or(0, |_| ENTRY_BYTES + place.name.as_bytes().len());
         roster.bytes = roster.bytes + cost(to) - cost(old);
+        if roster.names.capacity() > 3 * roster.names.len() {
+            roster.names.shrink_to_fit();
+        }
         if !roster.names.is_empty() {
             self.bytes += roster.bytes;
             self.rosters.insert(directory.id, roster);

@@ -6,8 +6,6 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 pub(crate) const MAJOR: u32 = 7;
 pub(crate) const MINOR: u32 = 36;
-/// A kernel that speaks this drops cached pages after a direct write, and not only before it.
-pub(crate) const MINOR_WITH_LATE_INVALIDATION: u32 = 46;
 
 /// Bits of `TransferIn::transfer_flags`.
 pub(crate) const WRITE_FROM_CACHE: u32 = 1 << 0;

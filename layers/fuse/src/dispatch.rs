@@ -171,7 +171,6 @@ impl Dispatcher {
         let wanted = wanted | if self.client.traces_reads() { 0 } else { plus };
         let agreed = wanted & (u64::from(kernel.high_flags) << 32 | u64::from(kernel.flags));
         self.files.can_map_direct.set(agreed & feature::DIRECT_IO_ALLOW_MMAP != 0);
-        self.files.keeps_maps_current.set(kernel.minor >= abi::MINOR_WITH_LATE_INVALIDATION);
         Ok(bytes_of(abi::InitOut {
             major: abi::MAJOR,
             minor: abi::MINOR,

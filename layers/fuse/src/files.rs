@@ -25,8 +25,6 @@ pub(crate) struct Files {
     open: RefCell<Slab<Rc<Open>>>,
     /// Whether the kernel can map a file that bypasses its cache.
     pub can_map_direct: Cell<bool>,
-    /// Whether a mapping is sure to show a write that has bypassed the cache.
-    pub keeps_maps_current: Cell<bool>,
 }
 
 pub(crate) struct Open {
@@ -37,8 +35,7 @@ pub(crate) struct Open {
 
 impl Files {
     pub(crate) fn new(client: Client) -> Self {
-        let (open, can_map_direct, keeps_maps_current) = Default::default();
-        Self { client, open, can_map_direct, keeps_maps_current }
+        Self { client, open: RefCell::default(), can_map_direct: Cell::new(false) }
     }
 
     pub(crate) fn get(&self, handle: u64) -> Result<Rc<Open>, Errno> {
@@ -57,10 +54,9 @@ impl Files {
         // And in a transaction it reads no page ahead, which would make each a request of its own.
         let is_shared =
             flags & libc::O_APPEND != 0 || file.is_contended() || self.client.traces_reads();
-        let only_writes = flags & libc::O_ACCMODE == libc::O_WRONLY;
-        // Pages are no use to a writer: the next reader finds a new time, and the kernel drops them.
-        let is_direct = is_shared && (self.can_map_direct.get() || only_writes)
-            || only_writes && self.keeps_maps_current.get();
+        // Not for every writer, though it is faster: a store to a mapped page could undo the write.
+        let is_direct =
+            is_shared && (self.can_map_direct.get() || flags & libc::O_ACCMODE == libc::O_WRONLY);
         // A call that waits for another site must not hold pages that its outcome makes stale.
         let is_direct = is_direct || file.needs_owner(flags & libc::O_ACCMODE != libc::O_RDONLY);
         let open_flags = if is_direct { abi::OPEN_DIRECT } else { 0 }

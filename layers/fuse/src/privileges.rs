@@ -31,10 +31,11 @@ pub(crate) async fn before_setattr(
         drop_capabilities(client, id).await?;
     }
     let drops_bits = match request.valid {
-        // A `chown` that names neither a user nor a group. The kernel lets anybody make one.
+        // A `chown` that names neither a user nor a group, which the kernel lets anybody make. It
+        // sends the same before a write, after which root keeps the bits.
         0 => {
             let found = client.attributes(id).await?;
-            found.kind != Kind::Directory && [0, found.owner.user].contains(&header.uid)
+            found.kind != Kind::Directory && header.uid != 0 && header.uid == found.owner.user
         }
         _ => has(set::UNPRIVILEGED) && !has(set::MODE),
     };

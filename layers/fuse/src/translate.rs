@@ -172,9 +172,17 @@ fn attr(attributes: &Attributes) -> abi::Attr {
     }
 }
 
+/// The kernel does not expect a write to change the mode, so it keeps none that a write would.
+fn attr_lifetime(client: &Client, attributes: &Attributes) -> Duration {
+    if attributes.kind == Kind::File && attributes.mode != attributes.mode.unprivileged() {
+        return Duration::ZERO;
+    }
+    client.promise_attributes(attributes)
+}
+
 /// Each reply that lets the kernel cache something has to be sent with no wait after this.
 pub(crate) fn attr_reply(client: &Client, attributes: Attributes) -> Bytes {
-    let lifetime = client.promise_attributes(&attributes);
+    let lifetime = attr_lifetime(client, &attributes);
     let (attr_seconds, attr_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
     bytes_of(abi::AttrOut { attr_seconds, attr_nanos, attr: attr(&attributes), padding: 0 })
 }
@@ -195,7 +203,7 @@ pub(crate) fn entry(
         let lifetime = if acls.may_have(attributes.id) {
             Duration::ZERO
         } else {
-            client.promise_attributes(&attributes)
+            attr_lifetime(client, &attributes)
         };
         (entry.attr_seconds, entry.attr_nanos) = (lifetime.as_secs(), lifetime.subsec_nanos());
         (entry.node, entry.attr) = (attributes.id.0, attr(&attributes));

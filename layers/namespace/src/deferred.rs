@@ -1,7 +1,9 @@
 //! Follows what a client has done under its exclusive leases.
 
 use plait_model::keys::{self, Table};
-use plait_model::{Change, Changed, Deferred, FsError, Level, News, Pool, Refusal, Sequence, Work};
+use plait_model::{
+    Bucket, Change, Changed, Deferred, FsError, Level, News, Pool, Refusal, Sequence, Work,
+};
 use plait_netproto::ClientId;
 use serde::{Deserialize, Serialize};
 
@@ -50,20 +52,7 @@ pub(crate) async fn apply(
 
 /// Applies as many as fit one step and succeed. Only a setback of the first is the caller's to see.
 async fn apply_some(txn: &mut Txn<'_>, client: ClientId, all: &[Deferred]) -> Result<u32, Setback> {
-    let records = &txn.namespace.records;
-    let places = all.iter().filter_map(|deferred| match &deferred.work {
-        Work::Names(
-            Change::Create(place, _) | Change::Link(place, _) | Change::Rename { to: place, .. },
-            _,
-        ) => Some(place),
-        _ => None,
-    });
-    records
-        .warm(
-            txn.namespace.view(),
-            places.map(|place| records.key_of(Table::Entries, place)).collect(),
-        )
-        .await?;
+    warm(txn, all).await?;
     let mut cursor: Cursor = txn.read(keys::cursor(client)).await?.unwrap_or_default();
     let (mut count, before) = (0, cursor.applied);
     for deferred in all {
@@ -97,6 +86,32 @@ async fn apply_some(txn: &mut Txn<'_>, client: ClientId, all: &[Deferred]) -> Re
         txn.put(keys::cursor(client), &cursor);
     }
     Ok(count)
+}
+
+/// Fetches together the entries that the changes name, and then the inodes of those.
+async fn warm(txn: &Txn<'_>, all: &[Deferred]) -> Result<(), FsError> {
+    let (records, view) = (&txn.namespace.records, txn.namespace.view());
+    let places = all.iter().flat_map(|deferred| match &deferred.work {
+        Work::Names(Change::Rename { from, to, .. }, _) => [Some(from), Some(to)],
+        Work::Names(
+            Change::Create(place, _) | Change::Link(place, _) | Change::Remove { place, .. },
+            _,
+        ) => [Some(place), None],
+        _ => [None, None],
+    });
+    let buckets: Vec<_> = places.flatten().map(|it| records.key_of(Table::Entries, it)).collect();
+    let misses = records.misses.get();
+    records.warm(view, buckets.clone()).await?;
+    // Whatever has brought an entry into the cache has brought its inode too.
+    if records.misses.get() == misses {
+        return Ok(());
+    }
+    let mut inodes = Vec::new();
+    for key in buckets {
+        let bucket: Bucket = txn.read(key).await?.unwrap_or_default();
+        inodes.extend(bucket.entries().map(|entry| keys::inode(entry.inode)));
+    }
+    records.warm(view, inodes).await
 }
 
 async fn apply_one(

@@ -31,6 +31,7 @@ mod landing;
 mod lanes;
 mod leases;
 mod locks;
+mod look_ahead;
 mod migrate;
 mod names;
 mod newborn;

@@ -11,7 +11,7 @@ use plait_versions::{Located, Reader, Rows};
 
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
-use crate::{entries, writes};
+use crate::{entries, look_ahead, writes};
 
 pub(crate) const STRIPES_PER_PAGE: u32 = 64;
 
@@ -53,6 +53,9 @@ pub(crate) async fn lookup(
         acquire(txn, place.parent, Level::None, Level::Shared).await?;
     }
     txn.tell(|| News::Entry(place.clone(), target));
+    if let Some(target) = target.filter(|_| inode.is_some()) {
+        look_ahead::follow(txn, target.inode).await;
+    }
     Ok(target.map(|target| (target, inode)))
 }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_lite::future::yield_now;
 use plait_model::{
-    Answer, Changed, Counters, FsError, LISTING_ENTRIES_MAX, Refusal, Reply, Request, Tree,
+    Answer, Changed, Counters, FsError, LISTING_ENTRIES_MAX, Level, Refusal, Reply, Request, Tree,
     TreeError, Usage,
 };
 use plait_netproto::{Bearer, ClientId, Service};
@@ -16,8 +16,8 @@ use crate::header::Header;
 use crate::server::Namespace;
 use crate::txn::{Actor, Setback, Txn};
 use crate::{
-    access, changes, check, deeds, deferred, effects, flush, keeper, lanes, locks, migrate, peers,
-    queries, quiet, sequencer, site_calls, space, writes,
+    access, changes, check, deeds, deferred, effects, flush, keeper, lanes, locks, look_ahead,
+    migrate, peers, queries, quiet, sequencer, site_calls, space, writes,
 };
 
 /// How long a poll is kept if there is no news. Each renews its client's leases.
@@ -256,7 +256,12 @@ async fn in_step(
 ) -> Result<Answer, Setback> {
     Ok(match *request {
         Request::Acquire { inode, need, wish } => {
-            Answer::Inode(queries::acquire(txn, inode, need, wish).await?)
+            let found = queries::acquire(txn, inode, need, wish).await?;
+            // The second half of a lookup, for a client that has kept the name.
+            if (need, wish) == (Level::None, Level::Exclusive) {
+                look_ahead::follow(txn, inode).await;
+            }
+            Answer::Inode(found)
         }
         Request::Lookup(ref place) => Answer::Found(queries::lookup(txn, place).await?),
         Request::List { directory, after, limit, wish } => {

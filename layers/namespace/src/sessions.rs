@@ -11,6 +11,7 @@ use plait_netproto::{ClientId, Pass};
 use plait_runtime::Signal;
 
 use crate::keeper::TICK;
+use crate::look_ahead::Run;
 
 /// The first tick may come at once.
 const SILENT_TICKS_MAX: u128 = LEASE_TIME.as_millis() / TICK.as_millis() + 1;
@@ -36,6 +37,7 @@ pub(crate) struct Session {
     pub evicted: bool,
     pub tenure: Tenure,
     pub sealing: Sealing,
+    pub run: Run,
     pub has_news: Rc<Signal>,
     silent_ticks: u128,
     /// Whether another client has needed something of its since it was last heard.
@@ -69,7 +71,7 @@ pub(crate) struct Sealing {
 impl Session {
     fn new(era: Era, profile: Profile) -> Self {
         let (promised_bytes, evicted, has_news, silent_ticks, wanted, news) = Default::default();
-        let (tenure, sealing) = Default::default();
+        let (tenure, sealing, run) = Default::default();
         Self {
             era,
             profile,
@@ -77,6 +79,7 @@ impl Session {
             evicted,
             tenure,
             sealing,
+            run,
             has_news,
             silent_ticks,
             wanted,
