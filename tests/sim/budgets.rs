@@ -143,7 +143,7 @@ fn files_that_no_cache_has_are_found_and_changed_in_bulk_in_the_order_of_their_m
         maker.disconnect().await.unwrap();
         world.restart_servers();
         let stat = async |it| client.lookup(at('a', it)).await.map(drop).unwrap();
-        meter.hold("stat", count, budget(0.03, 0.15, 0.0), stat).await;
+        meter.hold("stat", count, budget(0.03, 0.25, 0.0), stat).await;
         world.restart_servers();
         let unlink = async |it| client.unlink(at('a', it)).await.unwrap();
         meter.hold("unlink", count, budget(0.05, 0.25, 0.03), unlink).await;

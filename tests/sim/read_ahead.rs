@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use plait_client::{Client, Cookie, InodeId, NewKind};
 
-use crate::world::{World, in_root, new_file, node, seeds};
+use crate::world::{World, caching, in_root, new_file, node, seeds};
 
 const STEP: usize = 128 << 10;
 
@@ -41,6 +41,44 @@ fn a_reader_in_order_waits_for_few_of_its_reads_and_sees_every_change() {
                 world.host.sleep(Duration::from_millis(50)).await;
             }
             assert!(waits < 40, "{waits} of 80 reads have waited");
+        });
+    }
+}
+
+#[test]
+fn what_has_been_looked_up_ahead_shows_every_change_since() {
+    for seed in seeds(3, 100) {
+        World::run(seed, 1, async |world| {
+            let (mut random, maker) =
+                (fastrand::Rng::with_seed(seed), world.caching_client().await);
+            let name = |number: usize| in_root(&number.to_string());
+            for number in 0..150 {
+                new_file(&maker, name(number), Vec::new()).await;
+            }
+            maker.disconnect().await.unwrap();
+            let walker = world.client_in(&world.host, caching(256 << 10 << (seed % 2 * 8))).await;
+            let (other, mut sizes) = (world.caching_client().await, vec![Some(0); 150]);
+            let mut unasked = 0;
+            for number in 0..150 {
+                let ahead = random.usize(number..150.min(number + 20));
+                let by = if random.bool() { &walker } else { &other };
+                if number % 30 == 29 && sizes[ahead].is_some() {
+                    // Only the walker's own changes to names leave it the directory.
+                    if number > 100 || std::ptr::eq(by, &walker) {
+                        by.unlink(name(ahead)).await.unwrap();
+                        sizes[ahead] = None;
+                    } else {
+                        let file = by.open(by.lookup(name(ahead)).await.unwrap().id).await.unwrap();
+                        file.write_at(0, vec![1; number].into()).await.unwrap();
+                        sizes[ahead] = Some(number as u64);
+                    }
+                }
+                let start = world.host.now();
+                let found = walker.lookup(name(number)).await;
+                unasked += usize::from(world.host.now() == start);
+                assert_eq!(found.ok().map(|found| found.size), sizes[number], "{number}");
+            }
+            assert!(unasked > 40, "only {unasked} lookups have been answered ahead");
         });
     }
 }
