@@ -66,7 +66,7 @@ def draw(title: str, rows: list[Row]) -> str:
         chart.add("text", label, x=x, y=bottom + 4, text_anchor="middle")
     for number, row in enumerate(rows):
         chart.row(row, TOP + number * STEP)
-    note = "Medians. The bar is Plait's range. A hollow system promises less there, and does not count."
+    note = "Medians. The bar is Plait's range. A hollow dot promises less, and does not count."
     chart.add("text", note, x=16, y=bottom + 30, fill="#555555")
     ElementTree.indent(chart.root, space="")
     return ElementTree.tostring(chart.root, encoding="unicode") + "\n"

@@ -1,7 +1,7 @@
 """Takes files through their whole life, and prints the seconds: python3 lifetimes.py FILES DIR...
 
 For each DIR, which may be named twice, a process has a new directory there. All make FILES files of
-100 bytes, then look at them, then rename them, then remove them, and sync after each of those steps.
+100 bytes, look at them, rename them and remove them, and sync after each of those steps.
 """
 
 import multiprocessing

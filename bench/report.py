@@ -67,7 +67,9 @@ def section(setup: str, rows: list[Row]) -> str:
     headings = ["Row", *(SYSTEMS[it].title for it in shown)]
     rounds = max(len(figures) for row in rows for figures in row.figures.values())
     medians = [[label(row), *(median(row, it) for it in shown), *verdict(row)] for row in rows]
-    medians.append(["**Geometric mean over the best**", *(overall(rows, it) for it in shown), "", ""])
+    medians.append(
+        ["**Geometric mean over the best**", *(overall(rows, it) for it in shown), "", ""]
+    )
     ranges = ([label(row), *(extremes(row, it, rounds) for it in shown)] for row in rows)
     return (
         f"## {TITLES[setup]}\n\n![Each row's speed over the best rival's]({setup}.svg)\n\n"

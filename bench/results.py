@@ -72,7 +72,9 @@ class Row:
 
     def is_whole(self, rounds: int) -> bool:
         """Whether Plait and each rival that counts have a figure for every round."""
-        counted = [it for it in SETUPS[self.setup] if SYSTEMS[it].is_rival and not self.gives_less(it)]
+        counted = [
+            it for it in SETUPS[self.setup] if SYSTEMS[it].is_rival and not self.gives_less(it)
+        ]
         return all(len(self.figures.get(it, {})) == rounds for it in ["plait", *counted])
 
     def aim(self, rival: str) -> float:

@@ -49,7 +49,12 @@ class Bench:
         return self.sides[turn % len(self.sides)]
 
     def timed(self) -> list[str]:
-        return ["--bs=4k", "--time_based", f"--runtime={self.seconds * 1000:.0f}ms", "--randrepeat=0"]
+        return [
+            "--bs=4k",
+            "--time_based",
+            f"--runtime={self.seconds * 1000:.0f}ms",
+            "--randrepeat=0",
+        ]
 
     def fio(self, *options: str, jobs: int = 1, turn: int = 0) -> dict[str, Any]:
         command = ["fio", "--output-format=json", "--ioengine=psync", "--fallocate=none"]
@@ -130,7 +135,7 @@ def rand_write_fsync(jobs: int, bench: Bench, name: str) -> None:
 
 
 def create_fsync(processes: int, bench: Bench, name: str) -> None:
-    """As fs_mark: create, write 4 KiB, fsync, close. Processes share no directory, but mounts do."""
+    """As fs_mark: create, write 4 KiB, fsync, close. A directory has a process of each mount."""
     data, mounts = os.urandom(4096), len(bench.sides)
 
     def create(p: int, i: int) -> None:
@@ -184,7 +189,10 @@ def tree(bench: Bench, name: str) -> None:
             start = time.monotonic()
             # Not Python's own timeout, under which it looks for the end only every 50 ms.
             subprocess.run(
-                ["timeout", "120", *command], check=True, stdout=subprocess.DEVNULL, cwd=bench.side(turn)
+                ["timeout", "120", *command],
+                check=True,
+                stdout=subprocess.DEVNULL,
+                cwd=bench.side(turn),
             )
             report(f"{name}_{step}", time.monotonic() - start, "s")
 

@@ -53,17 +53,18 @@ def changes_to_names(here):
     hold("stat", 1, lambda n: os.path.exists(f"a{n}-not"))
     hold("rename", 3 + again, lambda n: os.rename(f"a{n}", f"b{n}"))
     hold("unlink", 2 + again, lambda n: os.unlink(f"b{n}"))
-    hold("create, write and fsync", 7 + again, lambda n: create(f"s{n}", bytes(4 * KIB), True))
+    hold("create, write and fsync", 7 + again, lambda n: create(f"s{n}", b"x" * 4 * KIB, True))
     os.chdir("/")
 
 
 @check
 def reads_and_writes(here):
-    file = os.open(here / "file", NEW)
-    hold("writing 1 MiB", 2, lambda _: os.write(file, bytes(MIB)), times=16)
+    # The kernel would split a write of memory that has never been touched.
+    file, data = os.open(here / "file", NEW), b"x" * MIB
+    hold("writing 1 MiB", 1, lambda _: os.write(file, data), times=32)
     os.close(file)
     file = os.open(here / "file", os.O_RDWR)
-    hold("overwriting 4 KiB", 1, lambda n: os.pwrite(file, bytes(4 * KIB), n * 8 * KIB))
+    hold("overwriting 4 KiB", 1, lambda n: os.pwrite(file, data[: 4 * KIB], n * 8 * KIB))
     os.close(file)
 
 
@@ -76,5 +77,5 @@ def a_listing_brings_its_attributes(here):
     os.chdir(here)
     # The kernel then trusts none of the names.
     time.sleep(0.3)
-    hold("listing and stat of 20", 12, lambda n: [it.stat() for it in os.scandir(str(n))], times=20)
+    hold("listing and stat of 20", 8, lambda n: [it.stat() for it in os.scandir(str(n))], times=20)
     os.chdir("/")
