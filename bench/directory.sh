@@ -30,7 +30,7 @@ peak_memory() {
 
 part_directory() {
     local entries
-    cluster up --detach --size 2G --scrub-rate 0
+    cluster up --detach --size 2G --scrub-rate 0 --mount-cache 64M
     for entries in $LARGE $SMALL; do
         mkdir "$SCRATCH/cluster/mnt/$entries"
         (cd "$SCRATCH/cluster/mnt/$entries" && seq "$entries" | xargs touch && sync ..)
