@@ -42,7 +42,8 @@ impl Inbox {
     /// `None` once it has been unmounted.
     pub(crate) async fn next(self: &Rc<Self>, ring: &Ring) -> io::Result<Option<Bytes>> {
         let count = self.taken.replace(self.taken.get().wrapping_add(1));
-        if count % BURST_MAX != 0 && (self.is_queueing.get() || count % GUESS_PERIOD == 1) {
+        if !count.is_multiple_of(BURST_MAX) && (self.is_queueing.get() || count % GUESS_PERIOD == 1)
+        {
             self.is_queueing.set(self.read());
         }
         loop {
