@@ -1,7 +1,8 @@
 //! Opening a device, which is the same after a crash as after a clean stop.
 //!
-//! Each shard first loads its checkpoint and replays its journal, and only reads. Once all shards
-//! of the device have, their pool knows every block in use, and each may start.
+//! Each shard first loads its checkpoint and replays its journal, and sees to it that no later
+//! start can find another state. Once all shards of the device have, their pool knows every block in
+//! use, and each may start.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -33,7 +34,7 @@ pub struct Volume {
     flushes: Arc<Flushes>,
 }
 
-/// A shard that has replayed its journal and written nothing.
+/// A shard that has replayed its journal, and written at most a copy of its superblock.
 pub struct Recovered {
     host: Host,
     volume: Volume,
@@ -74,6 +75,10 @@ impl Volume {
         }
         let journal_end = replay.position();
         store.map.borrow().occupy(&self.pool)?;
+        // After a mere kill, what was just read may still be only in the device's cache.
+        disk.flush().await?;
+        // The other copy may be of another checkpoint, whose pages any shard is about to reuse.
+        superblock.repair(&*disk, &self.label.layout).await?;
         Ok(Recovered {
             host: host.clone(),
             volume: self.clone(),
@@ -92,9 +97,6 @@ impl Recovered {
         let Self { ref host, volume, disk, store, superblock, journal_end, cache_pages } = self;
         let (layout, number) = (volume.label.layout, superblock.shard);
 
-        // After a mere kill, what was just read may still be only in the device's cache.
-        disk.flush().await?;
-        superblock.repair(&*disk, &layout).await?;
         if number == 0 {
             for addr in volume.label.repair(&*disk).await? {
                 tracing::warn!(device = %volume.label.device, "rewrote the damaged label at {addr}");

@@ -105,6 +105,9 @@ def a_merge_is_whole_or_leaves_both_sides(top):
     for name, plan in rounds(steps + (["settle", "hush", "recall", "fold-decree"] if SOAK else [])):
         with branch(name, top) as view:
             change(view, name)
+            # Only a merge of many records has this as a step of its own.
+            for number in range(300 if plan[0] == "recall" else 0):
+                (view / f"{name}-{number}").touch()
             (top / name).write_text(name)
             ours, theirs = contents(top), contents(view)
             has_succeeded = crash(["branch", "merge", name], *plan)

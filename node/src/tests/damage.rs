@@ -138,6 +138,45 @@ fn one_bad_copy_of_a_label_or_superblock_is_survived_and_two_are_reported() {
 }
 
 #[test]
+fn a_checkpoint_that_one_start_could_not_read_is_not_taken_by_the_next() {
+    let mut rig = Rig::new(1);
+    let [newer, older] = LAYOUT.superblocks(1);
+    let contents = |rig: &Rig, addr| {
+        let mut found = Vec::new();
+        rig.medium.tamper(addr, |block| found = block.to_vec());
+        found
+    };
+    // Shard 1 has died between the two copies of its superblock.
+    let before = contents(&rig, older);
+    rig.simulation.run(ask(&rig.shards[1], GroupId(1), batch(vec![put("k", "v")]))).unwrap();
+    rig.checkpoint();
+    rig.cut_power();
+    rig.medium.tamper(older, |block| block.copy_from_slice(&before));
+    let after = contents(&rig, newer);
+
+    // The next start misses the newer, and so takes its pages for free. Only shard 0 gets going.
+    rig.medium.flip_bit(newer, 300);
+    let missed = contents(&rig, newer);
+    let (host, volume) = (rig.process.host(), Volume::new(LABEL));
+    let recover = |shard| volume.recover(&host, rig.medium.attach(&host), shard, 0);
+    let [first, _] = [0, 1].map(|shard| rig.simulation.run(recover(shard)).unwrap());
+    rig.shards = vec![rig.simulation.run(first.start()).unwrap()];
+    let mut number = 0;
+    while rig.call(write(number, 0, vec![7; 128 << 10], Stability::Stable)).is_ok() {
+        number += 1;
+    }
+    rig.cut_power();
+
+    // The trouble with that block has passed.
+    if contents(&rig, newer) == missed {
+        rig.medium.tamper(newer, |block| block.copy_from_slice(&after));
+    }
+    rig.restart().unwrap();
+    assert_eq!(rig.simulation.run(ask(&rig.shards[1], GroupId(1), get("k"))), value(Some("v")));
+    assert_eq!(rig.scrub(), []);
+}
+
+#[test]
 fn the_loss_of_any_one_write_of_a_checkpoint_is_survived() {
     for skipped in 0..10 {
         let mut rig = Rig::new(1);
