@@ -51,8 +51,8 @@ def fails(error, call, *arguments, **options):
     same(outcome(call, *arguments, **options), errno.errorcode[getattr(errno, error)])
 
 
-def eventually(what, holds):
-    deadline = time.monotonic() + WAIT_SECONDS_MAX
+def eventually(what, holds, seconds=WAIT_SECONDS_MAX):
+    deadline = time.monotonic() + seconds
     while not holds():
         if time.monotonic() > deadline:
             raise Overdue(f"gave up waiting until {what}")
@@ -169,7 +169,7 @@ def together(*calls):
     # In the order in which they end: one that fails leaves the others waiting for it.
     results = {}
     while pending := [child for child in children if child not in results]:
-        eventually("a process ends", lambda: not all(map(Child.is_running, pending)))
+        eventually("one ends", lambda: not all(map(Child.is_running, pending)), CHECK_SECONDS_MAX)
         results |= {child: child.result() for child in pending if not child.is_running()}
     return [results[child] for child in children]
 

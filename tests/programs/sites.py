@@ -4,6 +4,7 @@ import contextlib
 import copy
 import os
 import random
+import shutil
 import signal
 import subprocess
 from pathlib import Path
@@ -135,6 +136,10 @@ def random_edits_through_kills_pauses_a_join_and_a_removal_end_identical(top):
     assert_identical(sites)
     found = [path.read_bytes() for path in top.rglob("kept*")]
     assert kept and all(data in found for data in kept)
+    # The marker of a conflict's copy stays for as long as the conflict does.
+    for path in top.iterdir():
+        shutil.rmtree(path) if path.is_dir() else path.unlink()
+    come_to_rest(sites)
     for site in sites:
 
         def is_empty(site=site):

@@ -2,7 +2,7 @@
 
 use nix::sys::signal::{Signal, kill};
 
-use crate::sandbox::{Sandbox, eventually};
+use crate::sandbox::{Sandbox, eventually, is_soak};
 
 fn headers_survive_a_kill(sandbox: &Sandbox, storage: &str, tree: &str) {
     sandbox
@@ -24,8 +24,7 @@ fn a_tree_survives_a_kill_of_every_process_on_an_image() {
 
 #[test]
 fn a_tree_survives_a_kill_of_every_process_on_loop_devices_of_both_sector_sizes() {
-    let is_soak = std::env::var_os("PLAIT_SOAK").is_some();
-    let tree = if is_soak { "/usr/include" } else { "/usr/include/linux" };
+    let tree = if is_soak() { "/usr/include" } else { "/usr/include/linux" };
     for sector_bytes in [512, 4096] {
         let sandbox = Sandbox::new();
         let storage = format!("--device {}", sandbox.loop_device("1G", sector_bytes));

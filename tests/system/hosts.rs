@@ -9,7 +9,7 @@ use serde_json::Value;
 
 use crate::etcd_server::{EtcdServer, Seat};
 use crate::network::Network;
-use crate::sandbox::Sandbox;
+use crate::sandbox::{Sandbox, is_soak};
 
 const HOSTS: [usize; 3] = [0, 1, 2];
 const SETTLE_TIME: Duration = Duration::from_secs(120);
@@ -223,13 +223,12 @@ impl Drop for Worker {
 
 #[test]
 fn hosts_that_are_killed_or_cut_off_lose_no_write_and_share_no_partition() {
-    let is_soak = std::env::var_os("PLAIT_SOAK").is_some();
     let mut rack = Rack::new();
     rack.grow_from_one_host();
     rack.check_encryption();
     rack.start_work();
-    rack.do_without_etcd(Duration::from_secs(if is_soak { 30 } else { 5 }));
-    if is_soak {
+    rack.do_without_etcd(Duration::from_secs(if is_soak() { 30 } else { 5 }));
+    if is_soak() {
         for fault in [Fault::Kill, Fault::Cut] {
             HOSTS.into_iter().for_each(|victim| rack.suffer(fault, victim));
         }

@@ -14,6 +14,11 @@ use tempfile::TempDir;
 
 pub(crate) const PLAIT: &str = env!("CARGO_BIN_EXE_plait");
 const SCRIPT_SECONDS_MAX: &str = "300";
+const SOAK_SCRIPT_SECONDS_MAX: &str = "900";
+
+pub(crate) fn is_soak() -> bool {
+    std::env::var_os("PLAIT_SOAK").is_some()
+}
 
 /// For scripts. `fails PATTERN COMMAND...` needs the command to fail and say so. `same_as DIR`
 /// compares a local folder with `/DIR` as a client with nothing cached reads it.
@@ -96,7 +101,7 @@ impl Sandbox {
         command.args([
             "-s",
             "KILL",
-            SCRIPT_SECONDS_MAX,
+            if is_soak() { SOAK_SCRIPT_SECONDS_MAX } else { SCRIPT_SECONDS_MAX },
             "bash",
             "-euo",
             "pipefail",

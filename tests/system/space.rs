@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use fastrand::Rng;
 
-use crate::sandbox::{Counter, Sandbox, eventually};
+use crate::sandbox::{Counter, Sandbox, eventually, is_soak};
 
 const WRITERS: usize = 8;
 
@@ -66,8 +66,7 @@ impl Files {
 }
 
 fn fill_and_churn(file_bytes: usize) {
-    let (gibibytes, rounds) =
-        if std::env::var_os("PLAIT_SOAK").is_some() { (2, 40) } else { (1, 2) };
+    let (gibibytes, rounds) = if is_soak() { (2, 40) } else { (1, 2) };
     let sandbox = Sandbox::mounted(&format!("{gibibytes}G"));
     let mut files = Files {
         sandbox,

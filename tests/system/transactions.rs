@@ -1,7 +1,7 @@
 //! Plain shell scripts under `plait txn`.
 
 use crate::partitioned::{mounted_once, mounted_twice};
-use crate::sandbox::Sandbox;
+use crate::sandbox::{Sandbox, is_soak};
 
 /// For scripts. `paused NAME BEFORE AFTER [OPTION...]` starts a transaction, and returns once that
 /// has run the first part. `resume NAME` lets it run the second, and puts its exit code in `code`.
@@ -184,7 +184,7 @@ END
 
 #[test]
 fn transfers_keep_their_total_in_every_snapshot_while_processes_are_killed() {
-    let clusters = if std::env::var_os("PLAIT_SOAK").is_some() { 6 } else { 1 };
+    let clusters = if is_soak() { 6 } else { 1 };
     (0..clusters).for_each(|_| transfer_among_kills());
 }
 

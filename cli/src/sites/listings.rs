@@ -72,7 +72,7 @@ impl fmt::Display for Row<'_> {
         match (&self.log, self.lag_changes) {
             (Some(Log { log_entries, delete_markers, .. }), _) => write!(
                 f,
-                "this site; its log has {log_entries} changes, {delete_markers} of them removals"
+                "this site; it keeps {log_entries} changes and {delete_markers} marks of removals"
             )?,
             (None, 0) => f.write_str("up to date")?,
             (None, changes) => {
