@@ -31,7 +31,7 @@ async fn count(
 }
 
 /// A directory on partition 1 with the only name, `f`, of a file on partition 0.
-async fn file_named_elsewhere(world: &World, client: &Client) -> (InodeId, InodeId) {
+pub(crate) async fn file_named_elsewhere(world: &World, client: &Client) -> (InodeId, InodeId) {
     let directory = directory_on(client, in_root("d"), 1).await;
     let file = new_file(client, in_root("f"), "text".into()).await.id();
     client.rename(in_root("f"), place(directory, "f"), RenameMode::Replace).await.unwrap();

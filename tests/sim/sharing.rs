@@ -9,6 +9,7 @@ use plait_client::{
 };
 
 use crate::calls::Call;
+use crate::cost::file_named_elsewhere;
 use crate::world::{World, directory_on, in_root, new_file, node, place, problems, seeds};
 
 const SIZE: usize = 300_000;
@@ -121,6 +122,46 @@ fn of_two_changes_that_conflict_across_partitions_just_one_succeeds() {
             assert_eq!(problems(&one).await, [""; 0]);
         });
     }
+}
+
+#[test]
+fn a_link_does_not_overtake_the_unlink_that_has_freed_its_name() {
+    for seed in seeds(8, 100) {
+        World::run(seed, 2, async |world| {
+            let (one, two) = (world.client().await, world.client().await);
+            let (directory, file) = file_named_elsewhere(world, &one).await;
+            // Whatever waits for this lease is turned back each second, and so loses its place.
+            let (process, holder) = world.mortal_client().await;
+            let _held = holder.open(file).await.unwrap();
+            holder.attributes(file).await.unwrap();
+            process.kill();
+            let link = async {
+                world.host.sleep(Duration::from_millis(10 + world.host.random_u64() % 990)).await;
+                two.link(file, place(directory, "f")).await
+            };
+            let (unlinked, linked) = zip(one.unlink(place(directory, "f")), link).await;
+            assert!(unlinked.is_ok() && linked.is_err(), "seed {seed}: {linked:?}");
+            assert_eq!(problems(&one).await, [""; 0]);
+        });
+    }
+}
+
+/// Its new partition would know nothing of the unlink, and let a link overtake it.
+#[test]
+fn a_directory_does_not_migrate_until_an_unlink_from_it_has_ended() {
+    World::run(1, 3, async |world| {
+        let (one, two) = (world.client().await, world.client().await);
+        let (directory, _) = file_named_elsewhere(world, &one).await;
+        world.kill_server(0);
+        let migrate = async {
+            world.pass(1).await;
+            let mut migration = Box::pin(two.migrate(directory, PartitionId(2)));
+            assert_eq!(world.host.within(Duration::from_secs(2), &mut migration).await, None);
+            world.restart_server(0);
+            migration.await
+        };
+        assert_eq!(zip(one.unlink(place(directory, "f")), migrate).await, (Ok(()), Ok(true)));
+    });
 }
 
 #[test]

@@ -65,11 +65,11 @@ impl Ending {
 }
 
 #[derive(Default)]
-pub(crate) struct Errands(RefCell<BTreeMap<TransactionId, TreeId>>);
+pub(crate) struct Errands(RefCell<BTreeMap<TransactionId, Errand>>);
 
 impl Errands {
     pub(crate) fn start(&self, namespace: &Namespace, errand: Errand) {
-        self.0.borrow_mut().insert(errand.id, errand.tree);
+        self.0.borrow_mut().insert(errand.id, errand.clone());
         namespace.spawn(async move |namespace| {
             // A private tree is reaped with no wait for what is left to tidy in it.
             let outlived = async {
@@ -96,15 +96,32 @@ pub(crate) fn is_running(txn: &Txn<'_>, id: TransactionId) -> bool {
         || txn.pending(|changes| changes.effects.iter().any(starts).then_some(())).is_some()
 }
 
+/// Whether such an errand is under way in the step's tree.
+fn is_any(txn: &Txn<'_>, is_such: impl Fn(&Errand) -> bool) -> bool {
+    let is_such = |errand: &Errand| errand.tree == txn.namespace.tree && is_such(errand);
+    let starts =
+        |(_, effect): &(TreeId, Effect)| matches!(effect, Effect::Start(errand) if is_such(errand));
+    txn.namespace.errands.0.borrow().values().any(is_such)
+        || txn.pending(|changes| changes.effects.iter().any(starts).then_some(())).is_some()
+}
+
+/// Whether an unlink of such an inode and name has taken the name away, and has yet to hear from
+/// the inode's partition.
+pub(crate) fn is_unlinking(txn: &Txn<'_>, is_such: impl Fn(InodeId, &Place) -> bool) -> bool {
+    is_any(txn, |errand| {
+        match &errand.plan {
+        Plan::Finish(acts) => acts.iter().any(
+            |act| matches!(act, Act::Unlink { inode, pointer: (_, place) } if is_such(*inode, place)),
+        ),
+        _ => false,
+    }
+    })
+}
+
 /// Waits until none is under way in the step's tree, and no restart would run one again.
 pub(crate) fn require_none(txn: &mut Txn<'_>) -> Result<(), Setback> {
     let namespace = txn.namespace;
-    let starts = |(tree, effect): &(TreeId, Effect)| {
-        *tree == namespace.tree && matches!(effect, Effect::Start(_))
-    };
-    if namespace.errands.0.borrow().values().any(|&tree| tree == namespace.tree)
-        || namespace.rounds.open().effects.iter().any(starts)
-    {
+    if is_any(txn, |_| true) {
         return Err(Setback::Wait);
     }
     if namespace.rounds.lazy.borrow().iter().any(|&(tree, _)| tree == namespace.tree) {

@@ -75,7 +75,9 @@ pub(crate) async fn begin(
     txn.actor = Actor::Server;
     txn.clear_way(id, Level::Exclusive)?;
     writes::make_way(txn, id, &mut inode).await?;
-    if inodes::is_untidy(id, &inode) || inode.directory().is_ok_and(|directory| directory.holds > 0)
+    if inodes::is_untidy(id, &inode)
+        || inode.directory().is_ok_and(|directory| directory.holds > 0)
+        || errands::is_unlinking(txn, |_, place| place.parent == id)
     {
         return Err(Setback::Wait);
     }

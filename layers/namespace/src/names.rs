@@ -80,6 +80,11 @@ pub(crate) async fn link(
     id: InodeId,
 ) -> Result<Progress, Setback> {
     require_free(txn, place).await?;
+    // Or it could take the name that an unlink has freed, and reach the inode first. A backlog does
+    // not wait, since the unlink may be recalling its leases.
+    if caller.is_some() && errands::is_unlinking(txn, |inode, _| inode == id) {
+        return Err(Setback::Wait);
+    }
     if txn.is_here(id).await? {
         add_here(txn, place, |pointer| Act::Link { inode: id, pointer }).await
     } else {
