@@ -13,7 +13,8 @@
 //!
 //! An unreadable block past the log's end is passed over. The log will write it before it reads it.
 
-use plait_blockdev::{BLOCK_BYTES, Disk, DiskError};
+use plait_blockdev::{BLOCK_BYTES, Disk, DiskError, Durability};
+use plait_runtime::Buffer;
 
 use crate::frame::Header;
 use crate::{Incarnation, Position, Record, Region, record};
@@ -81,6 +82,17 @@ impl<'a> Replay<'a> {
             }
         }
         Ok(None)
+    }
+
+    /// Erases what has been taken for a torn frame, and returns the log's end. If it was only
+    /// misread, a later replay would otherwise go on from here.
+    pub async fn seal(self) -> Result<Position, DiskError> {
+        // A full ring has the tail's frame there.
+        for run in self.region.runs(self.next, u64::from(self.next < self.limit)) {
+            let zeros = Buffer::zeroed(BLOCK_BYTES).freeze();
+            self.disk.write(run.start, zeros, Durability::Flushed).await?;
+        }
+        Ok(self.next)
     }
 
     async fn header_at(&mut self, position: Position) -> Result<Option<Header>, DiskError> {

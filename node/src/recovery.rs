@@ -34,7 +34,7 @@ pub struct Volume {
     flushes: Arc<Flushes>,
 }
 
-/// A shard that has replayed its journal, and written at most a copy of its superblock.
+/// A shard that has replayed its journal, and taken no block of the pool for itself.
 pub struct Recovered {
     host: Host,
     volume: Volume,
@@ -73,12 +73,12 @@ impl Volume {
         while let Some(records) = replay.next_frame().await? {
             store.redo(&records, &self.label.layout).await?;
         }
-        let journal_end = replay.position();
         store.map.borrow().occupy(&self.pool)?;
         // After a mere kill, what was just read may still be only in the device's cache.
         disk.flush().await?;
         // The other copy may be of another checkpoint, whose pages any shard is about to reuse.
         superblock.repair(&*disk, &self.label.layout).await?;
+        let journal_end = replay.seal().await?;
         Ok(Recovered {
             host: host.clone(),
             volume: self.clone(),

@@ -176,6 +176,24 @@ fn a_checkpoint_that_one_start_could_not_read_is_not_taken_by_the_next() {
     assert_eq!(rig.scrub(), []);
 }
 
+/// Another shard may have reused the blocks that it takes.
+#[test]
+fn a_frame_that_one_start_took_for_torn_is_not_replayed_by_the_next() {
+    let mut rig = Rig::new(1);
+    rig.call(batch(vec![put("misread", "v")])).unwrap();
+    rig.cut_power();
+    let holding = |rig: &Rig| rig.medium.find(|block| block.windows(7).any(|it| it == b"misread"));
+    rig.medium.flip_bit(holding(&rig)[0], 300);
+    let (host, volume) = (rig.process.host(), Volume::new(LABEL));
+    rig.simulation.run(volume.recover(&host, rig.medium.attach(&host), 0, 0)).unwrap();
+    rig.cut_power();
+
+    // The trouble with that block has passed.
+    holding(&rig).into_iter().for_each(|frame| rig.medium.flip_bit(frame, 300));
+    rig.restart().unwrap();
+    assert_eq!(rig.call(get("misread")), value(None));
+}
+
 #[test]
 fn the_loss_of_any_one_write_of_a_checkpoint_is_survived() {
     for skipped in 0..10 {
