@@ -146,6 +146,20 @@ fn a_link_does_not_overtake_the_unlink_that_has_freed_its_name() {
     }
 }
 
+#[test]
+fn a_link_does_not_overtake_an_unlink_that_was_answered_early() {
+    World::run(1, 2, async |world| {
+        let client = world.caching_client().await;
+        let (directory, file) = file_named_elsewhere(world, &client).await;
+        let _open = client.open(file).await.unwrap();
+        world.kill_server(0);
+        client.unlink(place(directory, "f")).await.unwrap();
+        world.pass(2).await;
+        world.restart_server(0);
+        assert_eq!(client.link(file, in_root("g")).await.map(drop), Err(FsError::NotFound));
+    });
+}
+
 /// Its new partition would know nothing of the unlink, and let a link overtake it.
 #[test]
 fn a_directory_does_not_migrate_until_an_unlink_from_it_has_ended() {

@@ -153,6 +153,10 @@ async fn ask_server(
     let subject = shared.cache.node(change.subject());
     let preceding = if is_apart { subject.saving.last.get() } else { shared.backlog.last() };
     shared.backlog.save(preceding).await;
+    // Or it could overtake the removal of the file's last name, which has been answered early.
+    if let Change::Link(_, id) = change {
+        leases::settle(shared, &shared.cache.node(id)).await;
+    }
     // A transaction may have ended meanwhile.
     if let Err(error) =
         require_whole(shared, &change).await.and(shared.access.may_change().map_err(FsError::from))

@@ -108,14 +108,11 @@ fn is_any(txn: &Txn<'_>, is_such: impl Fn(&Errand) -> bool) -> bool {
 /// Whether an unlink of such an inode and name has taken the name away, and has yet to hear from
 /// the inode's partition.
 pub(crate) fn is_unlinking(txn: &Txn<'_>, is_such: impl Fn(InodeId, &Place) -> bool) -> bool {
-    is_any(txn, |errand| {
-        match &errand.plan {
-        Plan::Finish(acts) => acts.iter().any(
-            |act| matches!(act, Act::Unlink { inode, pointer: (_, place) } if is_such(*inode, place)),
-        ),
+    let unlinks = |act: &Act| match act {
+        Act::Unlink { inode, pointer: (_, place) } => is_such(*inode, place),
         _ => false,
-    }
-    })
+    };
+    is_any(txn, |errand| matches!(&errand.plan, Plan::Finish(acts) if acts.iter().any(unlinks)))
 }
 
 /// Waits until none is under way in the step's tree, and no restart would run one again.
