@@ -67,6 +67,10 @@ impl Volume {
     ) -> Result<Recovered, ShardError> {
         let disk = Rc::new(Meter::new(disk, Flusher::new(host, Arc::clone(&self.flushes), shard)));
         let cache_pages = (cache_bytes / PAGE_COST_BYTES).max(CACHE_PAGES_MIN);
+        // Nothing may be written to a device that is refused, whichever shard has the reason.
+        for other in (0..self.label.layout.shards).filter(|&other| other != shard) {
+            Superblock::read(&*disk, &self.label, other).await?;
+        }
         let superblock = Superblock::read(&*disk, &self.label, shard).await?;
         let store = Store::load(disk.clone(), &superblock, cache_pages).await?;
         let mut replay = superblock.replay(&*disk, &self.label.layout);
