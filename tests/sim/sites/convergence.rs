@@ -231,10 +231,21 @@ fn run_trial(seed: u64, shape: Shape, is_calm: bool) {
     });
 }
 
+/// The two kinds of trial share out the seeds, so that a soak can run them side by side.
+fn run_merging_trials(is_calm: bool) {
+    for seed in seeds(4, 1000).filter(|seed| (seed % 4 < 2) == is_calm) {
+        run_trial(seed, [FOLLOW, SPLIT][seed as usize % 2], is_calm);
+    }
+}
+
 #[test]
-fn sites_that_merge_end_identical_and_lose_no_write() {
-    seeds(4, 1000)
-        .for_each(|seed| run_trial(seed, [FOLLOW, SPLIT][seed as usize % 2], seed % 4 < 2));
+fn sites_that_merge_calm_edits_end_identical_and_lose_no_write() {
+    run_merging_trials(true);
+}
+
+#[test]
+fn sites_that_merge_hasty_edits_end_identical_and_lose_no_write() {
+    run_merging_trials(false);
 }
 
 #[test]
