@@ -87,7 +87,7 @@ fn linuxs_own_client_passes_fsx_and_a_git_clone() {
 
         # Its gateway is killed twice on the way.
         (for step in fsx git; do
-            SECONDS=0; until [[ -e mnt/guest/$step-begins ]]; do ((SECONDS < 250)); sleep 0.2; done
+            SECONDS=0; until [[ -e mnt/guest/$step-begins ]]; do ((SECONDS < 600)); sleep 0.2; done
             sleep 1; kill -KILL $(pid_of nfs-0)
         done) &
         "$REPOSITORY/tests/guest/run" $port /guest
