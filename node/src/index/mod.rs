@@ -64,9 +64,11 @@ impl Index {
     }
 
     fn start_load(self: &Rc<Self>, ptr: PagePtr) -> Load {
-        let index = Rc::clone(self);
+        // The index keeps the load, so a strong reference back would keep both after a crash.
+        let (index, disk) = (Rc::downgrade(self), Rc::clone(&self.disk));
         let load = async move {
-            let block = ptr.read(&*index.disk).await;
+            let block = ptr.read(&*disk).await;
+            let index = index.upgrade().expect("whoever waits for a load holds the index");
             index.loading.borrow_mut().remove(&ptr.id());
             let page = Page::decode(&block?).ok_or(ShardError::Damaged(ptr.id()))?;
             Ok(index.tree.borrow_mut().insert_loaded(ptr.id(), page))

@@ -47,7 +47,9 @@ impl Rig {
 
     fn kill(&mut self) {
         self.process.kill();
-        self.shards.clear();
+        let indexes: Vec<_> =
+            self.shards.drain(..).map(|it| Rc::downgrade(&it.store.index)).collect();
+        assert!(indexes.iter().all(|it| it.strong_count() == 0), "an index outlives its process");
         self.process = self.simulation.process();
     }
 
