@@ -17,7 +17,7 @@ use crate::tls::Identity;
 use crate::{Broken, HandshakeError, Key, Message, PublicKey};
 
 /// Of the other end's calls whose replies have yet to be sent. One more closes the connection.
-const SERVED_MAX: usize = 1024;
+pub(crate) const SERVED_MAX: usize = 1024;
 
 /// What a cluster is known by to others. It derives from the cluster's key, and tells nothing of it.
 pub struct Passport(Identity);

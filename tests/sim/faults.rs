@@ -5,8 +5,9 @@ use std::time::Duration;
 
 use futures_lite::future::or;
 use plait_client::{Client, FsError, NewKind};
-use plait_model::PartitionId;
+use plait_model::{PartitionId, encode, keys};
 use plait_namespace::PartitionError;
+use plait_netproto::node::{Batch, Op};
 
 use crate::calls::{Call, Driver};
 use crate::machines::serve;
@@ -132,5 +133,21 @@ fn an_idle_server_notices_that_it_has_been_replaced() {
             panic!("it goes on renewing leases");
         };
         assert!(matches!(or(old, replace).await, PartitionError::Deposed(_)));
+    });
+}
+
+#[test]
+fn a_server_leaves_a_partition_of_another_format_alone() {
+    World::run(1, 1, async |world| {
+        world.client().await.disconnect().await.unwrap();
+        world.kill_server(0);
+        let home = world.home(0);
+        let ops = vec![Op::Put { key: keys::HEADER, value: encode(&(1000_u32, "unknown")) }];
+        home.batch(Batch { ops, ..Batch::default() }).await.unwrap();
+        let ballot = home.get(keys::BALLOT).await.unwrap().unwrap();
+
+        let error = serve(&world.simulation.process(), world.cluster.clone(), PartitionId(0)).await;
+        assert!(matches!(error, PartitionError::Format(1000)), "{error}");
+        assert_eq!(home.get(keys::BALLOT).await.unwrap(), Some(ballot), "it has cast its own");
     });
 }

@@ -13,6 +13,7 @@ use crate::fuzz::encoded;
 use crate::handshake::introduce;
 use crate::*;
 
+mod duplex;
 mod tls;
 mod tokens;
 
