@@ -5,7 +5,7 @@
 use futures_util::{StreamExt, TryStreamExt, stream};
 use plait_model::{
     Conflict, ConflictId, ConflictKind, FsError, InodeId, Kind, Label, Place, RenameMode, Request,
-    Tree, TreeId, decode, keys,
+    SEQUENCER, Tree, TreeId, decode, keys,
 };
 use plait_runtime::Pending;
 use plait_versions::{Located, Pages, Reader, history};
@@ -13,7 +13,7 @@ use plait_versions::{Located, Pages, Reader, history};
 use crate::Client;
 use crate::session::failure;
 use crate::shared::Shared;
-use crate::trees::{self, SEQUENCER};
+use crate::trees;
 
 const AT_ONCE: usize = 32;
 

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use plait_cluster::{Atlas, Cluster};
 use plait_model::{
-    FsError, Label, Order, Outcome, PATH_BYTES_MAX, PartitionId, Reply, Request, Tree, TreeError,
+    FsError, Label, Order, Outcome, PATH_BYTES_MAX, Reply, Request, SEQUENCER, Tree, TreeError,
     TreeId, TreeName,
 };
 use plait_netproto::{Link, Patience};
@@ -16,9 +16,6 @@ use plait_versions::{Difference, Reader, View};
 use crate::session::{expect_answer, failure, mismatch};
 use crate::shared::Shared;
 use crate::{Client, OpenConflict, conflicts};
-
-/// The partition that puts the orders in order.
-pub(crate) const SEQUENCER: PartitionId = PartitionId(0);
 
 const READS_MAX: u32 = 16;
 

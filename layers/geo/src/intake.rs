@@ -6,12 +6,12 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use bytes::{Buf, BytesMut};
-use plait_model::{FsError, InodeId, decode, encode};
+use plait_model::{FsError, InodeId, SEQUENCER, decode, encode};
 use plait_sites::{
     Heading, IDS_MAX, Job, OfferId, Offered, Scope, Sequel, Verdict, WIDENED_MAX, keys, parts,
 };
 
-use crate::local::{Pin, SEQUENCER};
+use crate::local::Pin;
 use crate::peer::Peer;
 use crate::protocol::{Answer, Chunk, Request, answer_is};
 use crate::receiving::{Receiver, Thoroughness};

@@ -7,14 +7,14 @@ use plait_client::Agent;
 use plait_cluster::Groups;
 use plait_merge::Clock;
 use plait_model::keys::{self, Table};
-use plait_model::{FsError, InodeId, PartitionId, Stored, Tree, TreeError, TreeId, decode, encode};
+use plait_model::{
+    FsError, InodeId, PartitionId, SEQUENCER, Stored, Tree, TreeError, TreeId, decode, encode,
+};
 use plait_runtime::{Pending, Signal, Turn, Turns};
 use plait_sites::{Books, Call, Job, Ledger, Order, Position, Reply, Sequel, Verdict};
 use plait_versions::{Reader, View};
 
 use crate::protocol::FILES_MAX;
-
-pub(crate) const SEQUENCER: PartitionId = PartitionId(0);
 
 /// Keeps a tree for as long as it lives.
 pub(crate) type Pin = Rc<Tree>;

@@ -10,12 +10,12 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
-use plait_model::{FsError, Label, Mark, Origin, SiteId, TreeId};
+use plait_model::{FsError, Label, Mark, Origin, SEQUENCER, SiteId, TreeId};
 use plait_netproto::PublicKey;
 use plait_runtime::{Pending, Signal, Turns};
 use plait_sites::{Call, Charter, IDS_MAX, Life};
 
-use crate::local::{Local, SEQUENCER};
+use crate::local::Local;
 use crate::site::Site;
 use crate::{Fault, Refusal};
 

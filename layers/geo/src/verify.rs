@@ -7,13 +7,13 @@ use std::collections::BTreeMap;
 
 use futures_util::future::try_join;
 use futures_util::{StreamExt, TryStreamExt, stream};
-use plait_model::{FsError, InodeId, Label, Origin, PartitionId};
+use plait_model::{FsError, InodeId, Label, Origin, PartitionId, SEQUENCER};
 use plait_sites::{Call, OfferId};
 use serde::{Deserialize, Serialize};
 
 use crate::Fault;
 use crate::likeness::{INODES_AT_ONCE, Likeness, Pair, likenesses, problem};
-use crate::local::{SEQUENCER, Seal};
+use crate::local::Seal;
 use crate::peer::Peer;
 use crate::protocol::{Answer, FILES_MAX, Reply, Request, answer_is};
 use crate::site::Site;

@@ -90,6 +90,9 @@ impl Origin {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct PartitionId(pub u8);
 
+/// The partition that puts the orders in order.
+pub const SEQUENCER: PartitionId = PartitionId(0);
+
 impl fmt::Display for PartitionId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "partition {}", self.0)

@@ -51,7 +51,7 @@ pub use error::FsError;
 pub use extras::{Extras, XattrMode, Xattrs};
 pub use filter::Filter;
 pub use footprint::{FOOTPRINT_ITEMS_MAX, Footprint, PageSet, Read, Reading};
-pub use ids::{Era, FencingToken, InodeId, Origin, PartitionId, Pool, TransactionId};
+pub use ids::{Era, FencingToken, InodeId, Origin, PartitionId, Pool, SEQUENCER, TransactionId};
 pub use inode::{Body, Directory, FileState, Hold, Inode, NAMES_MAX, Stored, Transit};
 pub use label::Label;
 pub use lease::{

@@ -7,14 +7,15 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use futures_lite::future::or;
-use plait_model::{Attach, Denial, Era, FsError, Refusal, SLOTS, Standing, TreeState, keys};
+use plait_model::{
+    Attach, Denial, Era, FsError, Refusal, SEQUENCER, SLOTS, Standing, TreeState, keys,
+};
 use plait_netproto::ClientId;
 use plait_runtime::Signal;
 
 use crate::access;
 use crate::effects::{self, Effect};
 use crate::intention::{Intention, Topic};
-use crate::sequencer::SEQUENCER;
 use crate::server::Namespace;
 use crate::sessions::Session;
 use crate::txn::{Actor, Setback, Txn};

@@ -6,11 +6,10 @@
 
 use std::time::Duration;
 
-use plait_model::{InodeId, Level, News, Refusal, TreeId, TreeState};
+use plait_model::{InodeId, Level, News, Refusal, SEQUENCER, TreeId, TreeState};
 
 use crate::gate::{Gate, Guarded};
 use crate::intention::{Intention, Topic};
-use crate::sequencer::SEQUENCER;
 use crate::server::Namespace;
 use crate::summons::Turn;
 use crate::txn::{Actor, Setback, Txn};

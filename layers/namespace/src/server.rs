@@ -8,7 +8,8 @@ use std::time::Duration;
 use futures_lite::future::or;
 use plait_cluster::{Cluster, Groups};
 use plait_model::{
-    Denial, FencingToken, FsError, Owner, PartitionId, Refusal, Tree, TreeId, TreeKind, TreeState,
+    Denial, FencingToken, FsError, Owner, PartitionId, Refusal, SEQUENCER, Tree, TreeId, TreeKind,
+    TreeState,
 };
 use plait_netproto::{ClientId, Gate, Patience, Server};
 use plait_runtime::{Host, Listener, Pending, Turns};
@@ -135,7 +136,7 @@ impl Namespace {
             ));
             namespace.spawn(async |namespace| namespace.keeper.run(namespace).await);
             namespace.spawn(async |namespace| namespace.reaper.run(namespace).await);
-            if options.partition == sequencer::SEQUENCER {
+            if options.partition == SEQUENCER {
                 namespace.spawn(async |namespace| sequencer::keep_house(namespace).await);
             }
             namespace.spawn(async |namespace| namespace.groups.atlas().keep_up(MAP_INTERVAL).await);

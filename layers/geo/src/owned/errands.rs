@@ -13,8 +13,8 @@ use std::cell::Cell;
 
 use plait_merge::Clock;
 use plait_model::{
-    Change, Errand, FsError, InodeId, Kind, Origin, Place, RenameMode, ReplicatorAnswer, SiteError,
-    Target,
+    Change, Errand, FsError, InodeId, Kind, Origin, Place, RenameMode, ReplicatorAnswer, SEQUENCER,
+    SiteError, Target,
 };
 use plait_runtime::Pending;
 use plait_sites::{Call, Reply, Standing};
@@ -22,7 +22,6 @@ use plait_sites::{Call, Reply, Standing};
 use super::performer::perform_once;
 use super::{Act, OWNER_PATIENCE, for_program, owner_of};
 use crate::Fault;
-use crate::local::SEQUENCER;
 use crate::protocol::{Answer, Request};
 use crate::site::Site;
 

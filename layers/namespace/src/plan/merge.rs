@@ -11,7 +11,7 @@ use futures_util::future::try_join_all;
 use plait_merge::{Link, Memo, Note, Registers, Resolution, Resolver, Shown, Version};
 use plait_model::{
     Body, ConflictKind, FsError, Inode, InodeId, Kind, Lineage, Mark, MergeStyle, Place, Pointer,
-    Printable, Tree, TreeError, keys,
+    Printable, SEQUENCER, Tree, TreeError, keys,
 };
 use plait_runtime::Pending;
 use plait_versions::View;
@@ -24,7 +24,6 @@ use super::sides::Sides;
 use super::stage::{Contents, Target};
 use super::work::{Task, Work};
 use super::{Planning, Stage};
-use crate::sequencer::SEQUENCER;
 
 /// So that a residue stays small. A change to any further inode goes unnoticed by it.
 const SUPPORTS_MAX: usize = 256;

@@ -10,7 +10,9 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use plait_merge::{Memo, Version};
-use plait_model::{FsError, InodeId, Mark, Place, Refusal, TreeId, TreeKind, decode, encode, keys};
+use plait_model::{
+    FsError, InodeId, Mark, Place, Refusal, SEQUENCER, TreeId, TreeKind, decode, encode, keys,
+};
 use plait_netproto::node::Generation;
 use plait_netproto::node::limits::ITEMS_MAX;
 use plait_versions::{Pages, history};
@@ -18,7 +20,6 @@ use serde::{Deserialize, Serialize};
 
 use super::Stage;
 use crate::reaper;
-use crate::sequencer::SEQUENCER;
 use crate::server::Namespace;
 
 const VERSIONS: u8 = b'Y';

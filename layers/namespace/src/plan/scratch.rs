@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 
 use bytes::Bytes;
-use plait_model::{FsError, InodeId, TreeId, decode, encode, keys};
+use plait_model::{FsError, InodeId, SEQUENCER, TreeId, decode, encode, keys};
 use plait_netproto::node::Scanned;
 use plait_sites::parts;
 use plait_versions::{Shelf, View};
@@ -13,7 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::landing::{Delivery, SCRATCH};
-use crate::sequencer::{Council, SEQUENCER};
+use crate::sequencer::Council;
 use crate::summons::Summons;
 
 /// What a note costs beside its key and value.

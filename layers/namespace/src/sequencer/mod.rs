@@ -21,7 +21,7 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::time::Instant;
 
-use plait_model::{FsError, Order, Outcome, PartitionId, Refusal, TreeId, keys};
+use plait_model::{FsError, Order, Outcome, Refusal, SEQUENCER, TreeId, keys};
 use plait_netproto::ClientId;
 use plait_runtime::{Signal, Turn, Turns};
 use serde::{Deserialize, Serialize};
@@ -36,8 +36,6 @@ use crate::sessions::Session;
 use crate::txn::{Actor, Setback, Txn};
 
 pub(crate) use council::Council;
-
-pub(crate) const SEQUENCER: PartitionId = PartitionId(0);
 
 type Verdict = Result<Outcome, FsError>;
 

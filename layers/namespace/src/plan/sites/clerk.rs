@@ -6,14 +6,13 @@ use std::rc::Rc;
 
 use bytes::Bytes;
 use plait_merge::{Clock, Memo};
-use plait_model::{FsError, Inode, InodeId, Place, encode};
+use plait_model::{FsError, Inode, InodeId, Place, SEQUENCER, encode};
 use plait_sites::{
     Books, ChangeSet, Charter, Holder, Ledger, Position, Record, Register, Showing, keys, parts,
 };
 
 use crate::plan::Stage;
 use crate::plan::stage::Target;
-use crate::sequencer::SEQUENCER;
 
 /// A longer entry of the log counts as several, so that the log's limit is one of space.
 const ENTRY_BYTES: usize = 512;

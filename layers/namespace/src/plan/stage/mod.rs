@@ -14,7 +14,7 @@ use plait_merge::{Memo, Note, Version};
 use plait_model::keys::{self, Table};
 use plait_model::{
     Body, Bucket, BucketId, Conflict, ConflictId, Entry, Extras, FileState, FsError, Inode,
-    InodeId, Label, Mark, PartitionId, Place, SiteError, Stored, Tree, TreeId, encode,
+    InodeId, Label, Mark, PartitionId, Place, SEQUENCER, SiteError, Stored, Tree, TreeId, encode,
 };
 use plait_netproto::node::{Generation, Op};
 use plait_runtime::Pending;
@@ -25,7 +25,7 @@ use super::portrait::{Album, Names, Portrait};
 use super::scratch::Scratch;
 use crate::claims::{Aspect, Claim};
 use crate::landing::Delivery;
-use crate::sequencer::{Council, SEQUENCER};
+use crate::sequencer::Council;
 use crate::server::Namespace;
 use crate::summons::Summons;
 
