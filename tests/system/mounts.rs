@@ -165,10 +165,9 @@ fn a_mount_that_is_killed_while_the_kernel_drops_its_pages_still_ends() {
 import mmap, sys
 file = open('second/f', 'r+b')
 pages = mmap.mmap(file.fileno(), 0)
-pages[:] = b'x' * len(pages)
-open('dirtied', 'w')
-sys.stdin.read()" >/dev/null 2>&1)
-        until [[ -e dirtied ]]; do sleep 0.02; done
+for line in sys.stdin:
+    pages[:] = b'x' * len(pages)
+    open('dirtied', 'w')" >/dev/null 2>&1)
         mount=$(pid_of mount-1)
         is_dropping() {
             local child
@@ -177,9 +176,15 @@ sys.stdin.read()" >/dev/null 2>&1)
             done
             return 1
         }
-        chmod 600 mnt/f &
-        changer=$!
-        until is_dropping; do kill -0 $changer; done
+        # The pages may all be gone before this gets to look.
+        catches_a_drop() {
+            rm -f dirtied; echo >&3
+            until [[ -e dirtied ]]; do sleep 0.02; done
+            chmod 600 mnt/f &
+            changer=$!
+            until is_dropping; do kill -0 $changer 2>/dev/null || return 1; done
+        }
+        soon catches_a_drop
         kill -KILL $mount
         until [[ $(stat -f second 2>&1) == *'not connected'* ]]; do sleep 0.02; done
         exec 3>&-
