@@ -20,6 +20,7 @@ from nfs_client import (
     words,
 )
 
+PARTITIONS = range(4)
 PIECES = [(0, 4 * KIB), (4 * KIB, 500 * KIB), (504 * KIB, 100 * KIB), (9 * MIB, 300 * KIB)]
 
 
@@ -64,7 +65,10 @@ def a_gateway_that_was_frozen_has_a_new_verifier_and_runs_no_old_call(top):
         assert client.commit(handle) != verifier
         same((connected.receive(), leaver.receive()), (None, None))
         assert (top / "f").read_bytes() in (b"", b"text")
-        same(client.write(handle, 0, b"text").verifier, client.commit(handle))
+        # It changes again as the gateway hears of its eviction from each of the other partitions.
+        assert any(
+            client.write(handle, 0, b"text").verifier == client.commit(handle) for _ in PARTITIONS
+        )
     same((top / "f").read_bytes(), b"text")
 
 
