@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use plait_model::{InodeId, Kind, Mark};
 
-use crate::{Version, concurrent};
+use crate::{Link, Version, concurrent};
 
 pub(super) type Histories = BTreeMap<InodeId, History>;
 
@@ -39,6 +39,10 @@ impl History {
 
     pub(super) fn is_directory(&self) -> bool {
         self.versions.values().any(|version| version.kind == Kind::Directory)
+    }
+
+    pub(super) fn has_had(&self, link: &Link) -> bool {
+        self.versions.values().flat_map(|version| &version.links).any(|own| own.is(link))
     }
 
     pub(super) fn is_copy_of(&self, source: InodeId) -> bool {

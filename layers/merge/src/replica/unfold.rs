@@ -121,8 +121,10 @@ impl Parting {
                 distinct(past[&id].iter().flat_map(|version| &version.links))
                     .into_iter()
                     .partition(|link| copies.contains_key(&link.place.parent));
-            let has_others =
-                id != self.directory && !others.is_empty() && !histories[&id].is_directory();
+            // An earlier fork at this place may have given a name outside to the copy.
+            let copy = copies.get(&id).and_then(|copy| histories.get(copy));
+            let is_own = |link: &Link| !copy.is_some_and(|copy| copy.has_had(link));
+            let has_others = others.iter().any(is_own) && !histories[&id].is_directory();
             let past = copies.contains_key(&id).then_some(Past { links, has_others });
             let refile = |version: &Version| refile(id, version, past.as_ref(), inside);
             let copied = self.take_side(histories.entry(id).or_default(), &now[&id], refile);

@@ -105,6 +105,9 @@ fn rare_meetings_lose_nothing() {
         (&["A: mv d e", "B: rm d/g", "C: create d/n C", "A<B",
             "A: write e/f X | write e/f X; write d/f Y"],
             "-d e/ e/f=X e/n=C", "-d/g d/f=Y d/n=C e/ e/f=X e/g=dg Fork(C,A)"),
+        // A copy has a name outside its fork, and a side that has not heard removes the one inside.
+        (&["A: write d/f A", "B: mv d e; ln e/f l; write l B", "A<B", "A: mkdir e/n", "B: rm e/f"],
+            "-d e/ e/g=dg e/n/ l=A l~B=B Copy(B,A)", "d/f=A e/ e/g=dg e/n/ l=B Fork(B,A)"),
         // Each move goes back to a place that is in the cycle too.
         (&["A: mv foo bar/foo", "A: mkdir bar/n; mv bar/foo bar/n/foo",
             "B: mv bar foo/bar", "B: mkdir foo/m; mv foo/bar foo/m/bar"],
