@@ -259,3 +259,11 @@ impl Site {
         outline
     }
 }
+
+/// Waits until one site has all that the other has.
+pub(super) async fn catch_up(site: &Site, with: &Site) {
+    with.world.pass(1).await;
+    while !site.ledger().await.clock.includes(&with.ledger().await.clock) {
+        site.world.pass(1).await;
+    }
+}

@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use super::federation::{Federation, OWNED, Site};
+use super::federation::{Federation, OWNED, Site, catch_up};
 use crate::trees::{outline, try_run};
 use crate::world::seeds;
 
@@ -42,14 +42,6 @@ async fn names(site: &Site) -> String {
     client.disconnect().await.unwrap();
     found.sort();
     found.join(" ")
-}
-
-/// Waits until one site has all that the other has.
-async fn catch_up(site: &Site, with: &Site) {
-    with.world.pass(1).await;
-    while !site.ledger().await.clock.includes(&with.ledger().await.clock) {
-        site.world.pass(1).await;
-    }
 }
 
 fn check(start: &[(usize, &str)], steps: &[Step]) {

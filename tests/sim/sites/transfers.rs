@@ -8,7 +8,7 @@ use plait_client::{Client, FsError, InodeId};
 use plait_geo::tampering::{TAMPER, Tamper};
 use plait_geo::{Fault, SiteState};
 
-use super::federation::{FOLLOW, Federation, Site};
+use super::federation::{FOLLOW, Federation, SPLIT, Site, catch_up};
 use crate::trees::{branch, label, outline, run};
 use crate::world::{Shape, contents, in_root, new_file, seeds};
 
@@ -241,7 +241,7 @@ fn clocks_that_are_days_apart_change_no_outcome() {
 
 #[test]
 fn a_writer_whose_bytes_have_become_a_copy_cannot_spoil_the_other_sides() {
-    for shape in [FOLLOW, super::federation::SPLIT] {
+    for shape in [FOLLOW, SPLIT] {
         Federation::run(6, shape, async |federation, [a, b]| {
             a.run("write f 1").await;
             federation.converge().await;
@@ -265,6 +265,26 @@ fn a_writer_whose_bytes_have_become_a_copy_cannot_spoil_the_other_sides() {
             assert_eq!(files.map(|contents| contents.values().count()).collect::<Vec<_>>(), [1, 1]);
         });
     }
+}
+
+#[test]
+fn a_copy_keeps_its_name_outside_a_fork_when_an_unaware_site_removes_the_one_inside() {
+    Federation::run(8, SPLIT, async |federation, [a, b, courier]| {
+        a.run("mkdir d; write d/f 1").await;
+        federation.converge().await;
+        a.pause().await;
+        a.run("write d/f 2").await;
+        b.run("mv d e; ln e/f l; write l 3").await;
+        catch_up(courier, b).await;
+        b.pause().await;
+        a.resume().await;
+        catch_up(a, courier).await;
+        a.run("mkdir e/n").await;
+        b.run("rm e/f").await;
+        // Both have written the file, so either name may be tagged.
+        let tree = outline(&federation.agreed().await).replace("~a", "").replace("~b", "");
+        assert_eq!(tree, "d/ d/f=2 e/ e/n/ l=3");
+    });
 }
 
 #[test]
