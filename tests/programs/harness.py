@@ -11,7 +11,8 @@ import traceback
 
 KIB, MIB = 1 << 10, 1 << 20
 SOAK = "PLAIT_SOAK" in os.environ
-CHECK_SECONDS_MAX = 240 if SOAK else 120
+# To end a hang. A soak has up to seven times the rounds, and so seven times as long.
+CHECK_SECONDS_MAX = 840 if SOAK else 120
 WAIT_SECONDS_MAX = 60
 
 PROCESSES = multiprocessing.get_context("fork")

@@ -63,10 +63,23 @@ def every_row_holds_at_both_sites(top):
     assert_identical("ab")
 
 
+def targets(top):
+    """The directories below `top`, and all paths but the kept ones.
+
+    One listing of each directory tells both. While changes arrive from other sites the mount caches
+    little, and a `stat` would cost a call for each part of its path.
+    """
+    directories, files = [], []
+    for parent, inner, others in os.walk(top):
+        directories += [Path(parent, name) for name in inner]
+        files += [Path(parent, name) for name in others if not name.startswith("kept")]
+    return sorted(directories), sorted(directories + files)
+
+
 def edit(dice, top, kept):
     """One random change, which may fail. Nothing is aimed at the files in `kept`."""
-    paths = sorted(path for path in top.rglob("*") if not path.name.startswith("kept"))
-    parent = dice.choice([top, *filter(Path.is_dir, paths)])
+    directories, paths = targets(top)
+    parent = dice.choice([top, *directories])
     new = parent / dice.choice("xyz")
     old, data = dice.choice(paths or [new]), noise(dice.choice([9, 200 * KIB]), dice.random())
     match dice.randrange(12):
